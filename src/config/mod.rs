@@ -1,0 +1,189 @@
+//! A node's configuration file. `docs/configuration.md` is its reference.
+//!
+//! No error repeats a value from the file, because any of them might be a connection string put under the wrong key.
+
+mod postgres;
+#[cfg(test)]
+mod tests;
+mod text;
+mod values;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::{fmt, fs, io};
+
+use toml::{Table, Value};
+
+use crate::member::SLOTS;
+
+const KEYS: [&str; 9] = [
+    "name",
+    "listen",
+    "peer_listen",
+    "state_dir",
+    "postgres",
+    "protocol",
+    "members",
+    "max_write_set",
+    "autocommit_retries",
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    pub name: String,
+    /// The `host:port` for clients.
+    pub listen: String,
+    /// The `host:port` for other nodes.
+    pub peer_listen: String,
+    pub state_dir: PathBuf,
+    /// A superuser's login, with exactly one host, exactly one port, and a database.
+    pub postgres: tokio_postgres::Config,
+    pub protocol: Protocol,
+    /// The `host:port` of each node's peer port, by name. It holds this node too.
+    pub members: BTreeMap<String, String>,
+    pub max_write_set_bytes: usize,
+    pub autocommit_retries: u32,
+}
+
+/// How the cluster decides which transactions commit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Protocol {
+    /// Every node tests each write set against those that were ordered before it
+    #[default]
+    Certify,
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Certify => "certify",
+        })
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {problem}", file.display())]
+pub struct Error {
+    file: PathBuf,
+    problem: Problem,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Problem {
+    #[error("cannot be read: {0}; give --config the path of a node's TOML file")]
+    Unreadable(io::Error),
+    #[error("line {line} is neither UTF-8 nor UTF-16; save the file as UTF-8")]
+    Encoding { line: usize },
+    #[error("line {line}: {reason}; write each setting once, as key = \"value\", with straight quotes")]
+    Syntax { line: usize, reason: String },
+    #[error("`{key}` {complaint}")]
+    Key { key: String, complaint: String },
+}
+
+/// What is wrong with a value and how to mend it, worded to follow the name of its key.
+type Complaint = String;
+
+impl Problem {
+    fn key(key: &str, complaint: impl Into<Complaint>) -> Self {
+        Self::Key { key: key.to_owned(), complaint: complaint.into() }
+    }
+}
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self, Error> {
+        let folder = file.parent().unwrap_or(Path::new(""));
+        fs::read(file)
+            .map_err(Problem::Unreadable)
+            .and_then(|bytes| Self::parse(&bytes, folder, &|variable| std::env::var(variable).ok()))
+            .map_err(|problem| Error { file: file.to_owned(), problem })
+    }
+
+    fn parse(bytes: &[u8], folder: &Path, environment: &postgres::Environment) -> Result<Self, Problem> {
+        let file = File(text::parse(bytes)?);
+        file.refuse_strays()?;
+        let name = file.required("name", "\"n1\"", values::name)?;
+        let listen = file.optional("listen", values::address)?.unwrap_or_else(|| "127.0.0.1:6401".into());
+        let peer_listen = file.optional("peer_listen", values::address)?.unwrap_or_else(|| "127.0.0.1:7401".into());
+        if listen == peer_listen {
+            return Err(Problem::key("peer_listen", "is the same as `listen`; give each a port of its own"));
+        }
+        let login = |value: &Value| postgres::login(values::string(value)?, environment);
+        Ok(Self {
+            state_dir: folder.join(file.required("state_dir", "\"state\"", values::folder)?),
+            postgres: file.required("postgres", postgres::EXAMPLE, login)?,
+            protocol: file.optional("protocol", values::protocol)?.unwrap_or_default(),
+            members: file.members(&name, &peer_listen)?,
+            max_write_set_bytes: file.optional("max_write_set", values::write_set_bytes)?.unwrap_or(512 << 20),
+            autocommit_retries: file.optional("autocommit_retries", values::count)?.unwrap_or(10),
+            name,
+            listen,
+            peer_listen,
+        })
+    }
+}
+
+struct File(Table);
+
+impl File {
+    fn optional<T>(&self, key: &str, read: impl Fn(&Value) -> Result<T, Complaint>) -> Result<Option<T>, Problem> {
+        self.0.get(key).map(read).transpose().map_err(|complaint| Problem::key(key, complaint))
+    }
+
+    fn required<T>(
+        &self,
+        key: &str,
+        example: &str,
+        read: impl Fn(&Value) -> Result<T, Complaint>,
+    ) -> Result<T, Problem> {
+        let missing = || Problem::key(key, format!("is missing; add a line such as {key} = {example}"));
+        self.optional(key, read)?.ok_or_else(missing)
+    }
+
+    /// Runs first, because a misspelt or misplaced key is the likeliest cause of a missing one.
+    fn refuse_strays(&self) -> Result<(), Problem> {
+        if let Some(stray) = self.0.keys().find(|key| !KEYS.contains(&key.as_str())) {
+            let remedy = match closest_key(stray) {
+                Some(key) => format!("did you mean `{key}`?"),
+                None => format!("the settings are {}", KEYS.join(", ")),
+            };
+            return Err(Problem::key(stray, format!("is not a setting; {remedy}")));
+        }
+        let members = self.0.get("members").and_then(Value::as_table);
+        match KEYS.iter().find(|&&key| members.is_some_and(|members| members.contains_key(key))) {
+            Some(key) => Err(Problem::key(key, "stands under [members], so it names a node; move it above that line")),
+            None => Ok(()),
+        }
+    }
+
+    fn members(&self, own_name: &str, peer_listen: &str) -> Result<BTreeMap<String, String>, Problem> {
+        let refuse = |complaint: String| Err(Problem::key("members", complaint));
+        let table = match self.0.get("members") {
+            None => return Ok(BTreeMap::from([(own_name.to_owned(), peer_listen.to_owned())])),
+            Some(Value::Table(table)) => table,
+            Some(_) => return refuse("must be a table; write [members], then name = \"host:port\" for each".into()),
+        };
+        if table.len() > usize::from(SLOTS) {
+            return refuse(format!("lists {} nodes; a cluster holds at most {SLOTS}", table.len()));
+        }
+        let mut members = BTreeMap::<String, String>::new();
+        for (name, value) in table {
+            let problem = |complaint| Problem::key(&format!("members.{name}"), complaint);
+            values::check_name(name).map_err(problem)?;
+            let address = values::address(value).map_err(problem)?;
+            if let Some((other, _)) = members.iter().find(|(_, taken)| taken.eq_ignore_ascii_case(&address)) {
+                return Err(problem(format!("has the same address as `{other}`; give each node its own peer port")));
+            }
+            members.insert(name.clone(), address);
+        }
+        if !members.contains_key(own_name) {
+            return refuse(format!("lacks this node; add {own_name} = \"host:port\" to it, or correct `name`"));
+        }
+        Ok(members)
+    }
+}
+
+fn closest_key(stray: &str) -> Option<&'static str> {
+    let stray = stray.to_lowercase();
+    let scored = KEYS.into_iter().map(|key| (strsim::jaro(&stray, key), key));
+    scored.filter(|(likeness, _)| *likeness > 0.75).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, key)| key)
+}

@@ -1,0 +1,87 @@
+//! The kinds of value that settings take.
+
+use std::net::Ipv6Addr;
+use std::path::PathBuf;
+
+use clap::ValueEnum;
+use toml::Value;
+
+use super::{Complaint, Protocol};
+
+/// A write set must fit in one PostgreSQL message, of at most 1 GiB, with room to spare for framing.
+const WRITE_SET_LIMIT_BYTES: usize = 1000 << 20;
+const NAME_LIMIT_BYTES: usize = 63;
+
+pub(super) fn string(value: &Value) -> Result<&str, Complaint> {
+    value.as_str().map(str::trim).ok_or_else(|| "must be text; put its value in quotes".into())
+}
+
+pub(super) fn name(value: &Value) -> Result<String, Complaint> {
+    let name = string(value)?;
+    check_name(name).map(|()| name.to_owned())
+}
+
+/// Names are ASCII because they appear in errors sent to clients, in whatever encoding those use.
+pub(super) fn check_name(name: &str) -> Result<(), Complaint> {
+    if is_word(name) && name.len() <= NAME_LIMIT_BYTES {
+        return Ok(());
+    }
+    Err(format!("is not a node's name; use 1 to {NAME_LIMIT_BYTES} ASCII letters, digits, '-', '_' or '.'"))
+}
+
+fn is_word(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+}
+
+pub(super) fn address(value: &Value) -> Result<String, Complaint> {
+    let is_ipv6 = |host: &str| {
+        let inner = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+        inner.is_some_and(|inner| inner.parse::<Ipv6Addr>().is_ok())
+    };
+    let address = string(value).unwrap_or_default();
+    match address.rsplit_once(':').map(|(host, port)| (host, port.parse::<u16>())) {
+        Some((host, Ok(port @ 1..))) if is_word(host) || is_ipv6(host) => Ok(format!("{host}:{port}")),
+        _ => Err("must be a host and a port from 1 to 65535; write it like \"10.0.0.1:7401\" or \"[::1]:7401\"".into()),
+    }
+}
+
+pub(super) fn folder(value: &Value) -> Result<PathBuf, Complaint> {
+    match string(value)? {
+        "" => Err("is empty; name a folder, such as \"state\"".into()),
+        path if path.starts_with("~/") => Err("starts with ~, which only a shell expands; write the full path".into()),
+        path => Ok(path.into()),
+    }
+}
+
+pub(super) fn protocol(value: &Value) -> Result<Protocol, Complaint> {
+    Protocol::from_str(string(value)?, true).map_err(|_| {
+        let known: Vec<_> = Protocol::value_variants().iter().map(|protocol| format!("\"{protocol}\"")).collect();
+        format!("names no protocol of this version; write {}, or leave it out", known.join(" or "))
+    })
+}
+
+pub(super) fn count(value: &Value) -> Result<u32, Complaint> {
+    let count = value.as_integer().and_then(|count| count.try_into().ok());
+    count.ok_or_else(|| format!("must be a whole number from 0 to {}; write it without quotes", u32::MAX))
+}
+
+pub(super) fn write_set_bytes(value: &Value) -> Result<usize, Complaint> {
+    match string(value).ok().and_then(size_bytes) {
+        Some(bytes @ 1..=WRITE_SET_LIMIT_BYTES) => Ok(bytes),
+        Some(_) => Err(format!("is out of range; choose a size from \"1B\" to \"{}MB\"", WRITE_SET_LIMIT_BYTES >> 20)),
+        None => Err("must be a whole number of B, kB or MB; write it like \"512MB\"".into()),
+    }
+}
+
+/// Units are powers of 1024, as in postgresql.conf.
+fn size_bytes(text: &str) -> Option<usize> {
+    let (digits, unit) = text.split_at(text.find(|character: char| !character.is_ascii_digit())?);
+    let unit_bytes = match unit.trim_start().to_ascii_lowercase().as_str() {
+        "b" => 1,
+        "kb" | "kib" => 1 << 10,
+        "mb" | "mib" => 1 << 20,
+        "gb" | "gib" => 1 << 30,
+        _ => return None,
+    };
+    Some(digits.parse::<usize>().ok()?.saturating_mul(unit_bytes))
+}
