@@ -1,0 +1,60 @@
+//! Starts and stops the demo's `pgchorus run` processes.
+//!
+//! A demo that is killed outright leaves its proxies running, and the next one must stop them. A process id alone may
+//! have been reused by then. So each proxy holds its own locked pid file open, as its standard input: the id in the
+//! file is good for exactly as long as the lock is held.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal;
+
+use super::POLL_INTERVAL;
+use super::error::{Error, cannot};
+use super::folder::if_present;
+use super::node::Node;
+use super::process::{self, Process};
+
+const ESCALATION: [(Signal, Duration); 2] =
+    [(Signal::SIGTERM, Duration::from_secs(5)), (Signal::SIGKILL, Duration::from_secs(5))];
+
+pub fn start(node: &Node) -> Result<Process, Error> {
+    let path = pid_file(node);
+    let mut file = File::create(&path).map_err(cannot("write", &path))?;
+    let held = file.lock().and_then(|()| file.try_clone()).map_err(cannot("lock", &path))?;
+    let mut command = Command::new(std::env::current_exe().map_err(cannot("find", Path::new("pgchorus")))?);
+    command.args(["run", "--config"]).arg(node.config()).stdin(held);
+    let proxy = Process::start(format!("{}'s proxy", node.name), command, node.folder.join("pgchorus.log"))?;
+    // The proxy is running by now, so it must reach the caller. Without the id, only `stop_orphan` is the poorer.
+    let _ = writeln!(file, "{}", proxy.id());
+    Ok(proxy)
+}
+
+pub async fn stop(proxy: &mut Process) {
+    proxy.stop(&ESCALATION).await;
+}
+
+pub async fn stop_orphan(node: &Node) -> Result<(), Error> {
+    let path = pid_file(node);
+    let Some(file) = if_present(File::open(&path)).map_err(cannot("read", &path))? else { return Ok(()) };
+    let id = fs::read_to_string(&path).ok().and_then(|text| text.trim().parse::<NonZeroU32>().ok());
+    let is_running = || file.try_lock().is_err();
+    for (signal, patience) in ESCALATION {
+        if let Some(id) = id.filter(|_| is_running()) {
+            process::send(id.get(), signal);
+        }
+        let deadline = Instant::now() + patience;
+        while is_running() && Instant::now() < deadline {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    }
+    if is_running() { Err(Error::Orphan(path)) } else { Ok(()) }
+}
+
+fn pid_file(node: &Node) -> PathBuf {
+    node.folder.join("pgchorus.pid")
+}
