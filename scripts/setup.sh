@@ -1,0 +1,68 @@
+# shellcheck shell=bash
+# Sourced by the other scripts. Each need_* function installs one thing if it is missing, and says so.
+
+say() { echo "pgchorus: $*" >&2; }
+
+fail() {
+    say "$@"
+    exit 1
+}
+
+have() { command -v "$1" >/dev/null; }
+
+# install_packages WHAT PACKAGE...
+install_packages() {
+    local what=$1 as_root=(env DEBIAN_FRONTEND=noninteractive)
+    shift
+    have apt-get || fail "$what is missing, and there is no apt-get to install it with. Install it, then run this again."
+    if ((EUID != 0)); then
+        have sudo || fail "$what is missing. As root, run: apt-get install $*"
+        as_root=(sudo "${as_root[@]}")
+    fi
+    say "$what is missing; running: apt-get install $*"
+    # One unreachable package source fails the update, though the others may have all that is needed.
+    "${as_root[@]}" apt-get update -qq >&2 || true
+    "${as_root[@]}" apt-get install -qq --yes --no-install-recommends "$@" >&2 ||
+        fail "could not install $what. Install it, then run this again."
+}
+
+need_rust() {
+    have cargo || PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
+    have cargo || fail "Rust is missing. Install it from https://rustup.rs, then run this again."
+    have cc || install_packages "A C compiler" gcc libc6-dev
+}
+
+# need_cargo_command COMMAND COMPONENT
+need_cargo_command() {
+    cargo "$1" --version &>/dev/null && return
+    have rustup || fail "$2 is missing. Install it the way that you installed Rust, then run this again."
+    say "$2 is missing; running: rustup component add $2"
+    rustup component add "$2"
+}
+
+need_shellcheck() {
+    have shellcheck || install_packages ShellCheck shellcheck
+}
+
+# Looks where `pgchorus demo` does.
+have_postgres() {
+    local program version
+    for program in "$(command -v postgres)" "$(pg_config --bindir 2>/dev/null)/postgres" \
+        {/usr/lib/postgresql/,/usr/pgsql-,/usr/local/pgsql,/opt/local/lib/postgresql}*/bin/postgres \
+        {/opt/homebrew,/usr/local,/home/linuxbrew/.linuxbrew}/opt/postgresql*/bin/postgres \
+        /Applications/Postgres.app/Contents/Versions/*/bin/postgres; do
+        version=$("$program" --version 2>/dev/null) || continue
+        [[ $version =~ [0-9]+ ]] && ((BASH_REMATCH[0] >= 15)) && return
+    done
+    return 1
+}
+
+need_postgres() {
+    if [[ -n ${PG_BINDIR:-} ]] || have_postgres; then
+        return
+    fi
+    # The server's package includes contrib and pgbench, and brings psql with it.
+    install_packages "PostgreSQL 15 or later" postgresql
+    have_postgres || fail "this system's PostgreSQL is older than 15." \
+        "Install a later one from https://www.postgresql.org/download/, then run this again."
+}
