@@ -1,0 +1,58 @@
+//! Effects that no trigger reports, guessed from the words that a statement mentions.
+
+use std::ops::{BitOr, BitOrAssign};
+
+use memchr::memchr2_iter;
+
+use super::cursor::Cursor;
+
+/// Strings and bodies count as mentions, so a hint errs on the side of being set.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Hints {
+    /// Mentions `setval`.
+    pub sets_sequence: bool,
+    /// Mentions `nextval`.
+    pub draws_sequence: bool,
+    /// May change a `pgchorus.*` setting.
+    pub changes_setting: bool,
+}
+
+impl Hints {
+    pub(super) fn of(text: &[u8], statement: &Cursor) -> Self {
+        let mentions = |word: &[u8], rare| occurrences(text, word, rare).next().is_some();
+        // Covers SET, RESET and set_config, but not current_setting.
+        let sets = || occurrences(text, b"set", 0).any(|end| !text.get(end).is_some_and(u8::is_ascii_alphabetic));
+        Self {
+            sets_sequence: mentions(b"setval", 3),
+            draws_sequence: mentions(b"nextval", 2),
+            changes_setting: (mentions(b"pgchorus", 1) && sets()) || statement.at("reset|discard all"),
+        }
+    }
+}
+
+/// Where `word` ends, each time that it occurs in any case. The search jumps between copies of its letter at `rare`.
+fn occurrences(text: &[u8], word: &[u8], rare: usize) -> impl Iterator<Item = usize> {
+    memchr2_iter(word[rare], word[rare].to_ascii_uppercase(), text).filter_map(move |found| {
+        let start = found.checked_sub(rare)?;
+        let end = start + word.len();
+        text.get(start..end)?.eq_ignore_ascii_case(word).then_some(end)
+    })
+}
+
+impl BitOr for Hints {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self {
+            sets_sequence: self.sets_sequence | other.sets_sequence,
+            draws_sequence: self.draws_sequence | other.draws_sequence,
+            changes_setting: self.changes_setting | other.changes_setting,
+        }
+    }
+}
+
+impl BitOrAssign for Hints {
+    fn bitor_assign(&mut self, other: Self) {
+        *self = *self | other;
+    }
+}

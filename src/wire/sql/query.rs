@@ -1,0 +1,116 @@
+//! What a query or a DML statement may do, judged by its verbs and by the functions that it calls.
+
+use super::{
+    Ddl, Encoding, Kind, Refusal,
+    cursor::{Cursor, Depth},
+    lexer::{Class, Token},
+    vocabulary::{CATALOGS, HARMLESS_FUNCTIONS, LARGE_OBJECT_WRITERS, SYNTAX, TYPES_WITH_MODIFIERS},
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effect {
+    Reads,
+    MayWrite,
+    /// SELECT INTO.
+    CreatesTable {
+        temporary: bool,
+    },
+}
+
+pub fn classify(statement: Cursor) -> Kind {
+    match survey(statement) {
+        Ok(Effect::Reads) => Kind::Read,
+        Ok(Effect::MayWrite) => Kind::Write,
+        Ok(Effect::CreatesTable { .. }) => Kind::Ddl(Ddl::default()),
+        Err(refusal) => Kind::Refused(refusal),
+    }
+}
+
+pub fn survey(mut cursor: Cursor) -> Result<Effect, Refusal> {
+    let mut may_write = false;
+    let mut creates = None;
+    let mut depth = Depth::default();
+    // The depth of the outermost SELECT that is still open. No DML can begin within it, so an INTO there is its own.
+    let mut select_depth = None;
+    // The latest token comes first.
+    let mut before = [Token::NOTHING; 3];
+    while let Some(token) = cursor.next() {
+        depth.follow(&token);
+        if token.is("(") {
+            may_write |= !is_harmless_call(&before, cursor.encoding())?;
+        } else if token.is(")") {
+            select_depth = select_depth.filter(|&opened| opened <= depth.0);
+        } else if token.class != Class::Word || before[0].is(".") {
+            // After a dot even a reserved word is a name.
+        } else if token.is("select") {
+            select_depth = select_depth.or(Some(depth.0));
+        } else if token.is("into") && select_depth.is_some() && !is_label(&before) {
+            creates = Some(Effect::CreatesTable { temporary: names_temporary_table(cursor.clone()) });
+        } else if token.is_any(&["insert", "update", "delete", "merge"]) && !is_row_lock(&before) {
+            may_write = true;
+            if select_depth.is_none() && targets_catalog(cursor.clone()) {
+                return Err(Refusal::CATALOG_WRITE);
+            }
+        } else if token.is("uescape") {
+            // It would stand between a function's name and its arguments.
+            may_write = true;
+        }
+        before = [token, before[0], before[1]];
+    }
+    Ok(creates.unwrap_or(if may_write { Effect::MayWrite } else { Effect::Reads }))
+}
+
+fn is_label(before: &[Token; 3]) -> bool {
+    before[0].is("as") && !before[1].is_any(&["as", "."])
+}
+
+fn is_row_lock(before: &[Token; 3]) -> bool {
+    before[0].is("for") || (before[0].is("key") && before[1].is("no"))
+}
+
+/// Judges what stands before an opening parenthesis.
+fn is_harmless_call([callee, lead, schema]: &[Token; 3], encoding: Encoding) -> Result<bool, Refusal> {
+    // These lead to an alias, a type or a table, and the parenthesis to its columns or modifiers.
+    if !callee.is_name() || lead.is_any(&["as", "::", "with", "recursive", "into"]) {
+        return Ok(true);
+    }
+    if lead.is(".") && *schema.name(encoding) != *b"pg_catalog" {
+        return Ok(false);
+    }
+    let name = callee.name(encoding);
+    if LARGE_OBJECT_WRITERS.contains(&name) {
+        return Err(Refusal::LARGE_OBJECT_WRITE);
+    }
+    let is_syntax = callee.class == Class::Word && (SYNTAX.contains(&name) || TYPES_WITH_MODIFIERS.contains(&name));
+    Ok(is_syntax || HARMLESS_FUNCTIONS.contains(&name))
+}
+
+fn targets_catalog(mut after_verb: Cursor) -> bool {
+    after_verb.eat("into|from");
+    if after_verb.eat("only") {
+        after_verb.eat("(");
+    }
+    names_catalog(&mut after_verb)
+}
+
+/// Consumes a table's name. Updating the view `pg_settings` is only another way to say SET.
+pub fn names_catalog(cursor: &mut Cursor) -> bool {
+    match cursor.qualified_name() {
+        Some((Some(schema), name)) => *schema == *b"pg_catalog" && *name != *b"pg_settings",
+        Some((None, name)) => CATALOGS.contains(&name),
+        None => false,
+    }
+}
+
+/// Looks at what follows CREATE, or the INTO of a SELECT.
+pub fn names_temporary_table(mut cursor: Cursor) -> bool {
+    cursor.eat("local|global");
+    if cursor.eat("temp|temporary") {
+        // In `SELECT 1 INTO temp FROM t` it is the name of a lasting table.
+        return cursor.peek().is_name()
+            && !cursor.at("from|where|group|having|window|order|limit|offset|fetch|for|union|intersect|except");
+    }
+    cursor.eat("table");
+    cursor.eat("if not exists");
+    matches!(cursor.qualified_name(), Some((Some(schema), _)) if *schema == *b"pg_temp")
+}

@@ -1,0 +1,202 @@
+use crate::wire::sql::{DatabaseCommand, Ddl, Dialect, Hints, Kind, Refusal, Statement, split, vocabulary};
+
+fn statement(text: &str) -> Statement {
+    let mut statements = split(text.as_bytes(), Dialect::default());
+    assert_eq!(statements.len(), 1, "{text}");
+    statements.remove(0)
+}
+
+/// Every statement of `script` is of this kind.
+#[track_caller]
+fn all(kind: Kind, script: &str) {
+    for found in split(script.as_bytes(), Dialect::default()) {
+        assert_eq!(found.kind, kind, "{}", &script[found.range]);
+    }
+}
+
+fn ddl(text: &str) -> Ddl {
+    match statement(text).kind {
+        Kind::Ddl(ddl) => ddl,
+        other => panic!("{text} is {other:?}"),
+    }
+}
+
+fn list(names: &str) -> Vec<Vec<u8>> {
+    names.split_whitespace().map(Vec::from).collect()
+}
+
+#[test]
+fn transaction_control_must_match_the_grammar() {
+    all(Kind::Begin, "begin; BEGIN ISOLATION LEVEL SERIALIZABLE; START TRANSACTION READ ONLY");
+    all(Kind::Commit { chain: false }, "COMMIT; end work; COMMIT /**/ TRANSACTION AND NO CHAIN");
+    all(Kind::Commit { chain: true }, "COMMIT AND CHAIN; END WORK AND CHAIN");
+    all(Kind::Rollback { chain: false }, "ROLLBACK; ABORT TRANSACTION");
+    all(Kind::Rollback { chain: true }, "ABORT AND CHAIN");
+    all(Kind::Savepoint, "SAVEPOINT a; RELEASE a; ROLLBACK TO a; ROLLBACK WORK TO SAVEPOINT a");
+    all(Kind::Write, r#"COMMIT now; COMMIT AND; END AND NO CHAIN AND CHAIN; ABORT TO a; "commit"; 'commit'; START"#);
+}
+
+#[test]
+fn a_read_calls_nothing_unknown() {
+    all(
+        Kind::Read,
+        "SELECT 1; (VALUES (1), (2)); TABLE t; SELECT 'insert', t.update, 1 AS into FROM t FOR NO KEY UPDATE;
+         SELECT COUNT(*) FILTER (WHERE a IN (1)), pg_catalog.lower(b)::vector(3) FROM t FOR UPDATE;
+         WITH RECURSIVE r(n) AS (SELECT 1) SELECT * FROM r, generate_series(1, 2) AS g(i)",
+    );
+    all(
+        Kind::Write,
+        r#"SELECT f(); SELECT public.lower(a); SELECT "COUNT"(1); SELECT "select"(1); SELECT nextval /**/ ('s');
+         SELECT DISTINCT ON (a) f(a) FROM t; SELECT a[1:f(2)]; SELECT U&"f" UESCAPE '!' (1); SELECT pg_sleep(1);
+         WITH d AS (DELETE FROM t RETURNING *) SELECT * FROM d; WITH s AS (SELECT 1) INSERT INTO t SELECT * FROM s;
+         UPDATE t SET a = 1; EXECUTE p; EXPLAIN SELECT 1; DECLARE c CURSOR WITH HOLD FOR SELECT 1; frobnicate"#,
+    );
+}
+
+#[test]
+fn utility_statements() {
+    all(Kind::Session, "SET a = 1; SET TRANSACTION READ ONLY; SET constraints.a = 1; LOCK t; DISCARD TEMP; SHOW a");
+    all(Kind::ImportSnapshot, "SET TRANSACTION SNAPSHOT 'a'; SET LOCAL TRANSACTION SNAPSHOT 'a'");
+    all(Kind::Local, "VACUUM; ANALYSE t; SET CONSTRAINTS ALL DEFERRED; DECLARE cursor CURSOR WITHOUT HOLD FOR TABLE t");
+    all(Kind::Copy, "COPY t FROM STDIN; COPY pg_class TO STDOUT; COPY (SELECT * FROM pg_class) TO '/f'");
+    all(Kind::Forget(None), "DEALLOCATE ALL; DEALLOCATE PREPARE ALL; DISCARD ALL");
+    all(Kind::Forget(Some("ab".into())), r#"PREPARE Ab(int) AS SELECT $1; DEALLOCATE "ab"; DEALLOCATE PREPARE AB"#);
+    all(Kind::Forget(Some("prepare".into())), "DEALLOCATE prepare");
+    all(Kind::Forget(Some("transaction".into())), "PREPARE transaction AS SELECT 1");
+}
+
+#[test]
+fn ddl_names_the_tables_that_it_locks() {
+    for (text, tables) in [
+        (r#"ALTER TABLE IF EXISTS ONLY S . /**/ "T" ADD b int REFERENCES u (a), NO INHERIT v"#, r#"S."T" u v"#),
+        ("ALTER TABLE ONLY (t) ADD CHECK (a > 0) NO INHERIT NOT VALID", "t"),
+        ("ALTER TABLE t * INHERIT p", "t p"),
+        ("ALTER INDEX i ATTACH PARTITION j", "i j"),
+        ("ALTER TABLE ALL IN TABLESPACE a SET TABLESPACE b", ""),
+        ("DROP TABLE IF EXISTS a, b, a CASCADE", "a b"),
+        (r#"TRUNCATE ONLY a, b *, U&"!0063""" UESCAPE '!', d RESTART IDENTITY"#, r#"a b "c""" d"#),
+        ("CREATE UNIQUE INDEX ON ONLY t (a)", "t"),
+        ("CREATE OR REPLACE TRIGGER g AFTER UPDATE OF a ON t EXECUTE FUNCTION f()", "t"),
+        ("CREATE RULE r AS ON INSERT TO t DO NOTHING", "t"),
+        ("DROP POLICY IF EXISTS p ON t", "t"),
+        ("CREATE UNLOGGED TABLE c PARTITION OF p (FOREIGN KEY (a) REFERENCES u) DEFAULT", "p u"),
+        ("GRANT REFERENCES ON t TO r", ""),
+        ("ALTER ROLE r INHERIT LOGIN", ""),
+        ("ALTER DATABASE d SET a = 1", ""),
+        ("WITH s AS (SELECT 1) SELECT insert INTO n FROM s", ""),
+    ] {
+        assert_eq!(ddl(text), Ddl { tables: list(tables), ..Ddl::default() }, "{text}");
+    }
+    all(Kind::Routine { tables: vec![] }, "CALL p(); DO $$ BEGIN RAISE 'cannot drop event trigger'; END $$");
+    all(
+        Kind::Routine { tables: list("a b") },
+        "DO $$ BEGIN IF true THEN TRUNCATE a; DROP TABLE b, a; END IF; END $$;
+         DO LANGUAGE plpgsql E'BEGIN\\nALTER TABLE a ADD c text DEFAULT '';''; TRUNCATE b; END'",
+    );
+}
+
+#[test]
+fn concurrently_is_located_in_the_whole_text() {
+    for text in [
+        "; CREATE INDEX CONCURRENTLY ON t (a)",
+        " DROP INDEX CONCURRENTLY i",
+        "ALTER TABLE t DETACH PARTITION p CONCURRENTLY",
+    ] {
+        assert_eq!(ddl(text).concurrently.map(|range| &text[range]), Some("CONCURRENTLY"), "{text}");
+    }
+    assert_eq!(ddl("REFRESH MATERIALIZED VIEW CONCURRENTLY v").concurrently, None);
+}
+
+#[test]
+fn silent_ddl() {
+    all(
+        Kind::Ddl(Ddl { silent: true, ..Ddl::default() }),
+        "REASSIGN OWNED BY a TO b; ALTER EVENT TRIGGER e DISABLE; COMMENT ON EVENT TRIGGER e IS ''",
+    );
+}
+
+#[test]
+fn database_commands() {
+    let create =
+        |template: Option<&str>| DatabaseCommand::Create { name: "d".into(), template: template.map(Vec::from) };
+    let drop = |force| DatabaseCommand::Drop { name: "d".into(), force };
+    all(Kind::Database(create(None)), "CREATE DATABASE D; CREATE DATABASE d OWNER template TEMPLATE DEFAULT");
+    all(Kind::Database(create(Some("T"))), "CREATE DATABASE d WITH CONNECTION LIMIT -1 TEMPLATE = 'T'");
+    all(Kind::Database(drop(false)), "DROP DATABASE IF EXISTS d");
+    all(Kind::Database(drop(true)), "DROP DATABASE d WITH (FORCE); DROP DATABASE d (FORCE, FORCE)");
+    all(
+        Kind::Database(DatabaseCommand::Rename { name: "d".into(), to: "E".into() }),
+        r#"ALTER DATABASE d RENAME TO "E""#,
+    );
+    all(Kind::Write, "CREATE DATABASE; CREATE DATABASE d OWNER; DROP DATABASE d, e; ALTER DATABASE d RENAME TO");
+}
+
+#[test]
+fn refusals() {
+    for (refusal, script) in [
+        (Refusal::TWO_PHASE_COMMIT, "PREPARE TRANSACTION 'a'; COMMIT PREPARED 'a'; ROLLBACK PREPARED 'a'"),
+        (Refusal::TABLESPACE, "DROP TABLESPACE s; ALTER DATABASE d SET TABLESPACE s; ALTER DATABASE d TABLESPACE s"),
+        (Refusal::SUBSCRIPTION, "ALTER SUBSCRIPTION s ENABLE"),
+        (Refusal::ALTER_SYSTEM, "ALTER SYSTEM RESET ALL"),
+        (
+            Refusal::EXPLAINED_DDL,
+            "EXPLAIN ANALYZE VERBOSE CREATE TABLE n AS SELECT 1; EXPLAIN (COSTS off, ANALYZE) SELECT 1 INTO n;
+             EXPLAIN ANALYZE SELECT 1 INTO temp FROM t; EXPLAIN (ANALYZE 1) REFRESH MATERIALIZED VIEW v",
+        ),
+        (
+            Refusal::CATALOG_WRITE,
+            r#"UPDATE ONLY PG_CLASS SET a = 1; WITH d AS (DELETE FROM "pg_catalog".x) SELECT 1;
+             COPY pg_enum (a) FROM STDIN;
+             EXPLAIN ANALYZE INSERT INTO pg_am VALUES (1); PREPARE p AS DELETE FROM pg_proc"#,
+        ),
+        (
+            Refusal::SILENT_DDL_IN_ROUTINE,
+            "DO $$ BEGIN REASSIGN OWNED BY a TO b; END $$; DO $$ BEGIN EXECUTE 'DROP EVENT TRIGGER ' || e; END $$;
+             CREATE PROCEDURE p() LANGUAGE sql AS 'ALTER EVENT TRIGGER e DISABLE'",
+        ),
+        (
+            Refusal::LARGE_OBJECT_WRITE,
+            "SELECT pg_catalog.lo_unlink(1); INSERT INTO t VALUES (LO_CREAT(-1)); COPY (SELECT lo_create(0)) TO STDOUT",
+        ),
+    ] {
+        all(Kind::Refused(refusal), script);
+    }
+    all(
+        Kind::Write,
+        "EXPLAIN CREATE TABLE n AS SELECT 1; EXPLAIN (ANALYZE false) SELECT 1 INTO n; EXPLAIN ANALYZE (SELECT 1);
+         EXPLAIN ANALYZE CREATE TEMP TABLE n AS SELECT 1; EXPLAIN ANALYZE SELECT 1 INTO pg_temp.n;
+         UPDATE pg_catalog.pg_settings SET setting = ''; DELETE FROM pg_mine; DELETE FROM public.pg_class;
+         INSERT INTO lo_import (a) SELECT oid FROM pg_class; SELECT mine.lo_put(1); SELECT lo_get(1)",
+    );
+}
+
+#[test]
+fn hints_see_into_strings() {
+    let hints = |text| statement(text).hints;
+    let mut both = hints("DO $$ BEGIN PERFORM SetVal('s', 1); END $$");
+    assert_eq!(both, Hints { sets_sequence: true, ..Hints::default() });
+    both |= hints("SELECT NEXTVAL('s')");
+    assert_eq!(both, Hints { sets_sequence: true, draws_sequence: true, changes_setting: false });
+    for text in [
+        "SET PGCHORUS.a = 1",
+        "RESET pgchorus.a",
+        "SELECT set_config('pgchorus.a', '', true)",
+        "RESET ALL",
+        "DISCARD ALL",
+    ] {
+        assert_eq!(hints(text), Hints { changes_setting: true, ..Hints::default() }, "{text}");
+    }
+    for text in ["SET a = 1", "SHOW pgchorus.a", "SELECT current_setting('pgchorus.a')", "VALUES (1)"] {
+        assert_eq!(hints(text), Hints::default(), "{text}");
+    }
+}
+
+#[test]
+fn vocabularies_are_sorted() {
+    use vocabulary::*;
+    for names in
+        [CATALOGS, HARMLESS_FUNCTIONS, LARGE_OBJECT_WRITERS, SESSION_VALUES, SYNTAX, TIME_TYPES, TYPES_WITH_MODIFIERS]
+    {
+        assert!(names.0.is_sorted(), "{:?}", names.0);
+    }
+}

@@ -1,0 +1,4 @@
+mod classifying;
+mod properties;
+mod replaying;
+mod splitting;

@@ -1,0 +1,139 @@
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::select,
+    test_runner::{Config, RngSeed},
+};
+
+use super::splitting::pieces;
+use crate::wire::sql::{
+    Dialect, Encoding, Kind, cursor::Cursor, event_statements, innermost_statement, names, split, unrepeatable,
+};
+
+/// Each with a character that ends, where the encoding has one, in a byte that looks like ASCII.
+const ENCODINGS: &[(&str, &[u8])] = &[
+    ("UTF8", "語".as_bytes()),
+    ("LATIN1", b"\xe9"),
+    ("EUC_JP", b"\x8f\xb0\xa1"),
+    ("SJIS", b"\x95\\"),
+    ("SJIS", b"\xb1"),
+    ("SHIFT_JIS_2004", b"\x95\\"),
+    ("BIG5", b"\xb3\\"),
+    ("GBK", b"\x81\\"),
+    ("UHC", b"\x81e"),
+    ("GB18030", b"\x81\x30\x81\x30"),
+    ("JOHAB", b"\x88;"),
+];
+
+/// `@` stands for the encoding's character.
+const HOSTILE: &[&str] = &["'", "\"", "\\", ";", "--", "/* ", " */", "$$", "$t ", "\n", "(", ")", "@", " END ", "E"];
+
+const FRAGMENTS: &str = "' \" \\ ; -- /* */ $$ $a$ $ \n ( ) , . :: 1 1e E' U&' U&\" \\u \\D83D \\DE00 \\+ é UESCAPE \
+    select into begin atomic end create alter drop table index function database do explain analyze for values in to \
+    default date 'now' references update only copy prepare concurrently";
+
+fn dialects() -> impl Strategy<Value = (Dialect, &'static [u8])> {
+    (select(ENCODINGS), any::<bool>()).prop_map(|((name, character), backslash_escapes)| {
+        (Dialect { encoding: Encoding::named(name.as_bytes()), backslash_escapes }, character)
+    })
+}
+
+fn hostile_text() -> impl Strategy<Value = String> {
+    vec(select(HOSTILE), 0..8).prop_map(|parts| parts.concat())
+}
+
+const QUOTING_STYLES: usize = 7;
+
+fn quote(style: usize, contents: &str, dialect: Dialect) -> String {
+    let doubled = contents.replace('\'', "''");
+    let escaped = contents.replace('\\', r"\\").replace('\'', r"\'");
+    let plain = if dialect.backslash_escapes { &escaped } else { &doubled };
+    match style {
+        0 => format!("'{plain}'"),
+        1 => format!("N'{plain}'"),
+        2 => format!("E'{escaped}'"),
+        3 => format!("e'' -- ';\n '{escaped}'"),
+        4 => format!("U&'{}'", doubled.replace('\\', r"\\")),
+        5 => format!("$q@${contents}$q@$"),
+        _ => format!("\"{}\"", contents.replace('"', "\"\"")),
+    }
+}
+
+fn encode(text: &str, character: &[u8]) -> Vec<u8> {
+    text.split('@').map(str::as_bytes).collect::<Vec<_>>().join(character)
+}
+
+fn seeded() -> Config {
+    Config { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn joined_statements_split_back(
+        (dialect, character) in dialects(),
+        parts in vec((0..4, 0..QUOTING_STYLES, hostile_text()), 0..5),
+    ) {
+        let statements = parts.iter().map(|(shape, style, contents)| {
+            let value = quote(*style, contents, dialect);
+            let comment = contents.replace(['\n', '*'], "");
+            let statement = match shape {
+                0 => format!("SELECT {value}"),
+                1 => format!("SELECT a@$$ +/* /* {comment} */ ; */ {value} --{comment}\n, 1"),
+                2 => format!("CREATE RULE r AS ON INSERT TO t DO (SELECT {value}; SELECT 1)"),
+                _ => format!("CREATE PROCEDURE p() BEGIN ATOMIC SELECT CASE WHEN a THEN {value} END end; END"),
+            };
+            encode(&statement, character)
+        });
+        let statements: Vec<_> = statements.collect();
+        let text = statements.join(&b" ;\n; /* ; */"[..]);
+        prop_assert_eq!(pieces(&text, dialect), statements);
+    }
+
+    #[test]
+    fn unquoting_undoes_quoting(
+        (dialect, character) in dialects(),
+        style in 0..QUOTING_STYLES,
+        contents in hostile_text(),
+    ) {
+        let text = encode(&quote(style, &contents, dialect), character);
+        let found = Cursor::new(&text, dialect).map(|token| token.contents(dialect.encoding).to_vec());
+        prop_assert_eq!(found.collect::<Vec<_>>(), [encode(&contents, character)]);
+    }
+
+    #[test]
+    fn any_bytes_give_ordered_ranges_and_no_panic(
+        (dialect, _) in dialects(),
+        parts in vec(prop_oneof![
+            1 => vec(any::<u8>(), 1..3),
+            4 => select(FRAGMENTS.split(' ').collect::<Vec<_>>()).prop_map(Vec::from),
+            6 => select(FRAGMENTS.split(' ').collect::<Vec<_>>()).prop_map(|word| format!(" {word} ").into_bytes()),
+        ], 0..24),
+    ) {
+        for head in ["", "SELECT ", "DO $z$", "ALTER TABLE ", "CREATE DATABASE ", "EXPLAIN ("] {
+            let text = [head.as_bytes(), &parts.concat(), if head.contains('$') { b"$z$" } else { b"" }].concat();
+            let mut end = 0;
+            for statement in split(&text, dialect) {
+                prop_assert!(end <= statement.range.start && statement.range.start < statement.range.end);
+                end = statement.range.end;
+            }
+            prop_assert!(end <= text.len() && dialect.encoding.count_chars(&text) <= text.len());
+            let text = String::from_utf8_lossy(&text);
+            event_statements(&text, dialect);
+            names(&text, dialect, true);
+            unrepeatable(&text, dialect);
+            innermost_statement(&format!("SQL statement \"{text}\"\nPL/pgSQL function f() line 1 at EXECUTE"), dialect);
+        }
+    }
+}
+
+#[test]
+fn deep_nesting_does_not_exhaust_the_stack() {
+    let levels = 20_000;
+    let opening: String = (0..levels).map(|level| format!("DO $t{level}$ ")).collect();
+    let closing: String = (0..levels).rev().map(|level| format!(" $t{level}$")).collect();
+    let text = format!("{opening}{}core{}{closing}", "(".repeat(levels), ")".repeat(levels));
+    assert_eq!(split(text.as_bytes(), Dialect::default())[0].kind, Kind::Routine { tables: vec![] });
+    assert!(names(&text, Dialect::default(), true).contains(&"core".to_owned()));
+}
