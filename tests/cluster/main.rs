@@ -1,0 +1,15 @@
+//! Black-box tests: real `pgchorus` processes on real PostgreSQL servers, seen only through their sockets.
+//!
+//! They form one binary, so that they link once and most can share one cluster.
+
+mod anomalies;
+mod bad_input;
+mod cancel;
+mod command_line;
+mod conflicts;
+mod demo;
+mod differential;
+mod faults;
+mod logins;
+mod pgbench;
+mod support;

@@ -1,0 +1,269 @@
+//! A cluster run by `pgchorus demo`. Nodes are numbered from 1.
+
+use std::ops::RangeInclusive;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+use std::{fs, thread};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, Uid};
+use serde::Deserialize;
+
+use super::{Client, Error, Ports, Sandbox, converge, eventually, pgchorus};
+
+#[derive(Deserialize)]
+struct Manifest {
+    nodes: Vec<Node>,
+}
+
+#[derive(Deserialize)]
+pub struct Node {
+    pub url: String,
+    backend_url: String,
+    config: PathBuf,
+    pub pgdata: PathBuf,
+    pub pid: u32,
+}
+
+impl Node {
+    pub fn port(&self) -> u16 {
+        port_of(&self.url)
+    }
+
+    pub fn backend_port(&self) -> u16 {
+        port_of(&self.backend_url)
+    }
+}
+
+fn port_of(url: &str) -> u16 {
+    url.parse::<tokio_postgres::Config>().unwrap().get_ports()[0]
+}
+
+pub struct Cluster {
+    /// Where clients work, and replicas are compared.
+    pub schema: String,
+    pub sandbox: Sandbox,
+    nodes: Vec<Node>,
+    demo: Child,
+    restarted_proxies: Vec<Child>,
+    bindir: PathBuf,
+    ports: Ports,
+}
+
+/// Starting and stopping.
+impl Cluster {
+    /// Three nodes for the caller alone. A test that breaks nothing uses [`super::shared`] instead.
+    pub fn start(setup: &str) -> Self {
+        let (sandbox, ports) = (Sandbox::new(), Ports::reserve());
+        let demo = sandbox.spawn(&mut Self::demo_command(ports.first), "demo.log");
+        let (nodes, restarted_proxies, bindir) = Default::default();
+        let mut cluster = Self { schema: "public".into(), sandbox, nodes, demo, restarted_proxies, bindir, ports };
+        cluster.await_manifest();
+        cluster.bindir = cluster.backend(1).run("select setting from pg_config where name = 'BINDIR'").into();
+        cluster.set_up(setup);
+        cluster
+    }
+
+    /// To be run in a sandbox, where its folder is `demo`.
+    pub fn demo_command(port: u16) -> Command {
+        let mut command = pgchorus();
+        command.args(["demo", "--dir", "demo", "--port", &port.to_string()]);
+        command
+    }
+
+    fn await_manifest(&mut self) {
+        self.nodes = eventually(|| {
+            assert_eq!(self.demo.try_wait().unwrap(), None, "the demo has exited");
+            let manifest = serde_json::from_str::<Manifest>(&self.sandbox.read("demo/cluster.json")).ok();
+            let is_current = |manifest: &Manifest| manifest.nodes[0].port() == self.ports.first;
+            manifest.filter(is_current).map(|manifest| manifest.nodes).ok_or("the demo has written no cluster.json")
+        });
+    }
+
+    pub fn stop_demo(&mut self, signal: Signal) -> ExitStatus {
+        kill(Pid::from_raw(self.demo.id().cast_signed()), signal).unwrap();
+        eventually(|| self.demo.try_wait().unwrap().ok_or("the demo is running"))
+    }
+
+    /// Runs the demo again in the same folder, on other ports.
+    pub fn reopen(&mut self) {
+        self.ports = Ports::reserve();
+        self.demo = self.sandbox.spawn(&mut Self::demo_command(self.ports.first), "demo.log");
+        self.await_manifest();
+    }
+
+    /// One of PostgreSQL's programs, run as the owner of the data folders.
+    pub fn tool(&self, name: &str) -> Command {
+        let mut command = Command::new(self.bindir.join(name));
+        if Uid::effective().is_root() {
+            let owner = fs::metadata(&self.node(1).pgdata).unwrap();
+            command.uid(owner.uid()).gid(owner.gid());
+        }
+        command
+    }
+}
+
+/// Reading and writing.
+impl Cluster {
+    pub fn numbers(&self) -> RangeInclusive<usize> {
+        1..=self.nodes.len()
+    }
+
+    pub fn node(&self, number: usize) -> &Node {
+        &self.nodes[number - 1]
+    }
+
+    #[track_caller]
+    pub fn client(&self, node: usize) -> Client {
+        Client::superuser(self.node(node).port(), &self.schema).unwrap()
+    }
+
+    #[track_caller]
+    pub fn clients<const COUNT: usize>(&self, nodes: [usize; COUNT]) -> [Client; COUNT] {
+        nodes.map(|node| self.client(node))
+    }
+
+    /// A client of the node's PostgreSQL itself, past the proxy.
+    #[track_caller]
+    pub fn backend(&self, node: usize) -> Client {
+        Client::superuser(self.node(node).backend_port(), &self.schema).unwrap()
+    }
+
+    #[track_caller]
+    pub fn backends(&self) -> Vec<Client> {
+        self.numbers().map(|node| self.backend(node)).collect()
+    }
+
+    #[track_caller]
+    pub fn set_up(&self, sql: &str) {
+        self.client(1).run(sql);
+        self.settle();
+    }
+
+    /// Logs in and runs `sql` until that works, as it may not at once after a fault. It must be safe to repeat.
+    #[track_caller]
+    pub fn insist(&self, node: usize, sql: &str) {
+        eventually(|| Client::superuser(self.node(node).port(), &self.schema)?.attempt(sql));
+    }
+
+    /// Waits until all replicas hold the same tables and rows.
+    #[track_caller]
+    pub fn settle(&self) {
+        if let Err(difference) = converge(&mut self.backends()) {
+            panic!("the replicas do not converge: {difference}");
+        }
+    }
+
+    /// Checks what every node shows once the replicas have converged.
+    #[track_caller]
+    pub fn all_see(&self, sql: &str, rows: &str) {
+        self.settle();
+        for node in self.numbers() {
+            self.client(node).sees(sql, rows);
+        }
+    }
+
+    /// Starts `sql` on a client of `node`, and returns once its backend waits for the given `wait_event`.
+    #[track_caller]
+    pub fn start_until(&self, node: usize, client: &mut Client, sql: &str, event: &str) {
+        let pid = client.run("select pg_backend_pid()");
+        client.start(sql);
+        self.backend(node).comes_to_see(&format!("select wait_event from pg_stat_activity where pid = {pid}"), event);
+    }
+
+    /// Runs two overlapping transactions, each given as a node and its SQL, and sends their COMMITs at once. Tells which
+    /// of them committed; the others must have failed with 40001.
+    #[track_caller]
+    pub fn race(&self, isolation: &str, transactions: [(usize, &str); 2]) -> [bool; 2] {
+        self.settle();
+        let mut clients = self.clients(transactions.map(|(node, _)| node));
+        for (client, (_, sql)) in clients.iter_mut().zip(transactions) {
+            client.run(&format!("begin isolation level {isolation}; {sql}"));
+        }
+        clients.iter_mut().for_each(|client| client.start("commit"));
+        let outcomes = clients.map(|mut client| client.finish());
+        let is_clean = |outcome: &Result<_, Error>| outcome.as_ref().err().is_none_or(|error| error.is("40001"));
+        assert!(outcomes.iter().all(is_clean), "{transactions:?}: {outcomes:?}");
+        self.settle();
+        outcomes.map(|outcome| outcome.is_ok())
+    }
+
+    /// Returns the index of the winner.
+    #[track_caller]
+    pub fn one_wins(&self, isolation: &str, transactions: [(usize, &str); 2]) -> usize {
+        let [first, second] = self.race(isolation, transactions);
+        assert_ne!(first, second, "whether each of {transactions:?} committed at {isolation}");
+        usize::from(second)
+    }
+
+    #[track_caller]
+    pub fn both_win(&self, isolation: &str, transactions: [(usize, &str); 2]) {
+        assert_eq!(self.race(isolation, transactions), [true; 2], "{transactions:?} at {isolation}");
+    }
+}
+
+/// Faults.
+impl Cluster {
+    fn signal_proxy(&self, node: usize, signal: Signal) {
+        kill(Pid::from_raw(self.node(node).pid.cast_signed()), signal).unwrap();
+    }
+
+    pub fn kill_proxy(&self, node: usize) {
+        self.signal_proxy(node, Signal::SIGKILL);
+        eventually(|| Ports::check_free(self.node(node).port()));
+    }
+
+    pub fn freeze_proxy(&self, node: usize) {
+        self.signal_proxy(node, Signal::SIGSTOP);
+    }
+
+    pub fn thaw_proxy(&self, node: usize) {
+        self.signal_proxy(node, Signal::SIGCONT);
+    }
+
+    pub fn restart_proxy(&mut self, node: usize) {
+        let mut command = pgchorus();
+        let proxy = self.sandbox.spawn(command.args(["run", "--config"]).arg(&self.node(node).config), proxy_log(node));
+        self.nodes[node - 1].pid = proxy.id();
+        self.restarted_proxies.push(proxy);
+    }
+
+    /// Stops a database without a checkpoint, so that it loses whatever it had not written to its WAL.
+    pub fn crash_database(&self, node: usize) {
+        self.pg_ctl(node, &["stop", "--mode=immediate"]);
+    }
+
+    pub fn restart_database(&self, node: usize) {
+        self.pg_ctl(node, &["start"]);
+    }
+
+    fn pg_ctl(&self, node: usize, arguments: &[&str]) {
+        let pgdata = &self.node(node).pgdata;
+        self.sandbox
+            .succeed(self.tool("pg_ctl").args(arguments).arg("-D").arg(pgdata).arg("-l").arg(pgdata.join("log")));
+    }
+
+    fn show_log(&self, log: &Path) {
+        let text = self.sandbox.read(log);
+        let tail: Vec<_> = text.lines().skip(text.lines().count().saturating_sub(20)).collect();
+        eprintln!("--- {}\n{}", log.display(), tail.join("\n"));
+    }
+}
+
+fn proxy_log(node: usize) -> PathBuf {
+    format!("demo/n{node}/pgchorus.log").into()
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            self.show_log(Path::new("demo.log"));
+            for node in self.numbers() {
+                self.show_log(&proxy_log(node));
+                self.show_log(&proxy_log(node).with_file_name("postgres.log"));
+            }
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! Compares what several PostgreSQL servers hold in their clients' current schema.
+
+use std::collections::BTreeSet;
+
+use super::{Client, Error, persist};
+
+const COLUMNS: &str = "
+    select format('%s.%s %s', relname, attname, format_type(atttypid, atttypmod))
+    from pg_class join pg_attribute on attrelid = pg_class.oid and attnum > 0 and not attisdropped
+    where relnamespace = to_regnamespace(current_schema)";
+
+/// Yields a query for each table.
+const DIGEST_QUERIES: &str = "
+    select format(
+        $$select %L, count(*), sum(hashtextextended(format('%%s', r.*), 0)) from only %I r$$, relname, relname)
+    from pg_class where relnamespace = to_regnamespace(current_schema) and relkind = 'r'";
+
+fn contents(server: &mut Client) -> Result<BTreeSet<String>, Error> {
+    let digests = server.attempt(DIGEST_QUERIES)?;
+    Ok(server.attempt(&format!("{COLUMNS}; {digests}"))?.split(';').map(str::to_owned).collect())
+}
+
+pub fn compare(servers: &mut [Client]) -> Result<(), String> {
+    let all: Vec<_> = servers.iter_mut().map(contents).collect::<Result<_, _>>().map_err(|error| error.to_string())?;
+    let disputed = |lines: &BTreeSet<String>| -> Vec<String> {
+        lines.iter().filter(|&line| all.iter().any(|other| !other.contains(line))).cloned().collect()
+    };
+    let disputes: Vec<_> = all.iter().map(disputed).collect();
+    if disputes.iter().all(Vec::is_empty) { Ok(()) } else { Err(format!("server by server, {disputes:?}")) }
+}
+
+/// Waits until the servers hold the same.
+pub fn converge(servers: &mut [Client]) -> Result<(), String> {
+    persist(|| compare(servers))
+}
