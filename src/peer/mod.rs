@@ -1,1 +1,147 @@
+//! Links between nodes: a handshake that checks who is at the other end, then length-framed messages.
+//!
+//! Sockets are made in [`connect`] and [`Listener`], and nowhere else.
 
+mod connection;
+mod handshake;
+#[cfg(test)]
+mod tests;
+mod throttle;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+pub use self::connection::Connection;
+pub use self::handshake::Mismatch;
+pub use self::throttle::Throttle;
+
+/// As long as the kernel's first retransmission: a fresh attempt finds a returning host sooner than waiting on.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_HANDSHAKES: usize = 256;
+const BACKLOG: u32 = 1024;
+/// Accepting fails while the process is out of descriptors, and would otherwise spin.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
+
+/// What two nodes must agree on before they talk.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Greeting {
+    pub cluster: u128,
+    pub protocol: String,
+}
+
+/// What a connection is for. The wire carries a variant's position, so new ones go last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Service {
+    Order,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Socket(#[from] io::Error),
+    #[error("the peer closed the connection")]
+    Closed,
+    #[error("the peer did not answer in time")]
+    TimedOut,
+    #[error("a message of {bytes} bytes is over the limit of {limit_bytes}")]
+    Oversized { bytes: usize, limit_bytes: usize },
+    #[error("a message is malformed: {0}")]
+    Malformed(#[from] postcard::Error),
+    #[error("the peer sent a message that makes no sense at this point")]
+    Unexpected,
+    #[error(transparent)]
+    Refused(#[from] Mismatch),
+}
+
+/// Opens a connection to one service of the node at `address`.
+pub async fn connect(address: &str, greeting: &Greeting, service: Service) -> Result<Connection, Error> {
+    let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::TimedOut)??;
+    let mut connection = frame(socket)?;
+    let handshake = handshake::call(&mut connection, greeting, service);
+    timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)??;
+    Ok(connection)
+}
+
+async fn admit(socket: TcpStream, greeting: &Greeting) -> Result<(Service, Connection), Error> {
+    let mut connection = frame(socket)?;
+    let handshake = handshake::answer(&mut connection, greeting);
+    let service = timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)??;
+    Ok((service, connection))
+}
+
+fn frame(socket: TcpStream) -> io::Result<Connection> {
+    socket.set_nodelay(true)?;
+    let (reader, writer) = socket.into_split();
+    Ok(Connection::new(reader, writer))
+}
+
+/// The port on which a node waits for its peers.
+pub struct Listener {
+    socket: TcpListener,
+    greeting: Greeting,
+}
+
+impl Listener {
+    pub async fn bind(address: &str, greeting: Greeting) -> io::Result<Listener> {
+        let mut failure = io::Error::new(io::ErrorKind::AddrNotAvailable, "the name resolves to no address");
+        for candidate in lookup_host(address).await? {
+            match listen(candidate) {
+                Ok(socket) => return Ok(Listener { socket, greeting }),
+                Err(error) => failure = error,
+            }
+        }
+        Err(failure)
+    }
+
+    #[cfg(test)]
+    pub fn address(&self) -> String {
+        self.socket.local_addr().unwrap().to_string()
+    }
+
+    /// Calls `handler` after each good handshake, for ever.
+    pub async fn serve(self, handler: impl Fn(Service, Connection) + Send + Sync + 'static) {
+        let shared = Arc::new((self.greeting, handler, Throttle::default()));
+        let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+        let accept_warnings = Throttle::default();
+        while let Ok(permit) = handshakes.clone().acquire_owned().await {
+            let (socket, caller) = match self.socket.accept().await {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    if accept_warnings.allows() {
+                        warn!("cannot accept a connection from a peer: {error}");
+                    }
+                    sleep(ACCEPT_RETRY_DELAY).await;
+                    continue;
+                }
+            };
+            let shared = shared.clone();
+            tokio::spawn(async move {
+                let (greeting, handler, refusals) = &*shared;
+                match admit(socket, greeting).await {
+                    Ok((service, connection)) => handler(service, connection),
+                    Err(Error::Refused(mismatch)) if refusals.allows() => warn!("refused {caller}: {mismatch}"),
+                    Err(error) => debug!("no handshake with {caller}: {error}"),
+                }
+                drop(permit);
+            });
+        }
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.set_reuseaddr(true)?;
+    // Accepted sockets inherit this, so that one whose caller lost power is reclaimed in the end.
+    socket.set_keepalive(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}

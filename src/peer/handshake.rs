@@ -1,0 +1,87 @@
+//! The first messages on a connection.
+//!
+//! Each end introduces itself before it judges the other, so both can say what is wrong. The caller adds the service
+//! that it wants, and is told whether that is offered. It all takes one round trip.
+
+use std::ops::RangeInclusive;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Connection, Error, Greeting, Service};
+
+pub(super) const MAGIC: [u8; 8] = *b"pgchorus";
+/// The versions that this build speaks. They cover the messages of every service.
+const VERSIONS: RangeInclusive<u16> = 1..=1;
+const MAX_HANDSHAKE_MESSAGE_BYTES: usize = 1024;
+
+/// The one message whose shape no version may change.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Opening {
+    pub magic: [u8; 8],
+    pub versions: RangeInclusive<u16>,
+}
+
+/// Why two ends will not talk.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Mismatch {
+    #[error("the other end is not the peer port of a pgchorus node")]
+    Stranger,
+    #[error("the peer speaks format versions {theirs:?} and this node {VERSIONS:?}; upgrade the older of the two")]
+    Version { theirs: RangeInclusive<u16> },
+    #[error("the peer belongs to cluster {theirs:032x} and this node to {ours:032x}; check the peer addresses")]
+    Cluster { ours: u128, theirs: u128 },
+    #[error("the peer runs the protocol {theirs:?} and this node {ours:?}; configure the same one on both")]
+    Protocol { ours: String, theirs: String },
+    #[error("the called node does not offer the requested service; upgrade it")]
+    Service,
+}
+
+pub(super) async fn call(connection: &mut Connection, greeting: &Greeting, service: Service) -> Result<(), Error> {
+    introduce(connection, greeting)?;
+    connection.send(&service).await?;
+    judge(connection, greeting).await?;
+    let offered: bool = receive(connection).await?;
+    if offered { Ok(()) } else { Err(Mismatch::Service.into()) }
+}
+
+pub(super) async fn answer(connection: &mut Connection, greeting: &Greeting) -> Result<Service, Error> {
+    introduce(connection, greeting)?;
+    connection.sender.flush().await?;
+    judge(connection, greeting).await?;
+    let service = match receive(connection).await {
+        Err(Error::Malformed(_)) => None,
+        other => Some(other?),
+    };
+    connection.send(&service.is_some()).await?;
+    Ok(service.ok_or(Mismatch::Service)?)
+}
+
+pub(super) fn introduce(connection: &mut Connection, greeting: &Greeting) -> Result<(), Error> {
+    connection.sender.queue(&Opening { magic: MAGIC, versions: VERSIONS })?;
+    connection.sender.queue(greeting)?;
+    Ok(())
+}
+
+async fn judge(connection: &mut Connection, ours: &Greeting) -> Result<(), Error> {
+    let versions = match receive(connection).await {
+        Ok(Opening { magic: MAGIC, versions }) => versions,
+        Ok(_) | Err(Error::Oversized { .. } | Error::Malformed(_)) => return Err(Mismatch::Stranger.into()),
+        Err(error) => return Err(error),
+    };
+    if versions.start() > VERSIONS.end() || versions.end() < VERSIONS.start() {
+        return Err(Mismatch::Version { theirs: versions }.into());
+    }
+    let theirs: Greeting = receive(connection).await?;
+    if theirs.cluster != ours.cluster {
+        return Err(Mismatch::Cluster { ours: ours.cluster, theirs: theirs.cluster }.into());
+    }
+    if theirs.protocol != ours.protocol {
+        return Err(Mismatch::Protocol { ours: ours.protocol.clone(), theirs: theirs.protocol }.into());
+    }
+    Ok(())
+}
+
+async fn receive<T: DeserializeOwned>(connection: &mut Connection) -> Result<T, Error> {
+    connection.receiver.receive_within(MAX_HANDSHAKE_MESSAGE_BYTES).await
+}
