@@ -1,0 +1,164 @@
+//! Carries this node's proposals to the leader, and on the leader into the log.
+//!
+//! Proposals travel in sessions, within which none is overtaken. Whatever may lose one ends the session, and the
+//! start of the next raises [`Status::epoch`].
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{self, FuturesOrdered};
+use futures_util::{Stream, StreamExt};
+use openraft::impls::ProgressResponder;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use tokio::time::sleep;
+use tracing::debug;
+
+use super::format::{Batch, message_bytes};
+use super::link::Dialer;
+use super::message::Purpose;
+use super::monitor::Route;
+use super::{Raft, Status};
+use crate::peer::{self, Connection};
+
+const MAX_MESSAGE_BYTES: usize = 1 << 20;
+/// A batch takes no more messages once it is this large.
+const FULL_BATCH_BYTES: usize = 256 << 10;
+pub const MAX_BATCH_BYTES: usize = FULL_BATCH_BYTES + MAX_MESSAGE_BYTES;
+const QUEUE_BYTES: usize = 4 << 20;
+/// How much one node may have in the leader's log that is not yet committed.
+const MAX_UNCOMMITTED_BYTES: usize = 4 << 20;
+const MAX_UNCOMMITTED_ENTRIES: usize = 64;
+const RETRY_DELAY: Duration = Duration::from_millis(50);
+
+/// Each message holds its share of [`QUEUE_BYTES`], which is what bounds the channel.
+type Queued = (Bytes, OwnedSemaphorePermit);
+
+pub fn queue() -> (Inlet, Outlet) {
+    let (sender, receiver) = mpsc::unbounded_channel();
+    (Inlet { sender, room: Arc::new(Semaphore::new(QUEUE_BYTES)) }, Outlet(receiver))
+}
+
+pub struct Inlet {
+    sender: mpsc::UnboundedSender<Queued>,
+    room: Arc<Semaphore>,
+}
+
+impl Inlet {
+    pub async fn push(&self, message: Bytes) {
+        let bytes = message_bytes(&message);
+        assert!(bytes <= MAX_MESSAGE_BYTES, "a proposal of {bytes} bytes should have been split");
+        if let Ok(permit) = self.room.clone().acquire_many_owned(bytes as u32).await {
+            // This fails only after Raft has stopped, which the reader is told.
+            self.sender.send((message, permit)).ok();
+        }
+    }
+}
+
+pub struct Outlet(mpsc::UnboundedReceiver<Queued>);
+
+impl Outlet {
+    /// Waits for one message, and takes along those that are already there. Cancel-safe.
+    async fn next_batch(&mut self) -> Batch {
+        let Some((first, _)) = self.0.recv().await else { return std::future::pending().await };
+        let mut bytes = message_bytes(&first);
+        let mut messages = vec![first];
+        while bytes < FULL_BATCH_BYTES
+            && let Ok((message, _)) = self.0.try_recv()
+        {
+            bytes += message_bytes(&message);
+            messages.push(message);
+        }
+        Batch(messages)
+    }
+}
+
+pub struct Forwarder {
+    pub raft: Raft,
+    pub dialer: Dialer,
+    pub outlet: Outlet,
+    pub status: watch::Sender<Status>,
+}
+
+impl Forwarder {
+    pub async fn run(mut self, mut routes: watch::Receiver<Option<Route>>) {
+        loop {
+            let route = routes.borrow_and_update().clone();
+            tokio::select! {
+                biased;
+                changed = routes.changed() => if changed.is_err() { return },
+                () = self.follow(route) => {}
+            }
+        }
+    }
+
+    /// Runs one session after another, for ever.
+    async fn follow(&mut self, route: Option<Route>) {
+        let Some(route) = route else {
+            // With no leader in sight, holding on to proposals would only block their sender.
+            loop {
+                self.outlet.next_batch().await;
+            }
+        };
+        loop {
+            if route.leader == *self.raft.node_id() {
+                self.raise_epoch();
+                let batches =
+                    stream::unfold(&mut self.outlet, |outlet| async { Some((outlet.next_batch().await, outlet)) });
+                submit(&self.raft, batches).await;
+            } else if let Err(error) = self.forward(&route).await {
+                debug!("cannot forward proposals to node {}: {error}", route.leader);
+            }
+            sleep(RETRY_DELAY).await;
+            while self.outlet.0.try_recv().is_ok() {}
+        }
+    }
+
+    async fn forward(&mut self, route: &Route) -> Result<(), peer::Error> {
+        let Connection { mut sender, mut receiver } =
+            self.dialer.dial(route.leader, &route.address, Purpose::Proposals).await?;
+        self.raise_epoch();
+        loop {
+            tokio::select! {
+                batch = self.outlet.next_batch() => {
+                    sender.queue(&batch)?;
+                    sender.flush().await?;
+                }
+                // The leader says nothing here, but its hanging up must be noticed even when there is nothing to send.
+                hangup = receiver.receive::<()>() => return hangup,
+            }
+        }
+    }
+
+    fn raise_epoch(&self) {
+        self.status.send_modify(|status| status.epoch += 1);
+    }
+}
+
+/// Puts each batch in the log, until `batches` ends or Raft turns one down.
+pub async fn submit(raft: &Raft, batches: impl Stream<Item = Batch>) {
+    let mut batches = pin!(batches);
+    let mut uncommitted = FuturesOrdered::new();
+    let mut uncommitted_bytes = 0;
+    loop {
+        let has_room = uncommitted.len() < MAX_UNCOMMITTED_ENTRIES && uncommitted_bytes < MAX_UNCOMMITTED_BYTES;
+        tokio::select! {
+            biased;
+            Some(committed_bytes) = uncommitted.next() => match committed_bytes {
+                Some(bytes) => uncommitted_bytes -= bytes,
+                None => return,
+            },
+            batch = batches.next(), if has_room => {
+                let Some(batch) = batch else { return };
+                let bytes = batch.bytes();
+                let (responder, outcome) = ProgressResponder::complete_only();
+                if raft.client_write_ff(batch, Some(responder)).await.is_err() {
+                    return;
+                }
+                uncommitted_bytes += bytes;
+                uncommitted.push_back(async move { matches!(outcome.await, Ok(Ok(_))).then_some(bytes) });
+            }
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Serves one incoming connection.
+
+use futures_util::StreamExt;
+use futures_util::stream::{self, FuturesOrdered};
+use openraft::errors::{Fatal, RaftError};
+use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest};
+use tokio::task::unconstrained;
+
+use super::format::{Batch, Types};
+use super::link::WINDOW_REQUESTS;
+use super::message::{Append, Intent, Purpose, Reply, Request};
+use super::monitor::Contact;
+use super::{Raft, proposals};
+use crate::member::NodeId;
+use crate::peer::{self, Connection};
+
+/// A caller that does not read its replies is not read from either.
+const MAX_QUEUED_REPLY_BYTES: usize = 64 << 10;
+
+/// Why a connection ends.
+#[derive(Debug, thiserror::Error)]
+pub enum Hangup {
+    #[error(transparent)]
+    Link(#[from] peer::Error),
+    #[error("the caller wants node {0}, which is not this one; check the peer addresses")]
+    Misdirected(NodeId),
+    #[error("this node cannot take proposals now")]
+    NotLeading,
+    #[error(transparent)]
+    Stopped(#[from] RaftError<Types>),
+}
+
+impl From<Fatal<Types>> for Hangup {
+    fn from(fatal: Fatal<Types>) -> Self {
+        Self::Stopped(fatal.into())
+    }
+}
+
+pub async fn serve(raft: &Raft, contact: &Contact, mut connection: Connection) -> Result<(), Hangup> {
+    let Intent { target, purpose } = connection.receive().await?;
+    if target != *raft.node_id() {
+        return Err(Hangup::Misdirected(target));
+    }
+    match purpose {
+        Purpose::Raft => serve_requests(raft, contact, connection).await,
+        Purpose::Proposals => {
+            let batches = stream::unfold(connection, |mut connection| async move {
+                let batch: Batch = connection.receive().await.ok()?;
+                (batch.bytes() <= proposals::MAX_BATCH_BYTES).then_some((batch, connection))
+            });
+            proposals::submit(raft, batches).await;
+            Err(Hangup::NotLeading)
+        }
+    }
+}
+
+/// Passes requests on as they come, without waiting for earlier ones to be flushed.
+async fn serve_requests(raft: &Raft, contact: &Contact, connection: Connection) -> Result<(), Hangup> {
+    let Connection { mut sender, mut receiver } = connection;
+    let mut answers = FuturesOrdered::new();
+    loop {
+        let has_room = answers.len() < WINDOW_REQUESTS && sender.queued_bytes() < MAX_QUEUED_REPLY_BYTES;
+        tokio::select! {
+            biased;
+            Some(reply) = answers.next() => {
+                sender.queue(&reply?)?;
+            }
+            flushed = sender.flush(), if sender.queued_bytes() > 0 => flushed?,
+            // Made to yield for fairness, a request could reach Raft after the one that follows it.
+            request = receiver.receive(), if has_room => {
+                answers.push_back(unconstrained(answer(raft, contact, request?)));
+            }
+        }
+    }
+}
+
+async fn answer(raft: &Raft, contact: &Contact, request: Request) -> Result<Reply, Hangup> {
+    Ok(match request {
+        Request::Append(entries) => append(raft, contact, entries).await?,
+        Request::PreVote(candidacy) => raft.pre_vote(candidacy.into()).await?.into(),
+        Request::Vote(candidacy) => raft.vote(candidacy.into()).await?.into(),
+        Request::Snapshot { ballot, summary } => {
+            if !ballot.elected || summary.last.is_some_and(|last| last.term > ballot.term) {
+                return Err(peer::Error::Unexpected.into());
+            }
+            Reply::Snapshot(raft.install_full_snapshot(ballot.into(), summary.into()).await?.vote.into())
+        }
+        Request::HandOver { ballot, successor, last } => {
+            let request = TransferLeaderRequest::new(ballot.into(), successor, last.map(Into::into));
+            Reply::HandOver { accepted: raft.handle_transfer_leader(request).await?.is_ok() }
+        }
+    })
+}
+
+async fn append(raft: &Raft, contact: &Contact, append: Append) -> Result<Reply, Hangup> {
+    let in_majority = append.in_majority;
+    let request = append.into_request().ok_or(peer::Error::Unexpected)?;
+    let previous = request.prev_log_id;
+    let last = request.entries.last().map(|entry| entry.log_id).or(previous);
+    let reply = match raft.append_entries(request).await? {
+        AppendEntriesResponse::HigherVote(vote) => return Ok(Reply::Outvoted(vote.into())),
+        AppendEntriesResponse::Success => Reply::Matched(last.map(Into::into)),
+        AppendEntriesResponse::PartialSuccess(matched) => Reply::Matched(matched.map(Into::into)),
+        AppendEntriesResponse::Conflict => Reply::Conflict(previous.ok_or(peer::Error::Unexpected)?.into()),
+    };
+    if in_majority {
+        contact.renew();
+    }
+    Ok(reply)
+}

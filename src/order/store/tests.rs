@@ -1,0 +1,142 @@
+use std::fs;
+use std::path::Path;
+
+use bytes::Bytes;
+use openraft::StorageError;
+use openraft::testing::log::{StoreBuilder, Suite};
+use tempfile::TempDir;
+
+use super::*;
+use crate::member::NodeId;
+use crate::order::format::Batch;
+
+/// openraft's suite makes its ids from numbers.
+impl From<u64> for NodeId {
+    fn from(id: u64) -> Self {
+        Self(id)
+    }
+}
+
+struct Builder;
+
+impl StoreBuilder<Types, Store, Machine, TempDir> for Builder {
+    async fn build(&self) -> Result<(TempDir, Store, Machine), StorageError<Types>> {
+        let folder = TempDir::new().unwrap();
+        let store = open(folder.path()).await.unwrap();
+        Ok((folder, store.clone(), Machine::new(store)))
+    }
+}
+
+#[tokio::test]
+async fn passes_the_storage_suite_of_openraft() {
+    Suite::test_all(Builder).await.unwrap();
+}
+
+async fn open(folder: &Path) -> Result<Store, Error> {
+    Store::open(folder.into(), None).await
+}
+
+async fn append(store: &Store, term: u64, index: u64, bytes: usize) {
+    let payload = Payload::Messages(Batch(vec![Bytes::from(vec![7; bytes])]));
+    let (position, (waiter, flushed)) = (Position { term, index }, oneshot::channel());
+    store.on_disk(move |disk| disk.append(&[Record { position, payload }], Flushed::Waiter(waiter))).await.unwrap();
+    flushed.await.unwrap().unwrap();
+}
+
+/// A closed log of three entries, and its size after each.
+async fn three_entries(bytes: usize) -> (TempDir, Vec<usize>) {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path()).await.unwrap();
+    let mut ends = Vec::new();
+    for index in 0..3 {
+        append(&store, 1, index, bytes).await;
+        ends.push(store.disk_bytes() as usize);
+    }
+    store.close().await;
+    (folder, ends)
+}
+
+fn chunks(folder: &Path) -> Vec<PathBuf> {
+    let files = fs::read_dir(folder.join("chunks")).unwrap().map(|entry| entry.unwrap().path());
+    let mut chunks: Vec<_> = files.filter(|file| file.extension().is_some_and(|ending| ending == "wal")).collect();
+    chunks.sort();
+    chunks
+}
+
+async fn indexes(store: &Store) -> Vec<u64> {
+    store.read(0..u64::MAX, usize::MAX).await.unwrap().iter().map(|record| record.position.index).collect()
+}
+
+#[tokio::test]
+async fn a_torn_tail_opens_by_itself() {
+    let (folder, ends) = three_entries(10).await;
+    let file = chunks(folder.path()).remove(0);
+    let whole = fs::read(&file).unwrap();
+    for kept in ends[1]..ends[2] {
+        for filler in [&[][..], &[0; 100], &[0xa5; 100]] {
+            let torn = [&whole[..kept], filler].concat();
+            if torn.starts_with(&whole) {
+                continue;
+            }
+            chunks(folder.path()).iter().for_each(|chunk| fs::remove_file(chunk).unwrap());
+            fs::write(&file, torn).unwrap();
+
+            let store = open(folder.path()).await.unwrap();
+            assert_eq!(indexes(&store).await, [0, 1], "cut at {kept}");
+            append(&store, 2, 2, 10).await;
+            store.close().await;
+            assert_eq!(indexes(&open(folder.path()).await.unwrap()).await, [0, 1, 2]);
+        }
+    }
+}
+
+async fn assert_damaged(folder: &Path, file: &Path, offset: usize) {
+    let whole = fs::read(file).unwrap();
+    let mut damaged = whole.clone();
+    damaged[offset] ^= 0x41;
+    fs::write(file, &damaged).unwrap();
+    let error = open(folder).await.err().unwrap_or_else(|| panic!("damage at byte {offset} went unnoticed"));
+    assert!(matches!(&error, Error::Damaged { file: named, .. } if named == file), "{error}");
+    assert!(fs::read(file).unwrap() == damaged, "the evidence was changed");
+    fs::write(file, whole).unwrap();
+}
+
+#[tokio::test]
+async fn damage_to_any_byte_before_the_tail_names_the_file() {
+    let (folder, ends) = three_entries(10).await;
+    for offset in 0..ends[1] {
+        assert_damaged(folder.path(), &chunks(folder.path())[0], offset).await;
+    }
+}
+
+#[tokio::test]
+async fn damage_at_the_end_of_an_earlier_chunk_names_the_file() {
+    let (folder, ends) = three_entries(folder::CHUNK_BYTES / 2).await;
+    let chunks = chunks(folder.path());
+    assert_eq!(chunks.len(), 2);
+    assert_damaged(folder.path(), &chunks[0], ends[0] + 1000).await;
+}
+
+#[tokio::test]
+async fn another_format_is_refused() {
+    let (folder, _) = three_entries(10).await;
+    fs::write(folder.path().join("format"), "pgchorus log 2\n").unwrap();
+    assert!(matches!(open(folder.path()).await, Err(Error::Format { .. })));
+}
+
+#[tokio::test]
+async fn a_folder_in_use_is_refused() {
+    let folder = TempDir::new().unwrap();
+    let _first = open(folder.path()).await.unwrap();
+    assert!(matches!(open(folder.path()).await, Err(Error::Storage { .. })));
+}
+
+#[tokio::test]
+async fn a_snapshot_overrules_a_shorter_log_of_a_later_term() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path()).await.unwrap();
+    append(&store, 3, 0, 10).await;
+    store.purge(Position { term: 2, index: 9 }).await.unwrap();
+    append(&store, 2, 10, 10).await;
+    assert_eq!(indexes(&store).await, [10]);
+}
