@@ -1,0 +1,118 @@
+-- What pgchorus keeps in each replicated database.
+--
+-- Functions that a client can reach pin their search_path or qualify every name. The rest run under those.
+-- A backslash only ever appears in an E'' string, since bodies are parsed under the client's settings.
+
+create schema pgchorus;
+
+-- One row. The secret tells the proxy's calls from the client's, whose session they share.
+create table pgchorus.node (
+    format int not null,
+    identity text not null,
+    -- A copy of this database, made past the proxy, has another OID and is not part of the cluster.
+    database oid not null,
+    secret bytea not null,
+    slot int not null,
+    stride int not null
+);
+
+-- Each commit inserts its version, so the greatest visible one names a snapshot, or the place to resume after a crash.
+create table pgchorus.version (version bigint primary key);
+
+-- What running transactions have done. No row here is ever committed: the proxy takes them, or the guard objects.
+--
+--   kind  subject        old             new          meaning
+--   r     table          old image       new image    a changed row
+--   c     table                                       every row was replaced by those that follow
+--   t     tables                                      TRUNCATE
+--   x     table                                       the table's definition changed
+--   d     command tag    circumstances   source text  DDL
+--   g                                    statement    a statement of our own making, to be run on the other nodes
+--   s     change count                   state        the roles and databases as they are now
+--   o                                                 a row names an object, which DDL must not have removed
+--   b, k, p, w                                        scratch notes of a command in progress
+create unlogged table pgchorus.capture (
+    xid xid8 not null default pg_current_xact_id(),
+    kind "char" not null,
+    old_key bigint,
+    new_key bigint,
+    subject text,
+    old text,
+    new text,
+    -- 17 bytes for each further key: a mode, a key space and a hash.
+    claims bytea,
+    -- The sequences behind the table's defaults, as OIDs joined by commas.
+    sequences text
+);
+create index on pgchorus.capture (xid, kind);
+alter table pgchorus.capture alter old set storage external, alter new set storage external;
+
+-- A row here has queued the guard, which runs when its transaction commits.
+create unlogged table pgchorus.armed (
+    xid xid8 primary key default pg_current_xact_id(),
+    probe bool not null default false
+);
+
+-- The replicated tables and materialized views. Nodes know them by name, since OIDs differ.
+create table pgchorus.relation (
+    relid oid primary key,
+    name text not null,
+    materialized bool not null,
+    columns int not null,
+    -- The indexes, constraints and ancestors that shaped its generated functions.
+    parts oid[] not null,
+    fingerprint bytea not null
+);
+create index on pgchorus.relation (name);
+create index on pgchorus.relation using gin (parts) with (fastupdate = off);
+
+-- What the bodies of users' routines name: 'sequence' for nextval and setval, or a custom setting.
+create table pgchorus.mention (routine oid, word text, primary key (word, routine));
+create index on pgchorus.mention (routine);
+
+-- The settings that decide how a value is written as text, and the built-in types that heed each.
+create view pgchorus.pin (setting, value, types) as values
+    ('DateStyle', 'ISO, YMD', '{date, time, timetz, timestamp, timestamptz}'::regtype[]),
+    ('TimeZone', 'UTC', '{timestamptz}'),
+    ('IntervalStyle', 'postgres', '{interval}'),
+    ('extra_float_digits', '3', '{float4, float8, point, line, lseg, box, path, polygon, circle}'),
+    ('bytea_output', 'hex', '{bytea}'),
+    ('lc_monetary', 'C', '{money}'),
+    ('xmloption', 'content', '{xml}'),
+    ('quote_all_identifiers', 'off',
+        '{regclass, regcollation, regconfig, regdictionary, regnamespace, regoper, regoperator, regproc,
+          regprocedure, regrole, regtype}'),
+    ('standard_conforming_strings', 'on', '{}');
+
+-- 'apply' in the applier, 'housekeeping' in our own DDL, and otherwise ''.
+-- Only a superuser can set session_replication_role, so nobody else can claim either.
+create function pgchorus.mode() returns text language sql stable
+return case when current_setting('session_replication_role') = 'replica'
+    then coalesce(current_setting('pgchorus.mode', true), '') else '' end;
+
+-- Runs our own DDL, unseen by event triggers: ours and the users'.
+create function pgchorus.quietly(statements text) returns void language plpgsql
+set session_replication_role = replica set pgchorus.mode = housekeeping
+set check_function_bodies = off set client_min_messages = error
+as $$
+begin
+    execute statements;
+end $$;
+
+create function pgchorus.refuse(what text, hint text) returns void language plpgsql as $$
+begin
+    raise feature_not_supported using message = what || ' cannot be replicated', hint = hint;
+end $$;
+
+create function pgchorus.qualified(relation oid) returns text language plpgsql stable as $$
+begin
+    return (select format('%I.%I', n.nspname, c.relname)
+            from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = relation);
+end $$;
+
+-- The permanent relations of users on which this transaction holds a lock.
+create view pgchorus.locked as
+select l.relation, l.mode, c.relkind
+from pg_locks l join pg_class c on c.oid = l.relation
+where l.pid = pg_backend_pid() and l.relation >= 16384 and c.relpersistence <> 't'
+    and c.relnamespace <> 'pgchorus'::regnamespace;

@@ -1,0 +1,52 @@
+-- The database's own defence: a transaction whose changes the proxy has not taken cannot commit.
+-- A direct connection, or a commit point that the proxy missed, then costs an error and never a divergence.
+
+create function pgchorus.arm() returns void language plpgsql as $$
+begin
+    insert into pgchorus.armed default values on conflict do nothing;
+end $$;
+
+create function pgchorus.note(kind "char", subject text, old text default null, new text default null)
+returns void language plpgsql as $$
+begin
+    insert into pgchorus.capture (kind, subject, old, new) values (kind, subject, old, new);
+    if pgchorus.mode() = '' then
+        perform pgchorus.arm();
+    end if;
+end $$;
+
+-- Runs at commit, but also when a client says SET CONSTRAINTS ALL IMMEDIATE. To tell which, it queues itself again:
+-- if that call runs at once, constraints are immediate, and it only has to put itself off until the commit.
+create function pgchorus.guard() returns trigger language plpgsql security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off
+as $$
+declare
+    me constant xid8 := pg_current_xact_id();
+begin
+    if new.probe then
+        delete from pgchorus.armed where xid = me;
+        return null;
+    end if;
+    if not exists (select from pgchorus.armed where xid = me) then
+        return null;
+    end if;
+    delete from pgchorus.armed where xid = me;
+    if not exists (select from pgchorus.capture where xid = me) then
+        return null;
+    end if;
+
+    insert into pgchorus.armed (probe) values (true);
+    if exists (select from pgchorus.armed where xid = me) then
+        raise feature_not_supported using
+            message = 'a write that bypasses pgchorus cannot be replicated',
+            hint = 'Connect to the pgchorus proxy instead of this server.',
+            schema = 'pgchorus', constraint = 'guard';
+    end if;
+    set constraints pgchorus.guard deferred;
+    perform pgchorus.arm();
+    return null;
+end $$;
+
+create constraint trigger guard after insert on pgchorus.armed
+deferrable initially deferred for each row execute function pgchorus.guard();
+alter table pgchorus.armed enable always trigger guard;

@@ -1,0 +1,168 @@
+-- Records DDL among the row changes. Only the outermost command is recorded: what it runs inside itself, such as an
+-- extension's script, is run again by its replay. Whatever it computes is recorded as rows.
+
+-- Who is running the command, and with what settings. The recorder runs as a superuser and could not see either, so
+-- this runs just before it with the caller's rights. No code of the caller's comes between the two.
+create function pgchorus.note_caller() returns event_trigger language plpgsql as $$
+begin
+    perform pg_catalog.set_config('pgchorus.caller', pgchorus.caller()::pg_catalog.text, true);
+end $$;
+
+create function pgchorus.caller() returns jsonb language sql stable
+return jsonb_build_object('role', current_user, 'settings', (
+    select jsonb_object_agg(name, current_setting(name)) from unnest(array[
+        'search_path', 'standard_conforming_strings', 'backslash_quote', 'array_nulls', 'transform_null_equals',
+        'DateStyle', 'IntervalStyle', 'TimeZone', 'timezone_abbreviations', 'extra_float_digits', 'bytea_output',
+        'lc_monetary', 'lc_numeric', 'lc_time', 'xmlbinary', 'xmloption', 'default_text_search_config',
+        'default_tablespace', 'default_table_access_method', 'default_toast_compression']) name));
+
+create function pgchorus.visible_version() returns bigint language plpgsql as $$
+begin
+    -- Reading the table would tie all serializable transactions to each other. The proxy has a bound for them.
+    if current_setting('transaction_isolation') = 'serializable' then
+        return 0;
+    end if;
+    return coalesce((select max(version) from pgchorus.version), 0);
+end $$;
+
+-- What the proxy needs beside the text, to replay a command and to know what it depends on.
+create function pgchorus.circumstances(caller jsonb, source text) returns jsonb language plpgsql as $$
+begin
+    return caller || jsonb_build_object(
+        'settings', caller -> 'settings' || (
+            select coalesce(jsonb_object_agg(name, value), '{}')
+            from (select pgchorus.custom_settings(source)
+                  union select word from pgchorus.mention where word <> 'sequence') _ (name),
+                current_setting(name, true) value
+            where value is not null),
+        'since', pgchorus.visible_version(),
+        'temporary', array(
+            select (pg_identify_object_as_address(classid, objid, 0)).object_names[2] from pg_depend
+            where refclassid = 'pg_namespace'::regclass and refobjid = pg_my_temp_schema() and classid <> 'pg_type'::regclass
+            union select typname from pg_depend join pg_type t on t.oid = objid
+            where refclassid = 'pg_namespace'::regclass and refobjid = pg_my_temp_schema() and classid = 'pg_type'::regclass));
+end $$;
+
+create function pgchorus.command_starts() returns event_trigger language plpgsql security definer
+set lc_messages = 'C' as $$
+declare
+    stack text;
+    nested bool;
+    source text;
+begin
+    if pgchorus.mode() = 'housekeeping' or tg_tag = 'REINDEX' then
+        return;
+    end if;
+    get diagnostics stack = pg_context;
+    nested := strpos(stack, E'\n') > 0;
+    source := case when nested then substr(stack, strpos(stack, E'\n') + 1) else current_query() end;
+    if pgchorus.mode() = 'apply' or pgchorus.depth() > 0 then
+        perform pgchorus.note('b', null, null, source);
+        return;
+    end if;
+
+    perform pgchorus.note_shared_state();
+    perform pgchorus.note('b', pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
+        (pgchorus.circumstances(current_setting('pgchorus.caller')::jsonb, source)
+            || jsonb_build_object('nested', nested))::text,
+        source);
+end $$;
+
+create function pgchorus.depth() returns bigint language plpgsql as $$
+begin
+    return (select count(*) from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b');
+end $$;
+
+-- Leaves a note of one object that a command made, changed or dropped, for the end of the outermost command.
+create function pgchorus.note_object(catalog oid, object oid, schema text, name text, dropped bool, relations oid[])
+returns void language plpgsql as $$
+begin
+    if schema = 'pgchorus' or catalog = 'pg_namespace'::regclass and name = 'pgchorus' then
+        perform pgchorus.refuse('a change to the pgchorus schema', 'Leave that schema to pgchorus.');
+    end if;
+    if catalog = 'pg_proc'::regclass and schema <> 'pg_temp' then
+        perform pgchorus.note_mentions(object);
+    end if;
+    insert into pgchorus.capture (kind, subject, old) values ('k', name,
+        jsonb_build_object('schema', schema, 'dropped', dropped, 'relations', relations::bigint[],
+            'relation', case when catalog = 'pg_class'::regclass then object::bigint end));
+end $$;
+
+-- Parts of a table, such as triggers, have no schema of their own. Their address starts with their table's.
+create function pgchorus.schema_of(schema text, type text, address text[]) returns text language sql immutable
+return regexp_replace(
+    coalesce(schema, case when type in ('trigger', 'rule', 'policy', 'default value') then address[1] end),
+    '^pg_(toast_)?temp_[0-9]+$', 'pg_temp');
+
+create function pgchorus.objects_dropped() returns event_trigger language plpgsql security definer as $$
+declare
+    gone record;
+    name text;
+begin
+    if pgchorus.mode() = 'housekeeping' then
+        return;
+    end if;
+    for gone in
+        select * from pg_event_trigger_dropped_objects()
+        where object_type not in ('toast table', 'type') or original or normal
+    loop
+        continue when gone.schema_name = 'pgchorus' and gone.object_identity ~ '^pgchorus.(apply|capture|claims)_[0-9]';
+        if gone.classid = 'pg_class'::regclass and gone.objsubid = 0 then
+            delete from pgchorus.relation r where relid = gone.objid returning r.name into name;
+            if found then
+                perform pgchorus.note('x', name);
+            end if;
+        end if;
+        perform pgchorus.note_object(gone.classid, gone.objid,
+            case when gone.is_temporary then 'pg_temp'
+                else pgchorus.schema_of(gone.schema_name, gone.object_type, gone.address_names) end,
+            coalesce(gone.object_name, gone.address_names[least(2, cardinality(gone.address_names))]), true,
+            array(select relid from pgchorus.relation where parts @> array[gone.objid]
+                  union select pgchorus.affected_by(gone.classid, gone.objid) where gone.objsubid > 0
+                  union select to_regclass(format('%I.%I', gone.address_names[1], gone.address_names[2]))
+                  where gone.object_type in ('trigger', 'default value')));
+    end loop;
+end $$;
+
+create function pgchorus.table_rewritten() returns event_trigger language plpgsql security definer as $$
+declare
+    volatile_default constant int := 2;
+    column_type constant int := 4;
+    reason constant int := pg_event_trigger_table_rewrite_reason();
+begin
+    if pgchorus.mode() = '' and (reason & volatile_default <> 0 or reason & column_type <> 0 and exists (
+        select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and new ~* E'\\musing\\M'))
+    then
+        perform pgchorus.note('w', pg_event_trigger_table_rewrite_oid()::text);
+    end if;
+end $$;
+
+create function pgchorus.command_ends() returns event_trigger language plpgsql security definer as $$
+declare
+    me constant xid8 := pg_current_xact_id();
+    command record;
+    started record;
+begin
+    if pgchorus.mode() = 'housekeeping' or tg_tag = 'REINDEX' then
+        return;
+    end if;
+    for command in
+        select c.*, a.object_names from pg_event_trigger_ddl_commands() c
+        left join lateral (select * from pg_identify_object_as_address(c.classid, c.objid, 0) where c.objid <> 0) a on true
+    loop
+        perform pgchorus.note_object(command.classid, command.objid,
+            pgchorus.schema_of(command.schema_name, command.object_type, command.object_names),
+            regexp_replace(command.object_names[least(2, cardinality(command.object_names))],
+                case when command.classid = 'pg_type'::regclass then '^.*[.]|"' else '^$' end, '', 'g'),
+            false,
+            case when command.command_tag not in ('COMMENT', 'SECURITY LABEL', 'CREATE SCHEMA', 'CREATE EXTENSION')
+                then array(select pgchorus.affected_by(command.classid, command.objid)) end);
+    end loop;
+
+    select ctid, cmin::text::bigint as command_id, subject, old, new into started
+    from pgchorus.capture where xid = me and kind = 'b' order by cmin::text::bigint desc limit 1;
+    delete from pgchorus.capture where ctid = started.ctid;
+    if pgchorus.depth() = 0 then
+        perform pgchorus.conclude(tg_tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint);
+    end if;
+end $$;

@@ -1,0 +1,50 @@
+-- Closes the schema to ordinary roles, hides it from pg_dump, and turns on the event triggers.
+
+do $$
+declare
+    pins constant text := (select string_agg(format(' set %s = %L', setting, value), '') from pgchorus.pin);
+    routine regproc;
+begin
+    -- The entry points that turn values or definitions into text, or text into values.
+    foreach routine in array '{pgchorus.capture_truncate, pgchorus.command_starts, pgchorus.command_ends,
+        pgchorus.objects_dropped, pgchorus.table_rewritten, pgchorus.record_command, pgchorus.shared_state,
+        pgchorus.first_missing, pgchorus.set_missing_value, pgchorus.adopt}'::regproc[]
+    loop
+        execute format('alter function %s set search_path = pg_catalog, pg_temp set jit = off set array_nulls = on
+            set plan_cache_mode = force_generic_plan %s', routine, pins);
+    end loop;
+end $$;
+
+revoke all on all functions in schema pgchorus from public;
+revoke all on all tables in schema pgchorus from public;
+grant usage on schema pgchorus to public;
+grant execute on function
+    pgchorus.take, pgchorus.disarm, pgchorus.collect, pgchorus.mark, pgchorus.realign, pgchorus.announce,
+    pgchorus.record_command, pgchorus.caller, pgchorus.introduce, pgchorus.tables_named, pgchorus.table_families,
+    pgchorus.fail, pgchorus.greet
+to public;
+
+-- Event triggers fire in the order of their names, which puts users' own outside these.
+create event trigger "~pgchorus caller" on ddl_command_start execute function pgchorus.note_caller();
+create event trigger "~pgchorus start" on ddl_command_start execute function pgchorus.command_starts();
+create event trigger "!pgchorus rewrite" on table_rewrite execute function pgchorus.table_rewritten();
+create event trigger "!pgchorus drop" on sql_drop execute function pgchorus.objects_dropped();
+create event trigger "!pgchorus end" on ddl_command_end execute function pgchorus.command_ends();
+
+-- pg_dump leaves out what belongs to a built-in extension, so a plain dump restores anywhere.
+do $$
+declare
+    object text;
+begin
+    for object in
+        select 'schema pgchorus'
+        union all select format('event trigger %I', evtname) from pg_event_trigger where evtname ~ '^[!~]pgchorus '
+        union all select distinct concat_ws(' ', o.type, o.identity) from pg_depend, pg_identify_object(classid, objid, 0) o
+        where refclassid = 'pg_namespace'::regclass and refobjid = 'pgchorus'::regnamespace and o.type <> 'rule'
+    loop
+        execute 'alter extension plpgsql add ' || object;
+        if object like 'event trigger %' then
+            execute format('alter %s enable always', object);
+        end if;
+    end loop;
+end $$;
