@@ -1,0 +1,111 @@
+//! What a transaction did, in the form in which other nodes repeat it.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// Borrows its rows from the buffer that it was read from, since there can be millions.
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Changes<'a> {
+    #[serde(borrow)]
+    pub steps: Vec<Step<'a>>,
+    /// For each sequence used, the first value that the origin had not reached.
+    #[serde(borrow)]
+    pub sequences: Vec<(&'a str, i128)>,
+}
+
+impl<'a> Changes<'a> {
+    pub fn encode(&self) -> Bytes {
+        postcard::to_stdvec(self).expect("writing to memory cannot fail").into()
+    }
+
+    pub fn decode(bytes: &'a [u8]) -> postcard::Result<Self> {
+        postcard::from_bytes(bytes)
+    }
+}
+
+/// Tables are named by their quoted, qualified names.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Step<'a> {
+    Rows(#[serde(borrow)] Vec<TableChanges<'a>>),
+    /// Deletes every row of a table, to make way for those that DDL computed.
+    Clear(&'a str),
+    /// SQL that pgchorus itself wrote, which runs as a superuser.
+    Generated(#[serde(borrow)] Cow<'a, str>),
+    Ddl(Ddl),
+    /// Cannot run in a transaction, so it is the only step of its write set.
+    Database(DatabaseCommand),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct TableChanges<'a> {
+    pub table: &'a str,
+    #[serde(borrow)]
+    pub changes: Vec<Change<'a>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Change<'a> {
+    Insert(#[serde(borrow)] Row<'a>),
+    Update(#[serde(borrow)] Row<'a>, #[serde(borrow)] Row<'a>),
+    Delete(#[serde(borrow)] Row<'a>),
+}
+
+impl<'a> Change<'a> {
+    pub fn before(&self) -> Option<Row<'a>> {
+        match *self {
+            Self::Insert(_) => None,
+            Self::Update(row, _) | Self::Delete(row) => Some(row),
+        }
+    }
+
+    pub fn after(&self) -> Option<Row<'a>> {
+        match *self {
+            Self::Insert(row) | Self::Update(_, row) => Some(row),
+            Self::Delete(_) => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Row<'a> {
+    /// The hash of its primary key. Without one, an old row has the hash of its image and a new row has none.
+    pub key: Option<u64>,
+    /// PostgreSQL's text for the whole row, under fixed settings.
+    pub image: &'a str,
+}
+
+/// A client's statement, with all that decides its meaning.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ddl {
+    pub role: String,
+    pub settings: BTreeMap<String, String>,
+    pub statement: String,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct DatabaseCommand {
+    pub role: String,
+    pub statement: String,
+    pub name: String,
+    pub action: DatabaseAction,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum DatabaseAction {
+    Create { template: String },
+    Drop,
+    Rename,
+}
+
+impl DatabaseCommand {
+    /// The database in which nobody else may be connected while the command runs.
+    pub fn needs_alone(&self) -> &str {
+        match &self.action {
+            DatabaseAction::Create { template } => template,
+            DatabaseAction::Drop | DatabaseAction::Rename => &self.name,
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! Keys, and the ways in which a transaction can hold them.
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::Version;
+
+/// A family of keys: the rows of one table, the values of one index, the names in one database.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Space(#[serde(with = "postcard::fixint::le")] u64);
+
+impl Space {
+    fn new(database: &str, kind: u8, name: &[u8]) -> Self {
+        Self(xxh3_64_with_seed(name, xxh3_64_with_seed(database.as_bytes(), kind.into())))
+    }
+
+    /// One key, shared by all writers and exclusive to dropping or renaming the database.
+    pub fn database(database: &str) -> Self {
+        Self::new(database, b'd', b"")
+    }
+
+    /// One key, shared by writers of rows and exclusive to DDL and TRUNCATE.
+    pub fn table(database: &str, table: &str) -> Self {
+        Self::new(database, b't', table.as_bytes())
+    }
+
+    pub fn rows(database: &str, table: &str) -> Self {
+        Self::new(database, b'r', table.as_bytes())
+    }
+
+    /// The values of a unique index or a foreign key, by the number that the capture trigger gives it.
+    pub fn values(database: &str, number: u64) -> Self {
+        Self::new(database, b'v', &number.to_be_bytes())
+    }
+
+    /// The unqualified names of objects, shared by DDL that mentions one and exclusive to DDL that defines it.
+    pub fn names(database: &str) -> Self {
+        Self::new(database, b'n', b"")
+    }
+
+    /// One key, shared by all DDL in a database and exclusive to DDL whose reach cannot be told from names.
+    pub fn catalog(database: &str) -> Self {
+        Self::new(database, b'c', b"")
+    }
+
+    /// One key, shared by all DDL anywhere and exclusive to changes of roles and of the properties of databases.
+    pub fn roles() -> Self {
+        Self::new("", b'g', b"")
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Mode {
+    /// Conflicts with an earlier exclusive claim.
+    Shared,
+    /// Conflicts with any earlier claim.
+    Exclusive,
+    /// Conflicts with any earlier claim, but stands in the way of no later one.
+    Read,
+}
+
+/// Why a claimed key is as the transaction found it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Basis {
+    /// It was so in a snapshot.
+    Snapshot,
+    /// The transaction has it locked. While that lasts, the claim holds as of the newest version applied.
+    Lock,
+}
+
+/// Some keys of one space, which must not have been claimed in a conflicting mode after `since`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Claim {
+    /// What to call it in an error, such as `table public.account`.
+    pub subject: String,
+    pub space: Space,
+    pub mode: Mode,
+    pub basis: Basis,
+    pub since: Version,
+    /// The applier skips the check behind this key, as for a foreign key, and so never waits for its lock.
+    pub unchecked: bool,
+    /// Hashes. A collision costs a false conflict and nothing else.
+    pub keys: Vec<u64>,
+}
+
+impl Claim {
+    /// A claim on a space that has only one key.
+    pub fn whole(subject: String, space: Space, mode: Mode, basis: Basis, since: Version) -> Self {
+        Self { subject, space, mode, basis, since, unchecked: false, keys: vec![0] }
+    }
+
+    pub fn key_of(name: &str) -> u64 {
+        xxh3_64(name.as_bytes())
+    }
+}

@@ -1,0 +1,56 @@
+//! The write set: what a transaction changed, and the keys on which it can conflict.
+
+mod changes;
+mod claim;
+mod net;
+mod sequencer;
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+pub use self::changes::{Change, Changes, DatabaseAction, DatabaseCommand, Ddl, Row, Step, TableChanges};
+pub use self::claim::{Basis, Claim, Mode, Space};
+pub use self::net::net;
+pub use self::sequencer::{Sequencer, Stamp};
+
+/// A place in the cluster's one history. Version `n` is the state after the `n`th commit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version(pub u64);
+
+impl Version {
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+
+    /// As PostgreSQL's `bigint`.
+    pub fn to_sql(self) -> i64 {
+        self.0.cast_signed()
+    }
+
+    pub fn from_sql(version: i64) -> Self {
+        Self(version.cast_unsigned())
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct WriteSet {
+    pub database: String,
+    pub claims: Vec<Claim>,
+    /// Encoded [`Changes`]. Deciding needs only the claims, and the origin never needs to open this.
+    pub changes: Bytes,
+}
+
+impl WriteSet {
+    /// Roughly the memory that it holds.
+    pub fn size_bytes(&self) -> usize {
+        self.changes.len() + self.claims.iter().map(|claim| 64 + 8 * claim.keys.len()).sum::<usize>()
+    }
+}
