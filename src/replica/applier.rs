@@ -1,0 +1,270 @@
+//! Makes decided write sets visible, strictly in order and exactly once.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+use tokio_postgres::error::SqlState;
+
+use super::batch::{Manner, Writer, merge};
+use super::evict::Cause;
+use super::upkeep::Upkeep;
+use super::{Error, Health, Replica, in_proportion, install, lock};
+use crate::protocol::{Decided, Origin, Protocol, Turn, Verdict};
+use crate::writeset::{Changes, Stamp, Step, Version};
+
+const RETRY_AFTER: Duration = Duration::from_millis(100);
+
+/// A batch holds its row locks until it ends, so it is kept short.
+const BATCH_WRITE_SETS: usize = 512;
+const BATCH_BYTES: usize = 1 << 20;
+
+/// How many databases the applier stays connected to.
+const WRITERS: usize = 8;
+
+pub struct Applier {
+    pub(super) replica: Arc<Replica>,
+    protocol: Protocol,
+    /// The most recently used comes first.
+    pub(super) writers: VecDeque<(String, Arc<Writer>)>,
+    pub(super) upkeep: Arc<Upkeep>,
+}
+
+impl Applier {
+    pub fn new(replica: Arc<Replica>, protocol: Protocol) -> Self {
+        Self { upkeep: Arc::new(Upkeep::new(Arc::clone(&replica))), replica, protocol, writers: VecDeque::new() }
+    }
+
+    /// Follows the cluster through every outage of PostgreSQL. Returns only what an operator has to mend.
+    pub async fn run(mut self) -> Error {
+        let mut reported = String::new();
+        loop {
+            let Err(error) = self.follow().await;
+            self.writers.clear();
+            if let Error::Unfit(_) | Error::Diverged { .. } = error {
+                self.replica.health.send_replace(Health::Stopped(error.to_string().into()));
+                return error;
+            }
+            // A session that holds its locks awaits a turn that will not come, and gives them up on this.
+            let was_serving = self.replica.health.send_replace(Health::Starting) == Health::Serving;
+            if std::mem::replace(&mut reported, error.to_string()) != reported || was_serving {
+                tracing::warn!(%error, "waiting for PostgreSQL");
+            }
+            if !was_serving {
+                tokio::time::sleep(RETRY_AFTER).await;
+            }
+        }
+    }
+
+    async fn follow(&mut self) -> Result<std::convert::Infallible, Error> {
+        let replica = Arc::clone(&self.replica);
+        let anchor = Arc::new(replica.server.connect(replica.server.home()).await?);
+        let version = install::survey(&replica.server, &anchor.client, &replica.enrolment).await?;
+        anchor.client.check_connection().await?;
+        replica.applied.send_replace(version);
+        *lock(&replica.anchor) = Some(Arc::clone(&anchor));
+
+        let (protocol, upkeep) = (self.protocol.clone(), Arc::clone(&self.upkeep));
+        let feed = protocol.subscribe(version);
+        let background = async {
+            catch_up(&replica, &protocol).await;
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            result = self.apply_all(feed) => result,
+            () = anchor.closed() => Err(Error::Unsure),
+            never = background => never,
+            never = upkeep.run() => match never {},
+        }
+    }
+
+    async fn apply_all(
+        &mut self,
+        mut feed: mpsc::UnboundedReceiver<Decided>,
+    ) -> Result<std::convert::Infallible, Error> {
+        let mut queue = VecDeque::new();
+        loop {
+            if queue.is_empty() {
+                queue.push_back(feed.recv().await.ok_or(Error::Unsure)?);
+            }
+            let next: &mut Decided = &mut queue[0];
+            assert_eq!(next.version, self.replica.applied().next(), "versions are decided without gaps");
+            if let Some(Origin::Holds(session)) = next.origin.take_if(|origin| matches!(origin, Origin::Holds(_))) {
+                let (committed, confirmation) = oneshot::channel();
+                if session.send(Turn { version: next.version, committed }).is_ok() && confirmation.await.is_ok() {
+                    self.advance(next.version, &next.write_set.database);
+                    queue.pop_front();
+                    continue;
+                }
+            }
+            while queue.len() < BATCH_WRITE_SETS {
+                let Ok(decided) = feed.try_recv() else { break };
+                queue.push_back(decided);
+            }
+            let applied = self.apply_some(queue.make_contiguous()).await?;
+            queue.drain(..applied);
+        }
+    }
+
+    pub(super) fn advance(&self, version: Version, database: &str) {
+        self.replica.applied.send_replace(version);
+        self.upkeep.touched(database);
+    }
+
+    /// Applies the first write set, with as many of the next as can share its transaction. Returns how many that was.
+    async fn apply_some(&mut self, waiting: &mut [Decided]) -> Result<usize, Error> {
+        let origin = waiting[0].origin.take();
+        let (head, mut size_bytes) = (&waiting[0], waiting[0].write_set.changes.len());
+        let only_rows = |changes: &Changes| changes.steps.iter().all(|step| matches!(step, Step::Rows(_)));
+        let mut parts = vec![decode(head)?];
+        if let [Step::Database(command)] = &parts[0].steps[..] {
+            return self.apply_database_command(head, command, origin).await.map(|()| 1);
+        }
+        for next in waiting[1..].iter().take_while(|_| only_rows(&parts[0])).collect::<Vec<_>>() {
+            size_bytes += next.write_set.changes.len();
+            let held = matches!(&next.origin, Some(Origin::Holds(session)) if !session.is_closed());
+            if held || size_bytes > BATCH_BYTES || next.write_set.database != head.write_set.database {
+                break;
+            }
+            let Some(changes) = Some(decode(next)?).filter(only_rows) else { break };
+            parts.push(changes);
+        }
+
+        let batch = &waiting[..parts.len()];
+        self.note_unchecked(batch);
+        if batch.len() > 1 && self.attempt(batch, &merge(parts), Manner::Plain).await?.is_ok() {
+            return Ok(batch.len());
+        }
+        // Merging can order updates in a way that a unique index objects to.
+        for decided in batch {
+            self.apply_one(decided).await?;
+        }
+        Ok(batch.len())
+    }
+
+    async fn apply_one(&mut self, decided: &Decided) -> Result<(), Error> {
+        let (batch, changes) = (std::slice::from_ref(decided), decode(decided)?);
+        let Err(error) = self.attempt(batch, &changes, Manner::Plain).await? else { return Ok(()) };
+        tracing::debug!(version = %decided.version, error = super::describe(&error), "forcing a write set");
+        let Err(error) = self.attempt(batch, &changes, Manner::Forced).await? else { return Ok(()) };
+        let problem = self.writer(&decided.write_set.database).await?.diagnose(&changes, &error).await;
+        Err(diverged(decided, problem))
+    }
+
+    /// Sits out passing trouble. The inner error is PostgreSQL's refusal of these changes.
+    async fn attempt(
+        &mut self,
+        batch: &[Decided],
+        changes: &Changes<'_>,
+        manner: Manner,
+    ) -> Result<Result<(), tokio_postgres::Error>, Error> {
+        let (first, last) = (&batch[0], &batch[batch.len() - 1]);
+        let writer = match self.writer(&first.write_set.database).await {
+            Err(Error::Postgres(error)) if is_absent(&error) => return Err(diverged(first, super::describe(&error))),
+            writer => writer?,
+        };
+        for tries in 0u32.. {
+            let work = writer.apply(changes, first.version, last.version, manner);
+            let error = match self.replica.with_right_of_way(writer.connection.pid, || cause(first), work).await {
+                Ok(()) => break,
+                Err(Error::Postgres(error)) => error,
+                Err(error) => return Err(error),
+            };
+            match Trouble::of(&error) {
+                Trouble::Lost => return Err(error.into()),
+                Trouble::Refused => return Ok(Err(error)),
+                Trouble::Passing if tries.is_power_of_two() => {
+                    tracing::warn!(error = super::describe(&error), "the applier will try again");
+                }
+                Trouble::Passing => {}
+            }
+            tokio::time::sleep(RETRY_AFTER).await;
+        }
+        self.advance(last.version, &last.write_set.database);
+        Ok(Ok(()))
+    }
+
+    fn note_unchecked(&self, batch: &[Decided]) {
+        let mut unchecked = lock(&self.replica.unchecked);
+        for decided in batch {
+            for claim in decided.write_set.claims.iter().filter(|claim| claim.unchecked) {
+                unchecked.record(claim, Stamp { version: decided.version, origin: decided.node.id });
+            }
+        }
+    }
+
+    pub(super) async fn writer(&mut self, database: &str) -> Result<Arc<Writer>, Error> {
+        let open =
+            self.writers.iter().position(|(name, writer)| name == database && !writer.connection.client.is_closed());
+        let entry = match open.and_then(|place| self.writers.remove(place)) {
+            Some(entry) => entry,
+            None => {
+                let connection = self.replica.server.connect(database).await?;
+                self.replica.anchor()?.client.check_connection().await?;
+                (database.to_owned(), Arc::new(Writer::new(connection).await?))
+            }
+        };
+        self.writers.push_front(entry);
+        self.writers.truncate(WRITERS);
+        Ok(Arc::clone(&self.writers[0].1))
+    }
+}
+
+/// Opens the node to clients once it shows every commit that was acknowledged before now.
+async fn catch_up(replica: &Replica, protocol: &Protocol) {
+    let target = loop {
+        match protocol.barrier().await {
+            Verdict::Granted(version) => break version,
+            _ => tokio::time::sleep(RETRY_AFTER).await,
+        }
+    };
+    let _ = replica.applied.subscribe().wait_for(|&applied| applied >= target).await;
+    tracing::info!(version = %target, "serving");
+    replica.health.send_replace(Health::Serving);
+}
+
+fn decode(decided: &Decided) -> Result<Changes<'_>, Error> {
+    let bytes = &decided.write_set.changes;
+    in_proportion(bytes.len(), || Changes::decode(bytes)).map_err(|error| diverged(decided, error.to_string()))
+}
+
+pub(super) fn diverged(decided: &Decided, problem: String) -> Error {
+    Error::Diverged { version: decided.version, database: decided.write_set.database.clone(), problem }
+}
+
+pub(super) fn cause(decided: &Decided) -> Cause {
+    let subject = decided.write_set.claims.first().map(|claim| claim.subject.clone()).unwrap_or_default();
+    Cause { subject, node: decided.node.name.to_string() }
+}
+
+fn is_absent(error: &tokio_postgres::Error) -> bool {
+    matches!(error.code(), Some(&SqlState::INVALID_CATALOG_NAME | &SqlState::INVALID_SCHEMA_NAME))
+}
+
+/// Errors, sorted by what the applier must do about them.
+pub(super) enum Trouble {
+    /// Find out afresh where PostgreSQL stands.
+    Lost,
+    /// Try the same again.
+    Passing,
+    /// The same will always fail.
+    Refused,
+}
+
+impl Trouble {
+    pub fn of(error: &tokio_postgres::Error) -> Self {
+        let Some(error) = error.as_db_error() else { return Self::Lost };
+        let code = error.code().code();
+        if code.starts_with("57P") || code.starts_with("08") || error.schema() == Some("pgchorus") && code == "23505" {
+            Self::Lost
+        } else if ["40", "53", "58", "55P03", "57014"].iter().any(|class| code.starts_with(class))
+            || error.routine().is_some_and(|routine| routine.starts_with("simple_heap_"))
+        {
+            Self::Passing
+        } else {
+            Self::Refused
+        }
+    }
+}

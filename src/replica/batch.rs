@@ -1,0 +1,211 @@
+//! Applies consecutive write sets of one database in one transaction.
+
+use std::collections::BTreeMap;
+
+use tokio_postgres::error::SqlState;
+use tokio_postgres::{Client, Statement};
+
+use super::server::Connection;
+use super::{Error, in_proportion};
+use crate::writeset::{Change, Changes, Ddl, Step, TableChanges, Version, net};
+
+/// The most row data in one statement.
+const CALL_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Manner {
+    Plain,
+    /// Locks the tables, deletes before it inserts, and suspends their checks. `pgchorus.force` has the reasons.
+    Forced,
+}
+
+/// The applier's connection to one database.
+pub struct Writer {
+    pub connection: Connection,
+    apply: Statement,
+}
+
+/// The arguments of one call of `pgchorus.apply`.
+#[derive(Default)]
+struct Call<'a> {
+    versions: Vec<i64>,
+    tables: Vec<&'a str>,
+    counts: Vec<i32>,
+    images: Vec<&'a str>,
+    sequences: Vec<&'a str>,
+    frontiers: Vec<String>,
+}
+
+/// Joins write sets that only change rows into one. Netting then spares a hot row all but its last update.
+pub fn merge<'a>(mut parts: Vec<Changes<'a>>) -> Changes<'a> {
+    if parts.len() == 1 {
+        return parts.remove(0);
+    }
+    let mut tables: BTreeMap<&str, Vec<Change>> = BTreeMap::new();
+    let mut sequences = Vec::new();
+    for part in parts {
+        for step in part.steps {
+            let Step::Rows(rows) = step else { unreachable!("only row changes are merged") };
+            rows.into_iter().for_each(|rows| tables.entry(rows.table).or_default().extend(rows.changes));
+        }
+        sequences.extend(part.sequences);
+    }
+    // Only the two extremes of a sequence can matter, whichever way it runs.
+    sequences.sort_unstable();
+    let sequences = sequences.chunk_by(|a, b| a.0 == b.0).flat_map(|run| [run[0], run[run.len() - 1]]);
+    let mut sequences: Vec<_> = sequences.collect();
+    sequences.dedup();
+    let rows = tables.into_iter().map(|(table, changes)| TableChanges { table, changes: net(changes) });
+    Changes { steps: vec![Step::Rows(rows.collect())], sequences }
+}
+
+/// Cuts row changes into calls, so that each table's deletes come before its updates, and those before its inserts.
+fn calls<'a>(tables: &[TableChanges<'a>], manner: Manner) -> Vec<Call<'a>> {
+    let (mut calls, mut call, mut size_bytes) = (Vec::new(), Call::default(), 0);
+    for TableChanges { table, changes } in tables {
+        let is_update = |change: &&Change| manner == Manner::Plain && matches!(change, Change::Update(..));
+        let others = || changes.iter().filter(|change| !is_update(change));
+        let deletes = others().filter_map(|change| Some((change.before()?.into(), None)));
+        let updates = changes.iter().filter(is_update).map(|change| (change.before(), change.after()));
+        let inserts = others().filter_map(|change| Some((None, change.after()?.into())));
+
+        let mut lists: [Vec<&str>; 4] = Default::default();
+        for (old, new) in deletes.chain(updates).chain(inserts) {
+            let places = if old.is_some() && new.is_some() { [1, 2] } else { [0, 3] };
+            for (row, place) in [old, new].into_iter().zip(places) {
+                lists[place].extend(row.map(|row| row.image));
+                size_bytes += row.map_or(0, |row| row.image.len() + 4);
+            }
+            if size_bytes >= CALL_BYTES {
+                call.add(table, std::mem::take(&mut lists));
+                calls.push(std::mem::take(&mut call));
+                size_bytes = 0;
+            }
+        }
+        call.add(table, lists);
+    }
+    calls.push(call);
+    calls
+}
+
+impl<'a> Call<'a> {
+    fn add(&mut self, table: &'a str, lists: [Vec<&'a str>; 4]) {
+        if lists.iter().any(|list| !list.is_empty()) {
+            self.tables.push(table);
+            self.counts.extend([0, 1, 3].map(|place| lists[place].len() as i32));
+            self.images.extend(lists.into_iter().flatten());
+        }
+    }
+
+    /// The first version too, since a session that was given up for lost may yet commit exactly that one.
+    fn record(&mut self, first: Version, last: Version) {
+        self.versions = vec![first.to_sql(), last.to_sql()];
+        self.versions.dedup();
+    }
+
+    fn advance(&mut self, sequences: &[(&'a str, i128)]) {
+        (self.sequences, self.frontiers) = sequences.iter().map(|&(name, at)| (name, at.to_string())).unzip();
+    }
+}
+
+impl Writer {
+    pub async fn new(connection: Connection) -> Result<Self, Error> {
+        let apply = connection.client.prepare("select pgchorus.apply($1, $2, $3, $4, $5, $6)").await?;
+        Ok(Self { connection, apply })
+    }
+
+    fn client(&self) -> &Client {
+        &self.connection.client
+    }
+
+    async fn call(&self, call: &Call<'_>) -> Result<(), Error> {
+        let Call { versions, tables, counts, images, sequences, frontiers } = call;
+        self.client().execute(&self.apply, &[versions, tables, counts, images, sequences, frontiers]).await?;
+        Ok(())
+    }
+
+    /// Commits `changes` as the versions from `first` to `last`, or changes nothing.
+    pub async fn apply(
+        &self,
+        changes: &Changes<'_>,
+        first: Version,
+        last: Version,
+        manner: Manner,
+    ) -> Result<(), Error> {
+        // The usual case is one statement, and so one round trip.
+        if let ([Step::Rows(tables)], Manner::Plain) = (&changes.steps[..], manner)
+            && tables.iter().map(|table| table.changes.len()).sum::<usize>() < 10_000
+            && let [call] = &mut calls(tables, manner)[..]
+        {
+            call.record(first, last);
+            call.advance(&changes.sequences);
+            return self.call(call).await;
+        }
+
+        self.client().batch_execute("begin").await?;
+        let applied = self.apply_steps(changes, first, last, manner).await;
+        self.client().batch_execute(if applied.is_ok() { "commit" } else { "rollback" }).await?;
+        applied
+    }
+
+    async fn apply_steps(
+        &self,
+        changes: &Changes<'_>,
+        first: Version,
+        last: Version,
+        manner: Manner,
+    ) -> Result<(), Error> {
+        let (mut opening, mut closing) = (Call::default(), Call::default());
+        opening.record(first, last);
+        closing.advance(&changes.sequences);
+
+        self.call(&opening).await?;
+        for step in &changes.steps {
+            match step {
+                Step::Rows(tables) => self.apply_rows(tables, manner).await?,
+                Step::Clear(table) => drop(self.client().execute("select pgchorus.clear($1)", &[table]).await?),
+                Step::Generated(statements) => self.client().batch_execute(statements).await?,
+                Step::Ddl(Ddl { role, settings, statement }) => {
+                    let (names, values): (Vec<_>, Vec<_>) = settings.iter().unzip();
+                    self.client()
+                        .execute("select pgchorus.replay($1, $2, $3, $4)", &[role, &names, &values, statement])
+                        .await?;
+                }
+                Step::Database(_) => unreachable!("a database command is applied by itself"),
+            }
+        }
+        self.call(&closing).await
+    }
+
+    async fn apply_rows(&self, tables: &[TableChanges<'_>], manner: Manner) -> Result<(), Error> {
+        let mut undo: Vec<String> = Vec::new();
+        for table in tables.iter().filter(|_| manner == Manner::Forced) {
+            undo.push(self.client().query_one("select pgchorus.force($1)", &[&table.table]).await?.get(0));
+        }
+        let rows: usize = tables.iter().map(|table| table.changes.len()).sum();
+        for call in in_proportion(rows * size_of::<Change>(), || calls(tables, manner)) {
+            self.call(&call).await?;
+        }
+        for statements in undo.iter().rev() {
+            self.client().batch_execute(statements).await?;
+        }
+        Ok(())
+    }
+
+    /// Says why `changes` could not be applied, naming the row if one was not as expected.
+    pub async fn diagnose(&self, changes: &Changes<'_>, error: &tokio_postgres::Error) -> String {
+        let problem = super::describe(error);
+        let missing_from = error.as_db_error().filter(|error| *error.code() == SqlState::DATA_CORRUPTED);
+        let Some(table) = missing_from.and_then(|error| error.table()) else { return problem };
+        let steps =
+            changes.steps.iter().filter_map(|step| if let Step::Rows(tables) = step { Some(tables) } else { None });
+        let rows = steps.flatten().filter(|rows| rows.table == table).flat_map(|rows| &rows.changes);
+        let images: Vec<&str> = rows.filter_map(|change| Some(change.before()?.image)).collect();
+        match self.client().query_one("select left(pgchorus.first_missing($1, $2), 200)", &[&table, &images]).await {
+            Ok(row) => {
+                row.get::<_, Option<&str>>(0).map_or(problem, |row| format!("table {table} lacks the row {row}"))
+            }
+            Err(_) => problem,
+        }
+    }
+}

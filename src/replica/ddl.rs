@@ -1,0 +1,167 @@
+//! Finds the statement behind each recorded DDL command, and what it conflicts with.
+//!
+//! A statement is replayed as text, so it must find the catalog as its origin did. It therefore claims every name
+//! that it mentions, shared, and those that it defines or drops, exclusively.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use serde::Deserialize;
+
+use super::capture::CaptureError;
+use crate::wire::sql::{self, Dialect, Refusal};
+use crate::writeset::{Basis, Claim, Ddl, Mode, Space, Version};
+
+/// What these commands act on, they name. Any other conflicts with all DDL in its database.
+const NAMED_OBJECTS: &[&str] = &[
+    "TABLE",
+    "TABLE AS",
+    "INTO",
+    "INDEX",
+    "VIEW",
+    "MATERIALIZED VIEW",
+    "SEQUENCE",
+    "SCHEMA",
+    "TYPE",
+    "DOMAIN",
+    "FUNCTION",
+    "PROCEDURE",
+    "TRIGGER",
+    "POLICY",
+    "COMMENT",
+];
+
+const UNCLEAR: Refusal = Refusal {
+    what: "DDL whose text cannot be told from what surrounds it",
+    hint: "Run each command as a statement of its own, or with an EXECUTE of its own in PL/pgSQL.",
+};
+
+const NAMES_TEMPORARY: Refusal = Refusal {
+    what: "DDL that names a temporary object",
+    hint: "Spell the definition out, use CREATE TABLE AS, or rename the temporary object.",
+};
+
+#[derive(Deserialize)]
+struct Circumstances {
+    role: String,
+    settings: BTreeMap<String, String>,
+    since: u64,
+    /// The source is a PL/pgSQL call stack, and not the client's own text.
+    nested: bool,
+    #[serde(default)]
+    local: bool,
+    temporary: Vec<Option<String>>,
+    defines: Option<Vec<String>>,
+    schemas: Option<Vec<String>>,
+    /// What to replay in place of the source, if that computes rows.
+    instead: Option<String>,
+}
+
+pub struct Recorder<'a> {
+    database: &'a str,
+    began: Version,
+    /// For each source with several commands, how many have been seen, and how many it has.
+    progress: HashMap<&'a str, (usize, usize)>,
+    /// The version at the first command that is replayed.
+    since: Option<Version>,
+    mentioned: BTreeSet<u64>,
+    defined: BTreeSet<u64>,
+    reaches_anywhere: bool,
+}
+
+impl<'a> Recorder<'a> {
+    pub fn new(database: &'a str, began: Version) -> Self {
+        Self {
+            database,
+            began,
+            progress: HashMap::new(),
+            since: None,
+            mentioned: BTreeSet::new(),
+            defined: BTreeSet::new(),
+            reaches_anywhere: false,
+        }
+    }
+
+    pub fn command(&mut self, tag: &str, circumstances: &str, source: &'a str) -> Result<Option<Ddl>, CaptureError> {
+        let mut at: Circumstances = serde_json::from_str(circumstances).map_err(|_| CaptureError::Malformed)?;
+        let backslash_escapes = at.settings.get("standard_conforming_strings").is_some_and(|value| value == "off");
+        let dialect = Dialect { backslash_escapes, ..Dialect::default() };
+        let written = if tag == "SILENT" { Some(source) } else { self.find(source, at.nested, dialect) };
+        if at.local {
+            return Ok(None);
+        }
+
+        let statement = match at.instead.take() {
+            Some(generated) => {
+                at.settings = [("search_path", "pg_catalog, pg_temp"), ("default_tablespace", "")]
+                    .into_iter()
+                    .map(|(name, value)| (name.to_owned(), value.to_owned()))
+                    .collect();
+                generated
+            }
+            None => {
+                let statement = written.ok_or(CaptureError::Refused(UNCLEAR))?;
+                check(statement, dialect, &at)?;
+                statement.to_owned()
+            }
+        };
+
+        let words = sql::names(&statement, dialect, true);
+        let (verb, object) = tag.split_once(' ').unwrap_or(("", tag));
+        let moves = verb == "ALTER" && words.iter().any(|word| matches!(word.as_str(), "rename" | "schema" | "all"));
+        self.reaches_anywhere |= moves || !NAMED_OBJECTS.contains(&object);
+        let search_path = at.settings.get("search_path").map(|path| sql::names(path, dialect, true));
+        let mentioned =
+            [Some(words), search_path, at.schemas, Some(vec![at.role.clone()])].into_iter().flatten().flatten();
+        self.mentioned.extend(mentioned.map(|name| Claim::key_of(&name)));
+        self.defined.extend(at.defines.iter().flatten().map(|name| Claim::key_of(name)));
+        self.since.get_or_insert(self.began.max(Version(at.since)));
+
+        Ok((!statement.is_empty()).then_some(Ddl { role: at.role, settings: at.settings, statement }))
+    }
+
+    /// One string can hold several commands. They are recorded in order, each time that it runs.
+    fn find(&mut self, source: &'a str, nested: bool, dialect: Dialect) -> Option<&'a str> {
+        let text = if nested { sql::innermost_statement(source, dialect)? } else { source };
+        match sql::event_statements(text, dialect)[..] {
+            [only] => Some(only),
+            ref several if nested && !several.is_empty() => {
+                let (seen, _) = self.progress.entry(source).or_insert((0, several.len()));
+                *seen += 1;
+                Some(several[(*seen - 1) % several.len()])
+            }
+            _ => None,
+        }
+    }
+
+    /// A relation that the transaction's DDL has locked, and so may have changed without naming it.
+    pub fn locked(&mut self, name: &str) {
+        self.defined.insert(Claim::key_of(name));
+    }
+
+    pub fn finish(self) -> Result<Vec<Claim>, CaptureError> {
+        let Some(since) = self.since else { return Ok(Vec::new()) };
+        if self.progress.values().any(|(seen, commands)| seen % commands != 0) {
+            return Err(CaptureError::Refused(UNCLEAR));
+        }
+        let claim = |subject: &str, space, mode| Claim::whole(subject.to_owned(), space, mode, Basis::Snapshot, since);
+        let names = |mode, keys: BTreeSet<u64>| Claim {
+            keys: keys.into_iter().collect(),
+            ..claim("the schema", Space::names(self.database), mode)
+        };
+        let reach = if self.reaches_anywhere { Mode::Exclusive } else { Mode::Shared };
+        Ok(vec![
+            names(Mode::Shared, self.mentioned),
+            names(Mode::Exclusive, self.defined),
+            claim("the schema", Space::catalog(self.database), reach),
+            claim("the roles", Space::roles(), Mode::Shared),
+        ])
+    }
+}
+
+fn check(statement: &str, dialect: Dialect, at: &Circumstances) -> Result<(), CaptureError> {
+    let names = sql::names(statement, dialect, false);
+    if at.temporary.iter().flatten().any(|temporary| names.contains(temporary)) {
+        return Err(CaptureError::Refused(NAMES_TEMPORARY));
+    }
+    sql::unrepeatable(statement, dialect).map_or(Ok(()), |refusal| Err(CaptureError::Refused(refusal)))
+}

@@ -1,0 +1,105 @@
+//! No local lock may stall the applier: whoever holds one in its way loses (MADIS-SI, section 2.1.1).
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc;
+
+use super::{Error, Replica, lock};
+
+const FIRST_LOOK: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
+/// How long a session has to let go before its backend is terminated. It may be stuck writing to a client that has
+/// stopped reading, or be a direct connection, which nobody can roll back.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// Tells a session to give up its transaction's locks.
+#[derive(Clone, Debug)]
+pub struct Eviction {
+    /// A transaction that began after this is not the one meant.
+    pub seen_at: Instant,
+    pub cause: Arc<Cause>,
+}
+
+/// What the applier was doing.
+#[derive(Debug)]
+pub struct Cause {
+    pub subject: String,
+    pub node: String,
+}
+
+#[derive(Default)]
+pub(super) struct Tenants(Mutex<HashMap<i32, mpsc::Sender<Eviction>>>);
+
+/// A session's place among those that can be asked to give way.
+pub struct Tenancy {
+    replica: Arc<Replica>,
+    pid: i32,
+    pub evictions: mpsc::Receiver<Eviction>,
+}
+
+impl Drop for Tenancy {
+    fn drop(&mut self) {
+        self.evictions.close();
+        let mut tenants = lock(&self.replica.tenants.0);
+        // The process id may already be another session's.
+        if tenants.get(&self.pid).is_some_and(mpsc::Sender::is_closed) {
+            tenants.remove(&self.pid);
+        }
+    }
+}
+
+impl Replica {
+    pub fn admit(self: &Arc<Self>, pid: i32) -> Tenancy {
+        let (sender, evictions) = mpsc::channel(1);
+        lock(&self.tenants.0).insert(pid, sender);
+        Tenancy { replica: Arc::clone(self), pid, evictions }
+    }
+
+    /// Runs `work`, which uses the backend `pid`, and evicts whoever blocks that backend meanwhile.
+    pub(super) async fn with_right_of_way<T>(
+        &self,
+        pid: i32,
+        cause: impl FnOnce() -> Cause,
+        work: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        tokio::select! {
+            biased;
+            result = work => result,
+            Err(error) = self.clear_the_way(pid, cause) => Err(error),
+        }
+    }
+
+    async fn clear_the_way(&self, pid: i32, cause: impl FnOnce() -> Cause) -> Result<(), Error> {
+        tokio::time::sleep(FIRST_LOOK).await;
+        let (anchor, cause) = (self.anchor()?, Arc::new(cause()));
+        let mut blocking_since: HashMap<i32, Instant> = HashMap::new();
+        let mut pause = FIRST_LOOK;
+        loop {
+            let seen_at = Instant::now();
+            let row = anchor.client.query_typed_one("select pg_blocking_pids($1)", &[(&pid, INT4)]).await?;
+            let blockers: Vec<i32> = row.get(0);
+            let newcomer = blockers.iter().any(|blocker| !blocking_since.contains_key(blocker));
+            blocking_since.retain(|blocker, _| blockers.contains(blocker));
+            for blocker in blockers {
+                let waited = seen_at - *blocking_since.entry(blocker).or_insert(seen_at);
+                let tenant = lock(&self.tenants.0).get(&blocker).cloned();
+                let signal = match tenant {
+                    _ if waited >= GRACE => "select pg_terminate_backend($1)",
+                    None => "select pg_cancel_backend($1)",
+                    Some(tenant) => {
+                        let _ = tenant.try_send(Eviction { seen_at, cause: Arc::clone(&cause) });
+                        continue;
+                    }
+                };
+                anchor.client.query_typed(signal, &[(&blocker, INT4)]).await?;
+            }
+            pause = if newcomer { FIRST_LOOK } else { (pause * 2).min(LONGEST_PAUSE) };
+            tokio::time::sleep(pause).await;
+        }
+    }
+}
+
+const INT4: tokio_postgres::types::Type = tokio_postgres::types::Type::INT4;

@@ -1,0 +1,169 @@
+//! All that touches the local PostgreSQL on the node's own behalf.
+
+mod applier;
+mod batch;
+mod capture;
+mod databases;
+mod ddl;
+mod evict;
+mod install;
+mod server;
+mod upkeep;
+
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use serde::Deserialize;
+use tokio::sync::watch;
+
+pub use self::applier::Applier;
+pub use self::capture::{CaptureError, Isolation, Taken};
+use self::evict::Tenants;
+pub use self::evict::{Cause, Eviction, Tenancy};
+pub use self::install::Enrolment;
+use self::server::Connection;
+pub use self::server::Server;
+use crate::writeset::{Basis, Claim, Sequencer, Stamp, Version, WriteSet};
+
+const UNCHECKED_KEYS_PER_GENERATION: usize = 50_000;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}", describe(.0))]
+    Postgres(#[from] tokio_postgres::Error),
+    /// The server may have lost commits, or made one that was given up for lost.
+    #[error("PostgreSQL's version is no longer known")]
+    Unsure,
+    /// Only an operator can mend this.
+    #[error("{0}")]
+    Unfit(String),
+    /// A certified write set cannot be applied. Going on would leave this replica different from the others.
+    #[error("version {version} cannot be applied in database {database}: {problem}")]
+    Diverged { version: Version, database: String, problem: String },
+}
+
+fn describe(error: &tokio_postgres::Error) -> String {
+    std::error::Error::source(error).map_or_else(|| error.to_string(), ToString::to_string)
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Health {
+    /// Waiting for PostgreSQL or for a majority, or replaying what was missed.
+    Starting,
+    Serving,
+    Stopped(Arc<str>),
+}
+
+/// The OIDs of the functions in `sql/` that the proxy calls in a client's session, and what else it learns at login.
+#[derive(Debug, Deserialize)]
+pub struct Greeting {
+    pub database: String,
+    pub consistency: String,
+    pub take: u32,
+    pub mark: u32,
+    pub realign: u32,
+    pub announce: u32,
+    pub introduce: u32,
+    pub tables_named: u32,
+    pub fail: u32,
+}
+
+impl Greeting {
+    /// The owner is checked because the secret is about to be passed to whatever the answer names.
+    pub const QUERY: &str = "select pgchorus.greet() from pg_catalog.pg_namespace \
+        where nspname operator(pg_catalog.=) 'pgchorus' and (select rolsuper from pg_catalog.pg_roles \
+        where oid operator(pg_catalog.=) nspowner)";
+
+    pub fn from_hex(hex: &[u8]) -> Option<Self> {
+        let byte = |pair| u8::from_str_radix(std::str::from_utf8(pair).ok()?, 16).ok();
+        serde_json::from_slice(&hex.chunks(2).map(byte).collect::<Option<Vec<u8>>>()?).ok()
+    }
+}
+
+pub struct Replica {
+    server: Server,
+    enrolment: Enrolment,
+    health: watch::Sender<Health>,
+    applied: watch::Sender<Version>,
+    /// Opened before the server's version was read. While it lives, the server has not crashed since.
+    anchor: Mutex<Option<Arc<Connection>>>,
+    tenants: Tenants,
+    /// The unchecked keys that the applier has written. No lock told a local transaction about these.
+    unchecked: Mutex<Sequencer>,
+}
+
+impl Replica {
+    pub fn new(server: Server, enrolment: Enrolment) -> Arc<Self> {
+        Arc::new(Self {
+            server,
+            enrolment,
+            health: watch::Sender::new(Health::Starting),
+            applied: watch::Sender::new(Version(0)),
+            anchor: Mutex::new(None),
+            tenants: Tenants::default(),
+            unchecked: Mutex::new(Sequencer::new(UNCHECKED_KEYS_PER_GENERATION)),
+        })
+    }
+
+    pub fn server(&self) -> &Server {
+        &self.server
+    }
+
+    pub fn secret(&self) -> &[u8] {
+        &self.enrolment.secret
+    }
+
+    pub fn health(&self) -> Health {
+        self.health.borrow().clone()
+    }
+
+    /// Every snapshot taken from now on includes this version.
+    pub fn applied(&self) -> Version {
+        *self.applied.borrow()
+    }
+
+    /// Waits until `version` is visible here. False if the node stops serving first.
+    pub async fn reach(&self, version: Version) -> bool {
+        let (mut applied, mut health) = (self.applied.subscribe(), self.health.subscribe());
+        tokio::select! {
+            biased;
+            _ = applied.wait_for(|&applied| applied >= version) => true,
+            _ = health.wait_for(|health| *health != Health::Serving) => false,
+        }
+    }
+
+    fn anchor(&self) -> Result<Arc<Connection>, Error> {
+        lock(&self.anchor).clone().ok_or(Error::Unsure)
+    }
+
+    /// Whether a backend that is already connected belongs to the server whose version is known.
+    /// After a crash, PostgreSQL admits clients before anyone has replayed what it lost.
+    pub async fn vouch(&self) -> Result<(), Error> {
+        let anchor = self.anchor()?;
+        let serving = self.health() == Health::Serving;
+        anchor.client.check_connection().await?;
+        serving.then_some(()).ok_or(Error::Unsure)
+    }
+
+    /// Cancels what a backend is running. On return the signal has been sent, so it cannot hit a later statement.
+    pub async fn cancel(&self, pid: i32) {
+        let cancel = async { Ok(self.anchor()?.client.execute("select pg_cancel_backend($1)", &[&pid]).await?) };
+        if let Err::<_, Error>(error) = cancel.await {
+            tracing::debug!(pid, %error, "could not cancel");
+        }
+    }
+
+    /// The first claim that rests on a lock which the applier has gone past since `began`.
+    pub fn overtaken<'a>(&self, write_set: &'a WriteSet, began: Version) -> Option<(&'a Claim, Stamp)> {
+        let mut exposed = write_set.claims.iter().filter(|claim| claim.unchecked && claim.basis == Basis::Lock);
+        exposed.find_map(|claim| Some((claim, lock(&self.unchecked).conflict(claim, began)?)))
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("a panic ends the process")
+}
+
+/// Runs work whose cost grows with `size_bytes`, without holding up heartbeats if it is large.
+fn in_proportion<T>(size_bytes: usize, work: impl FnOnce() -> T) -> T {
+    if size_bytes > 1 << 20 { tokio::task::block_in_place(work) } else { work() }
+}

@@ -1,0 +1,92 @@
+//! Connections to the local PostgreSQL.
+
+use std::io;
+
+use tokio::net::{TcpStream, UnixStream};
+use tokio::sync::watch;
+use tokio_postgres::config::Host;
+use tokio_postgres::{Client, NoTls};
+
+use crate::wire::Stream;
+
+/// Given at login, where they outrank whatever the owner of a database has set for it.
+const SETTINGS: &[(&str, &str)] = &[
+    ("session_replication_role", "replica"),
+    ("pgchorus.mode", "apply"),
+    ("role", "none"),
+    ("search_path", "pg_catalog,pg_temp"),
+    ("synchronous_commit", "off"),
+    ("default_transaction_isolation", "read\\ committed"),
+    ("default_transaction_read_only", "off"),
+    ("statement_timeout", "0"),
+    ("lock_timeout", "0"),
+    ("idle_in_transaction_session_timeout", "0"),
+    ("idle_session_timeout", "0"),
+    // In a deadlock it is the client that should notice first, and lose.
+    ("deadlock_timeout", "1min"),
+    ("row_security", "off"),
+    ("standard_conforming_strings", "on"),
+    ("array_nulls", "on"),
+    ("quote_all_identifiers", "off"),
+    ("client_min_messages", "error"),
+    ("plan_cache_mode", "force_generic_plan"),
+    ("jit", "off"),
+];
+
+pub struct Server {
+    config: tokio_postgres::Config,
+}
+
+/// A superuser's connection, whose writes are neither captured nor guarded.
+pub struct Connection {
+    pub client: Client,
+    pub pid: i32,
+    closed: watch::Receiver<()>,
+}
+
+impl Connection {
+    pub async fn closed(&self) {
+        let _ = self.closed.clone().changed().await;
+    }
+}
+
+impl Server {
+    pub fn new(mut config: tokio_postgres::Config) -> Self {
+        let given = config.get_options().unwrap_or_default().to_owned();
+        let options = SETTINGS.iter().fold(given, |options, (name, value)| format!("{options} -c {name}={value}"));
+        config.options(options).application_name("pgchorus");
+        Self { config }
+    }
+
+    /// The database that must always exist. It records the versions that belong to no other.
+    pub fn home(&self) -> &str {
+        self.config.get_dbname().unwrap_or("postgres")
+    }
+
+    pub(super) async fn connect(&self, database: &str) -> Result<Connection, tokio_postgres::Error> {
+        let (client, connection) = self.config.clone().dbname(database).connect(NoTls).await?;
+        let (open, closed) = watch::channel(());
+        tokio::spawn(async move {
+            // The client's next call reports any error.
+            let _ = connection.await;
+            drop(open);
+        });
+        let pid = client.query_typed_one("select pg_backend_pid()", &[]).await?.get(0);
+        Ok(Connection { client, pid, closed })
+    }
+
+    /// A bare socket, for a client's own login.
+    pub async fn dial(&self) -> io::Result<Box<dyn Stream>> {
+        let port = self.config.get_ports().first().copied().unwrap_or(5432);
+        let stream = match (self.config.get_hostaddrs().first(), self.config.get_hosts().first()) {
+            (Some(&address), _) => TcpStream::connect((address, port)).await?,
+            (None, Some(Host::Tcp(host))) => TcpStream::connect((host.as_str(), port)).await?,
+            (None, Some(Host::Unix(folder))) => {
+                return Ok(Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{port}"))).await?));
+            }
+            (None, None) => return Err(io::Error::other("the connection string names no host")),
+        };
+        stream.set_nodelay(true)?;
+        Ok(Box::new(stream))
+    }
+}
