@@ -7,7 +7,14 @@ mod member;
 mod node;
 mod order;
 mod peer;
+mod protocol;
+mod proxy;
+mod replica;
+mod state;
+#[cfg(test)]
+mod testing;
 mod wire;
+mod writeset;
 
 fn main() -> std::process::ExitCode {
     cli::main()

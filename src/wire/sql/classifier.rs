@@ -23,8 +23,8 @@ pub fn classify(statement: Cursor) -> Kind {
         b"savepoint" | b"release" => Kind::Savepoint,
         b"set" => set(rest),
         b"discard" if rest.at("all") => Kind::Forget(None),
-        b"reset" | b"show" | b"listen" | b"unlisten" | b"notify" | b"lock" | b"checkpoint" | b"close" | b"load"
-        | b"discard" => Kind::Session,
+        b"close" | b"load" | b"discard" => Kind::Local,
+        b"reset" | b"show" | b"listen" | b"unlisten" | b"notify" | b"lock" | b"checkpoint" => Kind::Session,
         b"vacuum" | b"analyze" | b"analyse" | b"cluster" | b"reindex" | b"fetch" | b"move" => Kind::Local,
         b"declare" => declare(rest),
         b"prepare" => prepare(rest),

@@ -55,7 +55,8 @@ fn a_read_calls_nothing_unknown() {
 
 #[test]
 fn utility_statements() {
-    all(Kind::Session, "SET a = 1; SET TRANSACTION READ ONLY; SET constraints.a = 1; LOCK t; DISCARD TEMP; SHOW a");
+    all(Kind::Session, "SET a = 1; SET TRANSACTION READ ONLY; SET constraints.a = 1; LOCK t; SHOW a");
+    all(Kind::Local, "DISCARD TEMP; CLOSE c; LOAD 'plpgsql'");
     all(Kind::ImportSnapshot, "SET TRANSACTION SNAPSHOT 'a'; SET LOCAL TRANSACTION SNAPSHOT 'a'");
     all(Kind::Local, "VACUUM; ANALYSE t; SET CONSTRAINTS ALL DEFERRED; DECLARE cursor CURSOR WITHOUT HOLD FOR TABLE t");
     all(Kind::Copy, "COPY t FROM STDIN; COPY pg_class TO STDOUT; COPY (SELECT * FROM pg_class) TO '/f'");

@@ -1,0 +1,202 @@
+//! A transaction between its take and its verdict, and the commit of one that has been certified.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::amend::Failure;
+use super::problem::{Ending, Problem, committed_elsewhere};
+use super::relay::Signal;
+use super::replies::Audience;
+use super::session::Session;
+use super::statement::FENCE_PATIENCE;
+use crate::protocol::{Origin, Turn, Verdict};
+use crate::replica::{Health, Isolation, Taken};
+use crate::wire::backend::{Status, command_complete};
+use crate::writeset::{Basis, Version, WriteSet};
+
+/// How long a commit whose backend has died waits to become visible before it is acknowledged all the same.
+const ORPHAN_PATIENCE: Duration = Duration::from_secs(2);
+
+enum Fate {
+    Certified { version: Version, turn: Option<Turn> },
+    Lost(Problem, Failure),
+}
+
+/// How the transaction is to end, if it commits.
+#[derive(Clone, Copy)]
+pub enum Closing {
+    /// PostgreSQL would have committed it unasked.
+    Implicit,
+    Commit {
+        chain: bool,
+    },
+}
+
+impl Session {
+    /// Returns whether it committed. If not, the client has been told why, and the transaction may still be open.
+    pub async fn commit_everywhere(&mut self, taken: Taken, closing: Closing) -> Result<bool, Ending> {
+        let (version, turn) = match self.certify(taken.write_set).await {
+            Fate::Certified { version, turn } => (version, turn),
+            Fate::Lost(problem, failure) => {
+                self.refuse_commit(&problem, failure);
+                return Ok(false);
+            }
+        };
+
+        // From here on the transaction commits, whatever becomes of this session, and the client must hear so.
+        let chain = matches!(closing, Closing::Commit { chain: true });
+        let by_session = match turn {
+            Some(turn) => self.take_turn(turn, chain).await,
+            None => false,
+        };
+        let outcome =
+            if by_session { Ok(()) } else { self.leave_to_applier(version, chain.then_some(taken.isolation)).await };
+        if let Closing::Commit { .. } = closing {
+            self.relay.say(&command_complete("COMMIT"));
+        }
+        if outcome.is_err() {
+            // Drivers report nothing before ReadyForQuery. The next statement will find the connection gone.
+            self.relay.transcript.finish(Status::Idle, &mut self.relay.client.output);
+        }
+        outcome.map(|()| true)
+    }
+
+    async fn take_turn(&mut self, turn: Turn, chain: bool) -> bool {
+        let version = turn.version.to_sql().to_be_bytes();
+        self.relay.call(self.greeting.mark, &[self.proxy.replica.secret(), &version], Audience::Proxy);
+        self.relay.run(if chain { b"COMMIT AND CHAIN" } else { b"COMMIT" }, Audience::Proxy);
+        self.relay.sync(Audience::Proxy);
+        let committed = self.insist().await.is_ok_and(|answer| answer.error.is_none());
+        if committed && turn.committed.send(()).is_ok() {
+            // The client's next transaction must know that it comes after this one.
+            self.proxy.replica.reach(turn.version).await;
+        }
+        committed
+    }
+
+    async fn leave_to_applier(&mut self, version: Version, chained: Option<Isolation>) -> Result<(), Ending> {
+        let replica = Arc::clone(&self.proxy.replica);
+        if let Err(ending) = self.roll_back().await {
+            let _ = timeout(ORPHAN_PATIENCE, replica.reach(version)).await;
+            return Err(ending);
+        }
+        if !replica.reach(version).await {
+            return Err(Ending::NotServing("this node has stopped serving".into()));
+        }
+        self.relay.transcript.append(committed_elsewhere().frame().bytes(), &mut self.relay.client.output);
+        if let Some(isolation) = chained {
+            let begin: &[u8] = match isolation {
+                Isolation::ReadCommitted => b"BEGIN ISOLATION LEVEL READ COMMITTED",
+                Isolation::RepeatableRead => b"BEGIN ISOLATION LEVEL REPEATABLE READ",
+                Isolation::Serializable => b"BEGIN ISOLATION LEVEL SERIALIZABLE",
+            };
+            self.relay.run(begin, Audience::Proxy);
+            self.relay.sync(Audience::Proxy);
+            self.insist().await?;
+        }
+        Ok(())
+    }
+
+    /// Submits the write set until it has a final verdict.
+    async fn certify(&mut self, write_set: WriteSet) -> Fate {
+        let (replica, deadline) = (Arc::clone(&self.proxy.replica), Instant::now() + FENCE_PATIENCE);
+        let mut write_set = Arc::new(write_set);
+        loop {
+            if let Health::Stopped(reason) = replica.health() {
+                return Fate::Lost(Problem::Stopped(reason), Failure::Other);
+            }
+            if let Some((claim, winner)) = replica.overtaken(&write_set, self.transaction.began.unwrap_or_default()) {
+                self.request.winner = Some(winner.version);
+                let node = self.proxy.protocol.name_of(winner.origin);
+                return Fate::Lost(Problem::Conflict { subject: claim.subject.clone(), node }, Failure::Conflict);
+            }
+
+            let (offer, turn) = oneshot::channel();
+            let mut turn = Some(turn);
+            let verdict = self.proxy.protocol.commit(Arc::clone(&write_set), Origin::Holds(offer));
+            let waited = match self.yielding(verdict, &mut turn).await {
+                Verdict::Granted(version) => {
+                    let turn = match turn {
+                        Some(turn) => self.interruptible_by_applier(turn).await.and_then(Result::ok),
+                        None => None,
+                    };
+                    return Fate::Certified { version, turn };
+                }
+                Verdict::Unavailable => return Fate::Lost(Problem::NoMajority, Failure::Other),
+                Verdict::InDoubt => return Fate::Lost(Problem::InDoubt, Failure::Other),
+                Verdict::Conflict { claim, winner, node } => {
+                    let claim = &write_set.claims[claim];
+                    self.request.winner = Some(winner);
+                    let lost = Problem::Conflict { subject: claim.subject.clone(), node: node.name };
+                    // Both held their locks at once, so only the coarseness of the keys can have made them conflict.
+                    if !node.is_this_node || claim.basis != Basis::Lock || turn.is_none() {
+                        return Fate::Lost(lost, Failure::Conflict);
+                    }
+                    self.interruptible(replica.reach(winner))
+                        .await
+                        .and_then(|reached| reached.then_some(()).ok_or((lost, Failure::Other)))
+                }
+                Verdict::Fenced { subject, node, lifted } => {
+                    let fenced = Problem::Fenced { subject, node: node.name };
+                    if turn.is_none() {
+                        return Fate::Lost(fenced, Failure::Conflict);
+                    }
+                    let lifted = self.interruptible(timeout_at(deadline, lifted)).await;
+                    lifted.and_then(|lifted| lifted.map(drop).map_err(|_| (fenced, Failure::Other)))
+                }
+            };
+            if let Err((problem, failure)) = waited {
+                return Fate::Lost(problem, failure);
+            }
+            if !self.renew(Arc::make_mut(&mut write_set)).await {
+                return Fate::Lost(Problem::Internal("the backend was lost before the commit".into()), Failure::Other);
+            }
+        }
+    }
+
+    /// Moves the claims that rest on locks up to the present, if the backend still holds those locks.
+    async fn renew(&mut self, write_set: &mut WriteSet) -> bool {
+        let applied = self.proxy.replica.applied();
+        for claim in write_set.claims.iter_mut().filter(|claim| claim.basis == Basis::Lock) {
+            claim.since = claim.since.max(applied);
+        }
+        self.relay.sync(Audience::Proxy);
+        self.insist().await.is_ok() && self.relay.status == Status::InBlock
+    }
+
+    /// Waits for a verdict. If the applier needs this transaction's locks first, it gives them up with its `turn`,
+    /// and certification decides whether the applier will commit it instead.
+    async fn yielding(
+        &mut self,
+        verdict: impl Future<Output = Verdict>,
+        turn: &mut Option<oneshot::Receiver<Turn>>,
+    ) -> Verdict {
+        tokio::pin!(verdict);
+        if let Some(verdict) = self.interruptible_by_applier(&mut verdict).await {
+            return verdict;
+        }
+        *turn = None;
+        // If the backend has gone, so have its locks, and the verdict is still owed.
+        let _ = self.roll_back().await;
+        verdict.await
+    }
+
+    /// Once the write set is on its way it is too late to cancel, as it is in PostgreSQL's own commit.
+    async fn interruptible_by_applier<T>(&mut self, wait: impl Future<Output = T>) -> Option<T> {
+        tokio::pin!(wait);
+        loop {
+            tokio::select! {
+                biased;
+                done = &mut wait => return Some(done),
+                signal = self.relay.signal() => {
+                    if let Signal::Evict(eviction) = signal && self.note_eviction(eviction) {
+                        return None;
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! The errors that the proxy itself gives to clients, and their SQLSTATEs.
+
+use std::sync::Arc;
+
+use crate::replica::{CaptureError, Cause};
+use crate::wire::backend::Report;
+use crate::wire::frame::Malformed;
+use crate::wire::sql::Refusal;
+
+#[derive(Debug)]
+pub enum Problem {
+    Conflict { subject: String, node: Arc<str> },
+    Evicted(Arc<Cause>),
+    Fenced { subject: String, node: Arc<str> },
+    Refused(Refusal),
+    TooLarge { limit_bytes: usize },
+    NoMajority,
+    Stopped(Arc<str>),
+    InDoubt,
+    Cancelled,
+    UnknownConsistency(String),
+    ReadOnlyTransaction,
+    DatabaseInUse(String),
+    Internal(String),
+}
+
+/// Why a connection ends, where the server has not said so itself.
+#[derive(Debug)]
+pub enum Ending {
+    /// One side has hung up.
+    Closed,
+    Malformed(Malformed),
+    NotServing(String),
+    Refused(Refusal),
+}
+
+pub const COMMIT_IN_ROUTINE: Refusal = Refusal {
+    what: "COMMIT or ROLLBACK inside a procedure or DO block",
+    hint: "Commit from the client, between calls.",
+};
+
+pub const HIDDEN_WRITE: Refusal = Refusal {
+    what: "a write hidden in a query that has already returned rows",
+    hint: "Run the query between BEGIN and COMMIT.",
+};
+
+const RETRY: &str = "Nothing was committed. Run the transaction again.";
+
+fn refusal(severity: &str, refusal: Refusal) -> Report {
+    Report::new(severity, "0A000", format!("{} cannot be replicated", refusal.what)).with(Report::HINT, refusal.hint)
+}
+
+impl Problem {
+    pub fn report(&self) -> Report {
+        let error = |code, message: String, hint: &str| Report::new("ERROR", code, message).with(Report::HINT, hint);
+        let conflict = |subject: &str, node: &str| {
+            error(
+                "40001",
+                format!("could not serialize access due to a concurrent change to {subject} on node {node}"),
+                RETRY,
+            )
+        };
+        match self {
+            Self::Conflict { subject, node } => conflict(subject, node),
+            Self::Evicted(cause) => conflict(&cause.subject, &cause.node)
+                .with(Report::DETAIL, "This transaction held a lock that the other, already committed, needed."),
+            Self::Fenced { subject, node } => {
+                error("40001", format!("could not serialize access while node {node} is altering {subject}"), RETRY)
+            }
+            Self::Refused(refused) => refusal("ERROR", *refused),
+            Self::TooLarge { limit_bytes } => error(
+                "54000",
+                format!("the transaction's changes exceed max_write_set ({limit_bytes} bytes)"),
+                "Split it into smaller transactions.",
+            ),
+            Self::NoMajority => error(
+                "25006",
+                "this node cannot reach a majority of the cluster".into(),
+                "Nothing was committed. Reads still work; write on another node.",
+            ),
+            Self::Stopped(reason) => {
+                error("25006", format!("this node has stopped replicating: {reason}"), "Connect to another node.")
+            }
+            Self::InDoubt => error(
+                "08007",
+                "the majority was lost during the commit, whose outcome is unknown".into(),
+                "Look for the transaction's changes on a node that takes writes.",
+            ),
+            Self::Cancelled => error("57014", "canceling statement due to user request".into(), ""),
+            Self::UnknownConsistency(value) => error(
+                "22023",
+                format!("invalid value for parameter \"pgchorus.consistency\": \"{value}\""),
+                "Available values: local, strong.",
+            ),
+            Self::ReadOnlyTransaction => {
+                error("25006", "cannot change databases in a read-only transaction".into(), "")
+            }
+            Self::DatabaseInUse(name) => {
+                error("55006", format!("database \"{name}\" is being accessed by other users"), "")
+            }
+            Self::Internal(message) => error("XX000", format!("pgchorus: {message}"), ""),
+        }
+    }
+}
+
+impl From<CaptureError> for Problem {
+    fn from(error: CaptureError) -> Self {
+        match error {
+            CaptureError::Refused(refusal) => Self::Refused(refusal),
+            CaptureError::Malformed | CaptureError::Replica(_) => Self::Internal(error.to_string()),
+        }
+    }
+}
+
+impl Ending {
+    pub fn report(&self) -> Option<Report> {
+        Some(match self {
+            Self::Closed => return None,
+            Self::Malformed(problem) => Report::new("FATAL", "08P01", problem.to_string()),
+            Self::NotServing(reason) => Report::new("FATAL", "57P03", reason.as_str()),
+            Self::Refused(refused) => refusal("FATAL", *refused),
+        })
+    }
+}
+
+impl From<Malformed> for Ending {
+    fn from(problem: Malformed) -> Self {
+        Self::Malformed(problem)
+    }
+}
+
+impl From<std::io::Error> for Ending {
+    fn from(_: std::io::Error) -> Self {
+        Self::Closed
+    }
+}
+
+/// The transaction is in the cluster's history, but its own session had to roll it back to let an earlier one pass.
+pub fn committed_elsewhere() -> Report {
+    Report::new("WARNING", "01000", "the transaction committed, but its effects on this session were lost").with(
+        Report::DETAIL,
+        "Its changes to temporary tables, settings, notifications and held cursors were rolled back.",
+    )
+}

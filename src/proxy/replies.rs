@@ -1,0 +1,108 @@
+//! The replies that the server owes: the only place that knows whose reply comes next.
+
+use std::collections::VecDeque;
+
+/// Who sees the replies to a request.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Audience {
+    Client,
+    /// A step of ours in the client's name, such as the COMMIT of its transaction. It sees notices and errors only.
+    Both,
+    /// The client sees notices, which come from its own deferred triggers.
+    ProxyWithNotices,
+    Proxy,
+}
+
+#[derive(Debug, Default)]
+pub struct Replies {
+    /// The tag of each request, oldest first.
+    owed: VecDeque<(u8, Audience)>,
+}
+
+impl Replies {
+    pub fn expect(&mut self, request: u8, audience: Audience) {
+        self.owed.push_back((request, audience));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.owed.is_empty()
+    }
+
+    pub fn len(&self) -> usize {
+        self.owed.len()
+    }
+
+    /// Whose reply comes next. What nobody asked for is the client's.
+    pub fn audience(&self) -> Audience {
+        self.owed.front().map_or(Audience::Client, |&(_, audience)| audience)
+    }
+
+    /// The server holds back its replies until a request that ends with ReadyForQuery, or a Flush.
+    pub fn need_flush(&self) -> bool {
+        self.owed.back().is_some_and(|&(request, _)| is_extended(request))
+    }
+
+    /// Takes note of a reply. Returns true if the server is now skipping to a Sync that nobody has sent.
+    #[must_use]
+    pub fn receive(&mut self, reply: u8) -> bool {
+        let Some(&(request, _)) = self.owed.front() else { return false };
+        if reply == b'E' && is_extended(request) {
+            let sync = self.owed.iter().position(|&(request, _)| request == b'S');
+            self.owed.drain(..sync.unwrap_or(self.owed.len()));
+            return sync.is_none();
+        }
+        let last_replies: &[u8] = match request {
+            b'P' => b"1",
+            b'B' => b"2",
+            b'C' => b"3",
+            b'D' => b"Tn",
+            b'E' => b"CIs",
+            _ => b"Z",
+        };
+        if last_replies.contains(&reply) {
+            self.owed.pop_front();
+        }
+        false
+    }
+}
+
+fn is_extended(request: u8) -> bool {
+    b"PBCDE".contains(&request)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Lower-case requests are ours. Returns the replies that the client sees, with `!` where a Sync is called for.
+    fn seen(requests: &str, replies: &str) -> String {
+        let mut queue = Replies::default();
+        for request in requests.bytes() {
+            let audience = if request.is_ascii_lowercase() { Audience::Proxy } else { Audience::Client };
+            queue.expect(request.to_ascii_uppercase(), audience);
+        }
+        let mut seen = String::new();
+        for reply in replies.chars() {
+            seen.extend((queue.audience() == Audience::Client).then_some(reply));
+            seen.extend(queue.receive(reply as u8).then_some('!'));
+        }
+        assert!(queue.is_empty(), "{queue:?}");
+        seen
+    }
+
+    #[test]
+    fn our_statements_between_the_clients_stay_hidden() {
+        assert_eq!(seen("PBDpbecEf", "12T12C3DDCVZ"), "12TDDC");
+    }
+
+    #[test]
+    fn an_error_in_the_extended_protocol_skips_everything_up_to_a_sync() {
+        assert_eq!(seen("PBEfQSq", "1EZCZ"), "1EZ");
+        assert_eq!(seen("PBEf", "12E"), "12E!");
+    }
+
+    #[test]
+    fn an_error_in_a_simple_query_skips_nothing() {
+        assert_eq!(seen("Qf", "TEZEZ"), "TEZ");
+    }
+}

@@ -1,0 +1,135 @@
+//! Messages towards the server: the few that the proxy writes, and the few fields that it reads.
+
+use bytes::{Buf, BufMut, BytesMut};
+
+use super::frame::{Frame, put, put_string, take_string};
+
+pub const SYNC: &[u8] = b"S\0\0\0\x04";
+pub const FLUSH: &[u8] = b"H\0\0\0\x04";
+
+#[derive(Debug, PartialEq)]
+pub enum Startup<'a> {
+    /// Asks for TLS or GSSAPI.
+    Encryption,
+    Cancel {
+        key_data: &'a [u8],
+    },
+    Login {
+        replication: bool,
+    },
+}
+
+impl<'a> Startup<'a> {
+    /// Whatever is not understood counts as a login, for the server to judge.
+    pub fn read(packet: &'a [u8]) -> Self {
+        let mut rest = packet.get(4..).unwrap_or_default();
+        match rest.try_get_u32() {
+            Ok(80_877_103 | 80_877_104) => Self::Encryption,
+            Ok(80_877_102) => Self::Cancel { key_data: rest },
+            _ => {
+                let mut parameters = std::iter::from_fn(|| Some((take_string(&mut rest)?, take_string(&mut rest)?)));
+                let is_off = |value: &[u8]| matches!(&value.to_ascii_lowercase()[..], b"0" | b"off" | b"no" | b"false");
+                Self::Login { replication: parameters.any(|(name, value)| name == b"replication" && !is_off(value)) }
+            }
+        }
+    }
+}
+
+/// The first two strings of a message: name and text of a Parse, or portal and statement of a Bind.
+pub fn two_strings(frame: &Frame) -> Option<(&[u8], &[u8])> {
+    let mut body = frame.body();
+    Some((take_string(&mut body)?, take_string(&mut body)?))
+}
+
+/// The text of a Query, or the portal of an Execute.
+pub fn first_string(frame: &Frame) -> Option<&[u8]> {
+    take_string(&mut frame.body())
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Target<'a> {
+    Statement(&'a [u8]),
+    Portal(&'a [u8]),
+}
+
+/// What a Describe or a Close is about.
+pub fn target(frame: &Frame) -> Option<Target<'_>> {
+    match frame.body().split_first()? {
+        (b'S', mut name) => take_string(&mut name).map(Target::Statement),
+        (b'P', mut name) => take_string(&mut name).map(Target::Portal),
+        _ => None,
+    }
+}
+
+pub fn query(text: &[u8]) -> Frame {
+    Frame::build(b'Q', |body| put_string(body, text))
+}
+
+pub fn parse(output: &mut BytesMut, name: &[u8], text: &[u8]) {
+    put(output, b'P', |body| {
+        put_string(body, name);
+        put_string(body, text);
+        body.put_u16(0);
+    });
+}
+
+/// Binds a statement without parameters to the portal of the same name.
+pub fn bind(output: &mut BytesMut, name: &[u8]) {
+    put(output, b'B', |body| {
+        put_string(body, name);
+        put_string(body, name);
+        body.put_bytes(0, 6);
+    });
+}
+
+pub fn execute(output: &mut BytesMut, portal: &[u8]) {
+    put(output, b'E', |body| {
+        put_string(body, portal);
+        body.put_u32(0);
+    });
+}
+
+pub fn close(output: &mut BytesMut, target: Target) {
+    let (kind, name) = match target {
+        Target::Statement(name) => (b'S', name),
+        Target::Portal(name) => (b'P', name),
+    };
+    put(output, b'C', |body| {
+        body.put_u8(kind);
+        put_string(body, name);
+    });
+}
+
+pub fn copy_fail(output: &mut BytesMut, reason: &[u8]) {
+    put(output, b'f', |body| put_string(body, reason));
+}
+
+/// Arguments and result are binary.
+pub fn function_call(output: &mut BytesMut, function: u32, arguments: &[&[u8]]) {
+    const BINARY: u16 = 1;
+    put(output, b'F', |body| {
+        body.put_u32(function);
+        body.put_u16(1);
+        body.put_u16(BINARY);
+        body.put_u16(arguments.len() as u16);
+        for argument in arguments {
+            body.put_u32(argument.len() as u32);
+            body.put_slice(argument);
+        }
+        body.put_u16(BINARY);
+    });
+}
+
+/// A `text[]` in binary form. The server converts its elements from the client's encoding.
+pub fn text_array(elements: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    let (dimensions, has_nulls, text_oid, lower_bound) = (1, 0, 25, 1);
+    let mut array = Vec::new();
+    for word in [dimensions, has_nulls, text_oid, elements.len() as u32, lower_bound] {
+        array.put_u32(word);
+    }
+    for element in elements {
+        array.put_u32(element.as_ref().len() as u32);
+        array.put_slice(element.as_ref());
+    }
+    array
+}
