@@ -81,7 +81,7 @@ create function pgchorus.note_shared_state() returns void language plpgsql as $$
 declare
     changes constant bigint := pgchorus.shared_changes();
 begin
-    if changes > 0 and not exists (
+    if changes > 0 and current_setting('transaction_read_only') = 'off' and not exists (
         select from pgchorus.capture where xid = pg_current_xact_id() and kind = 's' and subject = changes::text)
     then
         perform pgchorus.note('s', changes::text, null, pgchorus.shared_state());

@@ -16,6 +16,8 @@ begin
     perform pgchorus.authenticate(secret);
     if current_setting('transaction_read_only') = 'off' then
         delete from pgchorus.armed where xid = pg_current_xact_id_if_assigned();
+    elsif exists (select from pgchorus.armed where xid = pg_current_xact_id_if_assigned()) then
+        perform pgchorus.refuse('a transaction that became read-only after writing', 'Leave it read-write.');
     end if;
 end $$;
 
@@ -71,9 +73,6 @@ begin
     into records, defaults, only_rows, scan_sequences
     from pgchorus.capture c where xid = me;
     if records is not null then
-        if current_setting('transaction_read_only') = 'on' then
-            perform pgchorus.refuse('a transaction that became read-only after writing', 'Leave it read-write.');
-        end if;
         with _ as (delete from pgchorus.armed where xid = me) delete from pgchorus.capture where xid = me;
     end if;
 

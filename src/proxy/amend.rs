@@ -1,6 +1,7 @@
 //! Rewrites the server's errors and notices where the proxy's own doing would show in them.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::problem::{COMMIT_IN_ROUTINE, HIDDEN_WRITE, Problem};
 use crate::replica::Cause;
@@ -30,6 +31,7 @@ pub struct Amendments {
 
 pub struct Evicted {
     pub cause: Arc<Cause>,
+    pub since: Instant,
     pub rolled_back: bool,
     pub reported: bool,
 }
@@ -39,7 +41,7 @@ impl Amendments {
     pub fn error(&mut self, report: Report) -> (Result<Report, Problem>, Failure) {
         if let Some(evicted) = &mut self.eviction {
             // What our cancel and our rollback lead to. A savepoint is missed even after the client has been told.
-            let is_symptom = matches!(report.code(), b"57014" | b"25P02" | b"34000" | b"40P01");
+            let is_symptom = evicted.rolled_back || matches!(report.code(), b"57014" | b"40P01");
             if is_symptom && !evicted.reported || report.code() == b"3B001" && evicted.rolled_back {
                 evicted.reported = true;
                 return (Err(Problem::Evicted(Arc::clone(&evicted.cause))), Failure::Conflict);

@@ -62,9 +62,8 @@ impl Session {
 
     pub async fn sync(&mut self) -> Result<(), Ending> {
         // What cannot be run again gets no benefit of the doubt.
-        if self.request.unmanaged_read && !self.can_retry() && self.relay.failure.is_none() {
-            self.open_block();
-        }
+        self.transaction.needs_block |= self.request.unmanaged_read && !self.can_retry();
+        self.open_block_if_needed();
         if self.transaction.block == Block::Ours {
             self.close_our_block().await?;
         } else {

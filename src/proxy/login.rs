@@ -59,6 +59,8 @@ pub async fn serve(proxy: Arc<Proxy>, stream: Box<dyn Stream>) {
     for parameter in backend.parameters {
         relay.note_parameter(&parameter);
     }
+    relay.transcript.release_asides(&mut relay.client.output);
+    relay.say(&Frame::build(b'K', |body| body.put_slice(&backend.key_data)));
     let (client, farewell) = Box::pin(Session::new(Arc::clone(&proxy), relay, pid, backend.greeting).run()).await;
     proxy.cancel_keys.with(|keys| keys.remove(&backend.key_data));
     part(client, farewell).await;
@@ -122,7 +124,9 @@ async fn authenticate(client: &mut Socket, server: &mut Socket) -> Result<(Vec<u
                 return Err(ending);
             }
         };
-        client.output.put_slice(frame.bytes());
+        if !matches!(frame.tag(), b'K' | b'S') {
+            client.output.put_slice(frame.bytes());
+        }
         match frame.tag() {
             b'K' => key_data = frame.body().to_vec(),
             b'S' => parameters.push(frame),

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 use tokio::sync::mpsc;
@@ -21,6 +22,7 @@ use crate::wire::frontend::{self, Target};
 use crate::wire::sql::{Dialect, Encoding};
 
 const BACKLOG_BYTES: usize = 64 << 10;
+const PREPARE_GRACE: Duration = Duration::from_millis(200);
 
 /// Our statements and portals. Having a name keeps them clear of the client's unnamed ones.
 const NAME: &[u8] = b"pgchorus proxy";
@@ -95,6 +97,13 @@ impl Relay {
             || self.replies.len() > BACKLOG_BYTES
     }
 
+    /// A statement that is only being prepared will be done in a moment, unless it waits for the applier itself.
+    pub fn is_worth_cancelling(&self) -> bool {
+        let is_overdue =
+            self.amendments.eviction.as_ref().is_some_and(|evicted| evicted.since.elapsed() > PREPARE_GRACE);
+        self.replies.includes_execution() || is_overdue && !self.is_settled()
+    }
+
     pub fn is_mid_message(&self) -> bool {
         self.streaming_bytes > 0
     }
@@ -167,6 +176,9 @@ impl Relay {
 
     pub fn raise(&mut self, problem: &Problem, failure: Failure) {
         let report = if self.speaks_utf8 { problem.report() } else { problem.report().into_ascii() };
+        if let (Problem::Evicted(_), Some(evicted)) = (problem, &mut self.amendments.eviction) {
+            evicted.reported = true;
+        }
         self.show_error(&report, failure);
     }
 
@@ -257,11 +269,8 @@ impl Relay {
     fn receive(&mut self, frame: Frame, audience: Audience) {
         match (frame.tag(), audience) {
             (b'Z', _) => self.status = Status::read(frame.body()),
-            (b'A', _) => self.transcript.aside(frame.bytes()),
-            (b'S', _) => {
-                self.note_parameter(&frame);
-                self.transcript.aside(frame.bytes());
-            }
+            (b'A', _) => self.transcript.notify(frame),
+            (b'S', _) => self.note_parameter(&frame),
             (b'E', _) => self.receive_error(Report::read(frame.body()), audience),
             (b'N', Audience::Proxy) => {}
             (b'N', _) => self.receive_notice(Report::read(frame.body()), audience),
@@ -309,6 +318,7 @@ impl Relay {
     }
 
     pub fn note_parameter(&mut self, frame: &Frame) {
+        self.transcript.set_parameter(frame);
         let mut body = frame.body();
         match (take_string(&mut body), take_string(&mut body)) {
             (Some(b"client_encoding"), Some(name)) => {

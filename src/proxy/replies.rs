@@ -32,6 +32,10 @@ impl Replies {
         self.owed.len()
     }
 
+    pub fn includes_execution(&self) -> bool {
+        self.owed.iter().any(|(request, _)| b"BEQF".contains(request))
+    }
+
     /// Whose reply comes next. What nobody asked for is the client's.
     pub fn audience(&self) -> Audience {
         self.owed.front().map_or(Audience::Client, |&(_, audience)| audience)

@@ -38,6 +38,9 @@ pub enum Block {
 #[derive(Default)]
 pub struct Transaction {
     pub block: Block,
+    /// It may have written, outside any block. Ours is opened at the last moment, so that the statements of a
+    /// pipeline run just as they would without it.
+    pub needs_block: bool,
     pub opened_at: Option<Instant>,
     /// A version that every snapshot of the transaction includes. Set just before the first can be taken.
     pub began: Option<Version>,
@@ -195,7 +198,7 @@ impl Session {
         let is_running = match self.relay.pump(wanted_bytes).await? {
             None => false,
             Some(Signal::Cancel) => !self.relay.is_settled(),
-            Some(Signal::Evict(eviction)) => self.note_eviction(eviction) && !self.relay.is_settled(),
+            Some(Signal::Evict(eviction)) => self.note_eviction(eviction) && self.relay.is_worth_cancelling(),
         };
         if is_running && !self.shielded {
             self.proxy.replica.cancel(self.pid).await;
@@ -212,7 +215,9 @@ impl Session {
     pub fn note_eviction(&mut self, Eviction { seen_at, cause }: Eviction) -> bool {
         let is_current = self.transaction.opened_at.is_some_and(|opened_at| opened_at <= seen_at) && !self.shielded;
         if is_current {
-            self.relay.amendments.eviction.get_or_insert(Evicted { cause, rolled_back: false, reported: false });
+            let evicted = Evicted { cause, since: seen_at, rolled_back: false, reported: false };
+            // The stand-in for a transaction that has been rolled back can take locks too, by preparing statements.
+            self.relay.amendments.eviction.get_or_insert(evicted).rolled_back = false;
         }
         is_current
     }
@@ -266,6 +271,12 @@ impl Session {
         }
     }
 
+    pub fn open_block_if_needed(&mut self) {
+        if self.transaction.needs_block && self.relay.failure.is_none() {
+            self.open_block();
+        }
+    }
+
     /// Must follow a settle. The transaction's bookkeeping stays, for the caller to end or keep.
     pub async fn roll_back(&mut self) -> Result<(), Ending> {
         self.relay.run(b"ROLLBACK", Audience::Proxy);
@@ -273,17 +284,23 @@ impl Session {
         self.insist().await.map(drop)
     }
 
-    /// Frees the locks of an evicted transaction, and leaves a failed one in its place. PostgreSQL then treats the
-    /// client's next statements just as it would after any error.
+    /// Frees the locks of an evicted transaction, and leaves an empty one in its place. That fails at the client's
+    /// next statement, and not sooner: no driver expects to lose a conflict while preparing one.
     async fn give_way(&mut self) -> Result<(), Ending> {
         if self.relay.amendments.eviction.as_ref().is_none_or(|evicted| evicted.rolled_back) {
             return Ok(());
         }
         self.settle().await?;
+        let has_failed = self.relay.status == Status::Failed || self.relay.failure.is_some();
         self.roll_back().await?;
         self.relay.run(b"BEGIN", Audience::Proxy);
-        self.relay.call(self.greeting.fail, &[], Audience::Proxy);
+        if has_failed {
+            self.relay.call(self.greeting.fail, &[], Audience::Proxy);
+        } else {
+            self.relay.sync(Audience::Proxy);
+        }
         self.insist().await?;
+        self.transaction.opened_at = Some(Instant::now());
         self.transaction.fences.clear();
         if self.transaction.block == Block::None {
             self.transaction.block = Block::Ours;

@@ -28,9 +28,16 @@ impl Session {
         if self.relay.failure.is_some() {
             return Ok(());
         }
+        if !matches!(plan.kind, Kind::Commit { .. } | Kind::Rollback { .. })
+            && let Some(eviction) = self.relay.unreported_eviction()
+        {
+            return self.fail(eviction, Failure::Conflict).await;
+        }
         // The statement before may have written after all, and can no longer be run again by itself.
-        if self.request.unmanaged_read {
-            self.open_block();
+        self.transaction.needs_block |= self.request.unmanaged_read;
+        let is_pipelined = carrier.tag() == b'E';
+        if !is_pipelined || matches!(plan.kind, Kind::Commit { .. }) {
+            self.open_block_if_needed();
         }
         let follows_another = std::mem::replace(&mut self.request.executed, true);
         let hints = plan.hints | self.standing_hints;
@@ -48,6 +55,10 @@ impl Session {
                 self.request.unmanaged_read = true;
             }
             Kind::Session | Kind::ImportSnapshot | Kind::Local | Kind::Forget(_) => {}
+            Kind::Read | Kind::Write | Kind::Copy if is_pipelined && !hints.sets_sequence => {
+                self.transaction.needs_block = true;
+            }
+            Kind::Database(_) if is_pipelined && self.transaction.needs_block => {}
             Kind::Read | Kind::Write | Kind::Copy | Kind::Database(_) => self.open_block(),
             Kind::Routine { tables } => {
                 self.relay.amendments.routine_in_our_block = self.transaction.block == Block::None && !follows_another;
@@ -89,6 +100,7 @@ impl Session {
 
     async fn begin(&mut self, carrier: &Frame) -> Result<(), Ending> {
         self.forgo_retry();
+        self.open_block_if_needed();
         if self.transaction.block == Block::Ours {
             if !self.succeeded().await? {
                 return Ok(());
@@ -205,8 +217,7 @@ impl Session {
     pub async fn interruptible<T>(&mut self, wait: impl Future<Output = T>) -> Result<T, (Problem, Failure)> {
         tokio::pin!(wait);
         loop {
-            if let Some(evicted) = self.relay.amendments.eviction.as_mut().filter(|evicted| !evicted.rolled_back) {
-                evicted.reported = true;
+            if let Some(evicted) = self.relay.amendments.eviction.as_ref().filter(|evicted| !evicted.rolled_back) {
                 return Err((Problem::Evicted(evicted.cause.clone()), Failure::Conflict));
             }
             tokio::select! {

@@ -3,6 +3,7 @@
 use bytes::{BufMut, BytesMut};
 
 use crate::wire::backend::Status;
+use crate::wire::frame::{Frame, HEADER_BYTES, take_string};
 
 /// Past this, output streams and the statement can no longer be run again.
 const HOLD_BYTES: usize = 64 << 10;
@@ -16,7 +17,15 @@ pub struct Transcript {
     defers_completion: bool,
     completion: BytesMut,
     /// Notifications and changed parameters, which come just before ReadyForQuery and outlive a second attempt.
-    asides: BytesMut,
+    notifications: BytesMut,
+    parameters: Vec<Parameter>,
+    parameters_changed: bool,
+}
+
+/// The server reports at each ReadyForQuery, and the client must not hear of a value that came and went between ours.
+struct Parameter {
+    told: Option<Box<[u8]>>,
+    current: Box<[u8]>,
 }
 
 impl Transcript {
@@ -74,12 +83,28 @@ impl Transcript {
         }
     }
 
-    pub fn aside(&mut self, message: &[u8]) {
-        self.asides.put_slice(message);
+    pub fn notify(&mut self, notification: Frame) {
+        self.notifications.put_slice(notification.bytes());
+    }
+
+    pub fn set_parameter(&mut self, status: &Frame) {
+        let current: Box<[u8]> = status.bytes().into();
+        let name = |message: &[u8]| take_string(&mut &message[HEADER_BYTES..]).map(<[u8]>::to_vec);
+        match self.parameters.iter_mut().find(|known| name(&known.current) == name(&current)) {
+            Some(known) => known.current = current,
+            None => self.parameters.push(Parameter { told: None, current }),
+        }
+        self.parameters_changed = true;
     }
 
     pub fn release_asides(&mut self, output: &mut BytesMut) {
-        output.put(std::mem::take(&mut self.asides));
+        output.put(std::mem::take(&mut self.notifications));
+        if std::mem::take(&mut self.parameters_changed) {
+            for parameter in self.parameters.iter_mut().filter(|known| known.told.as_ref() != Some(&known.current)) {
+                output.put_slice(&parameter.current);
+                parameter.told = Some(parameter.current.clone());
+            }
+        }
     }
 
     pub fn finish(&mut self, status: Status, output: &mut BytesMut) {
