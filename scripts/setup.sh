@@ -66,3 +66,19 @@ need_postgres() {
     have_postgres || fail "this system's PostgreSQL is older than 15." \
         "Install a later one from https://www.postgresql.org/download/, then run this again."
 }
+
+# need_python REQUIREMENTS_FILE...: puts target/venv on the PATH, with those packages in it.
+need_python() {
+    local venv=$PWD/target/venv requirements installed
+    python3 -c 'import ensurepip' 2>/dev/null || install_packages "Python 3 with venv" python3-venv
+    [[ -x $venv/bin/pip ]] || python3 -m venv "$venv"
+    PATH=$venv/bin:$PATH
+    for requirements in "$@"; do
+        installed=$venv/${requirements//\//-}
+        cmp --silent "$requirements" "$installed" && continue
+        say "Python packages are missing; running: target/venv/bin/pip install -r $requirements"
+        pip install --quiet --disable-pip-version-check -r "$requirements" >&2 ||
+            fail "could not install the packages in $requirements."
+        cp "$requirements" "$installed"
+    done
+}
