@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 ///
 /// It is a prime that nobody picks as an increment, so an increment that it divides is known to be strided already.
 pub const SLOTS: u8 = 11;
+/// The longest name or address of a member.
+pub const MAX_LABEL_BYTES: usize = 300;
 
 /// Names one life of one node's state folder. A node that loses its state comes back under a new id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -30,3 +32,52 @@ pub struct Member {
 }
 
 pub type Members = BTreeMap<NodeId, Member>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Change {
+    /// Adds a learner, which takes part in everything but voting. It replaces any other member of the same name.
+    Admit {
+        id: NodeId,
+        name: String,
+        address: String,
+    },
+    /// Makes a learner a voter.
+    Promote(NodeId),
+    Remove {
+        name: String,
+    },
+}
+
+/// Why a [`Change`] was not made, or is not known to have been.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("this node reaches no leader; check that most members are running and can reach each other")]
+    NoLeader,
+    #[error("too few voters would be reachable for a majority; bring back or remove {} first", silent.join(", "))]
+    NoMajority { silent: Vec<String> },
+    #[error("another change of members is under way; try again")]
+    UnderWay,
+    #[error("the change was not confirmed in time and may still take effect; try again")]
+    TimedOut,
+    #[error("the cluster has {SLOTS} members, which is the most that it can hold; remove one first")]
+    Full,
+    #[error("a name or address is longer than {MAX_LABEL_BYTES} bytes; choose a shorter one")]
+    TooLong,
+    #[error("the member {name:?} has the address {address}; use another address, or remove that member first")]
+    AddressTaken { address: String, name: String },
+    #[error("node {id} is the member {name:?} at {address}; to change either, join with an empty state folder")]
+    IdTaken { id: NodeId, name: String, address: String },
+    #[error("{name:?} is the only voter, so it can be neither removed nor replaced; let another node join first")]
+    LastVoter { name: String },
+    #[error("no member is named {name:?}; the members are {}", known.join(", "))]
+    UnknownName { name: String, known: Vec<String> },
+    #[error("node {0} is not a member; it has to join again")]
+    UnknownId(NodeId),
+}
+
+impl Refusal {
+    /// Whether asking again may succeed. After such a refusal, the change may also take effect by itself.
+    pub fn is_passing(&self) -> bool {
+        matches!(self, Self::NoLeader | Self::NoMajority { .. } | Self::UnderWay | Self::TimedOut)
+    }
+}

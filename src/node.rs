@@ -7,6 +7,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::Config;
+use crate::member::{Change, Members};
 use crate::order::{self, Order};
 use crate::peer::{Greeting, Listener, Service};
 use crate::protocol::Protocol;
@@ -53,9 +54,14 @@ async fn serve(config: Config) -> Result<(), Error> {
     let peers = Listener::bind(&config.peer_listen, greeting.clone()).await;
     let peers = peers.map_err(refused("peer_listen", &config.peer_listen))?;
 
-    let founders = identity.founders.clone();
+    let founders = identity.founders.clone().unwrap_or_default();
+    let founder = founders.first_key_value().filter(|(id, _)| **id == identity.id).map(|(_, member)| member.clone());
+    let is_founder = founder.is_some();
     let order =
-        Order::start(order::Settings { id: identity.id, folder: state.folder.join("log"), greeting, founders }).await?;
+        Order::start(order::Settings { id: identity.id, folder: state.folder.join("log"), greeting, founder }).await?;
+    if is_founder {
+        tokio::spawn(gather(order.clone(), founders));
+    }
     let (protocol, inbox) = Protocol::new();
     let enrolment =
         Enrolment { identity: identity.token.clone(), secret: identity.secret.clone().into(), slot: identity.slot };
@@ -65,6 +71,7 @@ async fn serve(config: Config) -> Result<(), Error> {
     let served = order.clone();
     tokio::spawn(peers.serve(move |service, connection| match service {
         Service::Order => served.accept(connection),
+        Service::Operator | Service::Admission => {}
     }));
     tokio::spawn(Proxy::new(Arc::clone(&replica), protocol.clone(), limits).serve(clients));
     let certify = tokio::spawn(Certify::new(identity.id, identity.run, order.clone(), inbox).run());
@@ -87,4 +94,14 @@ async fn serve(config: Config) -> Result<(), Error> {
     };
     order.shutdown().await;
     outcome
+}
+
+/// Makes voters of the configured members. Admitted in order, each gets the slot that it expects.
+async fn gather(order: Order, members: Members) {
+    let promotions: Vec<_> = members.keys().copied().map(Change::Promote).collect();
+    let admissions =
+        members.into_iter().map(|(id, member)| Change::Admit { id, name: member.name, address: member.address });
+    for change in admissions.chain(promotions) {
+        while order.change_members(change.clone()).await.is_err_and(|refusal| refusal.is_passing()) {}
+    }
 }

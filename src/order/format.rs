@@ -104,8 +104,8 @@ impl PartialOrd for Ballot {
 pub struct Roster(Membership<NodeId, Member>);
 
 impl Roster {
-    pub fn of_voters(members: Members) -> Self {
-        Self(members.into())
+    pub fn of_one(id: NodeId, member: Member) -> Self {
+        Self(Members::from([(id, member)]).into())
     }
 }
 

@@ -30,7 +30,7 @@ pub fn config() -> Config {
         quorum_loss_probe_interval: Some(3 * ELECTION_TIMEOUT_MS.end),
         // A leader sends entries before it has flushed them. Resuming its term, it could reuse their positions.
         enable_leader_restore: Some(false),
-        // A follower that had to cut off a damaged last record is sent it again; otherwise the leader would panic.
+        // Should a follower lose an entry without noticing, it is sent it again; otherwise the leader would panic.
         allow_log_reversion: Some(true),
         // Runs of entries are cut by their size in bytes.
         max_payload_entries: 4096,

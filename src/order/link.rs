@@ -35,7 +35,7 @@ impl Dialer {
 
     pub async fn dial(&self, target: NodeId, address: &str, purpose: Purpose) -> Result<Connection, peer::Error> {
         let mut connection = peer::connect(address, &self.greeting, Service::Order).await.inspect_err(|error| {
-            if matches!(error, peer::Error::Refused(_)) && self.refusals.allows() {
+            if error.is_mismatch() && self.refusals.allows() {
                 warn!("cannot link to node {target} at {address}: {error}");
             }
         })?;

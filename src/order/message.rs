@@ -19,7 +19,9 @@ pub enum Purpose {
     /// [`Request`]s follow, and each gets one [`Reply`], in order.
     Raft,
     /// Batches of messages follow, without replies. The called node hangs up if it cannot put one in the log.
-    Proposals,
+    Proposals { from: NodeId },
+    /// One [`Petition`](super::membership::Petition) follows, and gets the members or a refusal.
+    Membership,
 }
 
 #[derive(Serialize, Deserialize)]

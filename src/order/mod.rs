@@ -7,17 +7,19 @@
 mod format;
 mod leadership;
 mod link;
+mod membership;
 mod message;
 mod monitor;
 mod network;
 mod proposals;
+mod roll;
 mod server;
 mod store;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
@@ -29,14 +31,15 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tracing::{debug, warn};
 
-use self::format::{Payload, Record, Types};
+use self::format::{Payload, Record, Roster, Types};
 use self::link::Dialer;
+use self::membership::Registrar;
 use self::monitor::{Contact, Monitor};
 use self::network::Network;
-use self::proposals::{Forwarder, Inlet};
+use self::proposals::{Forwarder, Gate, Inlet};
 use self::server::Hangup;
 use self::store::{Machine, Store};
-use crate::member::{Members, NodeId};
+use crate::member::{Change, Member, Members, NodeId, Refusal};
 use crate::peer::{Connection, Greeting, Throttle};
 
 type Raft = openraft::Raft<Types, Machine>;
@@ -77,8 +80,8 @@ pub struct Settings {
     pub id: NodeId,
     pub folder: PathBuf,
     pub greeting: Greeting,
-    /// The first members, the same on each of them; used only while the log is empty. `None` waits to be added.
-    pub founders: Option<Members>,
+    /// With this, the node founds a cluster of one if its log is empty. `None` waits to be admitted.
+    pub founder: Option<Member>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -89,6 +92,7 @@ pub struct Status {
     pub epoch: u64,
     /// Whether this node has lately heard from a majority, or from a leader that has. A prompt election keeps it true.
     pub in_majority: bool,
+    /// Voters and learners, by the latest entry that this node holds. A node is not told of its own removal.
     pub members: Members,
     pub voters: BTreeSet<NodeId>,
 }
@@ -100,7 +104,7 @@ pub enum Error {
     Storage { path: PathBuf, source: io::Error },
     #[error("{} says {found:?}, but this build reads {expected:?}; run the build that wrote it", file.display())]
     Format { file: PathBuf, found: String, expected: &'static str },
-    #[error("the log file {} is damaged at byte {offset}; rebuild this node from the others", file.display())]
+    #[error("the log is damaged or incomplete at byte {offset} of {}; rebuild this node from the others", file.display())]
     Damaged { file: PathBuf, offset: usize },
     #[error("cannot resume from the log at {}: {reason}", folder.display())]
     Resume { folder: PathBuf, reason: String },
@@ -122,6 +126,7 @@ struct Shared {
     raft: Raft,
     store: Store,
     proposals: Inlet,
+    registrar: Registrar,
     contact: Contact,
     status: watch::Sender<Status>,
     /// Why Raft stopped, once it has.
@@ -131,8 +136,8 @@ struct Shared {
 
 impl Order {
     pub async fn start(settings: Settings) -> Result<Order, Error> {
-        let Settings { id, folder, greeting, founders } = settings;
-        let store = Store::open(folder.clone(), founders).await?;
+        let Settings { id, folder, greeting, founder } = settings;
+        let store = Store::open(folder.clone(), founder.map(|member| Roster::of_one(id, member))).await?;
         let dialer = Dialer::new(greeting);
         let status = watch::Sender::new(Status::default());
         let network = Network { dialer: dialer.clone(), status: status.subscribe() };
@@ -159,20 +164,54 @@ impl Order {
         });
 
         let (proposals, outlet) = proposals::queue();
-        tokio::spawn(Forwarder { raft: raft.clone(), dialer, outlet, status: status.clone() }.run(routes));
+        let gate = Gate::default();
+        let registrar =
+            Registrar { raft: raft.clone(), dialer: dialer.clone(), gate: gate.clone(), status: status.subscribe() };
+        tokio::spawn(Forwarder { gate, raft: raft.clone(), dialer, outlet, status: status.clone() }.run(routes));
         tokio::spawn(leadership::hasten_first_election(raft.clone(), status.subscribe()));
 
         let misdirections = Throttle::default();
-        Ok(Order(Arc::new(Shared { raft, store, proposals, contact, status, stopped, misdirections })))
+        Ok(Order(Arc::new(Shared { raft, store, proposals, registrar, contact, status, stopped, misdirections })))
+    }
+
+    /// Whether a log was ever started in `folder`, be it empty or damaged now.
+    pub fn has_log(folder: &Path) -> bool {
+        store::exists(folder)
+    }
+
+    /// The term and index of the last entry of a log that is not running. The greatest marks the best survivor.
+    pub fn last_position(folder: &Path) -> Result<Option<(u64, LogIndex)>, Error> {
+        Ok(store::last_position(folder)?.map(|last| (last.term, LogIndex(last.index))))
+    }
+
+    /// Makes a node that is not running the only member, so that it commits all that it holds when it next starts.
+    ///
+    /// Its former peers know nothing of this, so it must come back with another [`Greeting::cluster`].
+    pub async fn reform(settings: &Settings, survivor: Member) -> Result<(), Error> {
+        let folder = &settings.folder;
+        if !Self::has_log(folder) {
+            return Err(Error::Resume { folder: folder.clone(), reason: "there is none".into() });
+        }
+        let store = Store::open(folder.clone(), None).await?;
+        let reformed = store.reform(settings.id, survivor).await;
+        store.close().await;
+        reformed.map_err(|source| Error::Storage { path: folder.clone(), source })
+    }
+
+    /// Has the leader make `change`, and returns the members once that is committed. Gives up after 10 s.
+    ///
+    /// It is safe to ask again. A removal is then refused as unknown if this node has seen it take effect.
+    pub async fn change_members(&self, change: Change) -> Result<Members, Refusal> {
+        self.0.registrar.request(change).await
     }
 
     /// Serves an incoming connection of [`Service::Order`](crate::peer::Service::Order), in a task of its own.
     pub fn accept(&self, connection: Connection) {
         let order = self.clone();
         tokio::spawn(async move {
-            let Shared { raft, contact, misdirections, .. } = &*order.0;
+            let Shared { registrar, contact, misdirections, .. } = &*order.0;
             let served = tokio::select! {
-                served = server::serve(raft, contact, connection) => served,
+                served = server::serve(registrar, contact, connection) => served,
                 _ = order.stopped() => Ok(()),
             };
             match served {
@@ -215,7 +254,8 @@ impl Order {
 
     /// Gives up the committed entries up to and including `upto`. A follower that still lacks them loses its place.
     ///
-    /// A leader puts off removing entries that it is in the middle of sending, so they may outlive this call.
+    /// A leader puts off removing entries that it is in the middle of sending, so they may outlive this call. A
+    /// follower that has fallen silent holds that up for a few seconds.
     pub async fn trim(&self, upto: LogIndex) {
         let raft = &self.0.raft;
         let end = upto.0.saturating_add(1).min(*self.0.store.committed_end().borrow());

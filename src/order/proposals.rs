@@ -10,8 +10,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{self, FuturesOrdered};
 use futures_util::{Stream, StreamExt};
+use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockWriteGuard, Semaphore, mpsc, watch};
 use tokio::time::sleep;
 use tracing::debug;
 
@@ -20,6 +21,7 @@ use super::link::Dialer;
 use super::message::Purpose;
 use super::monitor::Route;
 use super::{Raft, Status};
+use crate::member::NodeId;
 use crate::peer::{self, Connection};
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
@@ -74,7 +76,19 @@ impl Outlet {
     }
 }
 
+/// Lets only the proposals of members into the log, so that none follows the entry that removes its sender.
+#[derive(Clone, Default)]
+pub struct Gate(Arc<RwLock<()>>);
+
+impl Gate {
+    /// Holds all proposals back while the members change.
+    pub async fn close(&self) -> RwLockWriteGuard<'_, ()> {
+        self.0.write().await
+    }
+}
+
 pub struct Forwarder {
+    pub gate: Gate,
     pub raft: Raft,
     pub dialer: Dialer,
     pub outlet: Outlet,
@@ -106,7 +120,7 @@ impl Forwarder {
                 self.raise_epoch();
                 let batches =
                     stream::unfold(&mut self.outlet, |outlet| async { Some((outlet.next_batch().await, outlet)) });
-                submit(&self.raft, batches).await;
+                submit(&self.raft, &self.gate, route.leader, batches).await;
             } else if let Err(error) = self.forward(&route).await {
                 debug!("cannot forward proposals to node {}: {error}", route.leader);
             }
@@ -117,7 +131,7 @@ impl Forwarder {
 
     async fn forward(&mut self, route: &Route) -> Result<(), peer::Error> {
         let Connection { mut sender, mut receiver } =
-            self.dialer.dial(route.leader, &route.address, Purpose::Proposals).await?;
+            self.dialer.dial(route.leader, &route.address, Purpose::Proposals { from: *self.raft.node_id() }).await?;
         self.raise_epoch();
         loop {
             tokio::select! {
@@ -136,11 +150,12 @@ impl Forwarder {
     }
 }
 
-/// Puts each batch in the log, until `batches` ends or Raft turns one down.
-pub async fn submit(raft: &Raft, batches: impl Stream<Item = Batch>) {
+/// Puts each batch in the log, until `batches` ends, `from` is no member or Raft turns one down.
+pub async fn submit(raft: &Raft, gate: &Gate, from: NodeId, batches: impl Stream<Item = Batch>) {
     let mut batches = pin!(batches);
     let mut uncommitted = FuturesOrdered::new();
     let mut uncommitted_bytes = 0;
+    let metrics = raft.metrics();
     loop {
         let has_room = uncommitted.len() < MAX_UNCOMMITTED_ENTRIES && uncommitted_bytes < MAX_UNCOMMITTED_BYTES;
         tokio::select! {
@@ -153,7 +168,9 @@ pub async fn submit(raft: &Raft, batches: impl Stream<Item = Batch>) {
                 let Some(batch) = batch else { return };
                 let bytes = batch.bytes();
                 let (responder, outcome) = ProgressResponder::complete_only();
-                if raft.client_write_ff(batch, Some(responder)).await.is_err() {
+                let _open = gate.0.read().await;
+                let is_member = metrics.borrow_watched().membership_config.get_node(&from).is_some();
+                if !is_member || raft.client_write_ff(batch, Some(responder)).await.is_err() {
                     return;
                 }
                 uncommitted_bytes += bytes;

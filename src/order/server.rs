@@ -3,11 +3,12 @@
 use futures_util::StreamExt;
 use futures_util::stream::{self, FuturesOrdered};
 use openraft::errors::{Fatal, RaftError};
-use openraft::raft::{AppendEntriesResponse, TransferLeaderRequest};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest};
 use tokio::task::unconstrained;
 
-use super::format::{Batch, Types};
+use super::format::{Ballot, Batch, Summary, Types};
 use super::link::WINDOW_REQUESTS;
+use super::membership::Registrar;
 use super::message::{Append, Intent, Purpose, Reply, Request};
 use super::monitor::Contact;
 use super::{Raft, proposals};
@@ -24,8 +25,8 @@ pub enum Hangup {
     Link(#[from] peer::Error),
     #[error("the caller wants node {0}, which is not this one; check the peer addresses")]
     Misdirected(NodeId),
-    #[error("this node cannot take proposals now")]
-    NotLeading,
+    #[error("this node does not lead, or the caller is no member")]
+    ProposalRefused,
     #[error(transparent)]
     Stopped(#[from] RaftError<Types>),
 }
@@ -36,20 +37,25 @@ impl From<Fatal<Types>> for Hangup {
     }
 }
 
-pub async fn serve(raft: &Raft, contact: &Contact, mut connection: Connection) -> Result<(), Hangup> {
+pub async fn serve(registrar: &Registrar, contact: &Contact, mut connection: Connection) -> Result<(), Hangup> {
+    let Registrar { raft, gate, .. } = registrar;
     let Intent { target, purpose } = connection.receive().await?;
     if target != *raft.node_id() {
         return Err(Hangup::Misdirected(target));
     }
     match purpose {
         Purpose::Raft => serve_requests(raft, contact, connection).await,
-        Purpose::Proposals => {
+        Purpose::Membership => {
+            let petition = connection.receive().await?;
+            Ok(connection.send(&registrar.decide(&petition).await).await?)
+        }
+        Purpose::Proposals { from } => {
             let batches = stream::unfold(connection, |mut connection| async move {
                 let batch: Batch = connection.receive().await.ok()?;
                 (batch.bytes() <= proposals::MAX_BATCH_BYTES).then_some((batch, connection))
             });
-            proposals::submit(raft, batches).await;
-            Err(Hangup::NotLeading)
+            proposals::submit(raft, gate, from, batches).await;
+            Err(Hangup::ProposalRefused)
         }
     }
 }
@@ -79,17 +85,26 @@ async fn answer(raft: &Raft, contact: &Contact, request: Request) -> Result<Repl
         Request::Append(entries) => append(raft, contact, entries).await?,
         Request::PreVote(candidacy) => raft.pre_vote(candidacy.into()).await?.into(),
         Request::Vote(candidacy) => raft.vote(candidacy.into()).await?.into(),
-        Request::Snapshot { ballot, summary } => {
-            if !ballot.elected || summary.last.is_some_and(|last| last.term > ballot.term) {
-                return Err(peer::Error::Unexpected.into());
-            }
-            Reply::Snapshot(raft.install_full_snapshot(ballot.into(), summary.into()).await?.vote.into())
-        }
+        Request::Snapshot { ballot, summary } => Reply::Snapshot(install(raft, ballot, summary).await?),
         Request::HandOver { ballot, successor, last } => {
             let request = TransferLeaderRequest::new(ballot.into(), successor, last.map(Into::into));
             Reply::HandOver { accepted: raft.handle_transfer_leader(request).await?.is_ok() }
         }
     })
+}
+
+async fn install(raft: &Raft, ballot: Ballot, summary: Summary) -> Result<Ballot, Hangup> {
+    if !ballot.elected || summary.last.is_some_and(|last| last.term > ballot.term) {
+        return Err(peer::Error::Unexpected.into());
+    }
+    // A log that reaches the snapshot only needs to hear that it is committed. Installing would rob its reader.
+    let last = summary.last.map(Into::into);
+    let probe =
+        AppendEntriesRequest { vote: ballot.into(), prev_log_id: last, entries: Vec::new(), leader_commit: last };
+    if matches!(raft.append_entries(probe).await?, AppendEntriesResponse::Success) {
+        return Ok(ballot);
+    }
+    Ok(raft.install_full_snapshot(ballot.into(), summary.into()).await?.vote.into())
 }
 
 async fn append(raft: &Raft, contact: &Contact, append: Append) -> Result<Reply, Hangup> {

@@ -40,7 +40,7 @@ pub enum Mismatch {
 pub(super) async fn call(connection: &mut Connection, greeting: &Greeting, service: Service) -> Result<(), Error> {
     introduce(connection, greeting)?;
     connection.send(&service).await?;
-    judge(connection, greeting).await?;
+    judge(greeting, meet(connection).await?, Some(service))?;
     let offered: bool = receive(connection).await?;
     if offered { Ok(()) } else { Err(Mismatch::Service.into()) }
 }
@@ -48,11 +48,12 @@ pub(super) async fn call(connection: &mut Connection, greeting: &Greeting, servi
 pub(super) async fn answer(connection: &mut Connection, greeting: &Greeting) -> Result<Service, Error> {
     introduce(connection, greeting)?;
     connection.sender.flush().await?;
-    judge(connection, greeting).await?;
+    let theirs = meet(connection).await?;
     let service = match receive(connection).await {
         Err(Error::Malformed(_)) => None,
         other => Some(other?),
     };
+    judge(greeting, theirs, service)?;
     connection.send(&service.is_some()).await?;
     Ok(service.ok_or(Mismatch::Service)?)
 }
@@ -63,7 +64,7 @@ pub(super) fn introduce(connection: &mut Connection, greeting: &Greeting) -> Res
     Ok(())
 }
 
-async fn judge(connection: &mut Connection, ours: &Greeting) -> Result<(), Error> {
+async fn meet(connection: &mut Connection) -> Result<Greeting, Error> {
     let versions = match receive(connection).await {
         Ok(Opening { magic: MAGIC, versions }) => versions,
         Ok(_) | Err(Error::Oversized { .. } | Error::Malformed(_)) => return Err(Mismatch::Stranger.into()),
@@ -72,12 +73,15 @@ async fn judge(connection: &mut Connection, ours: &Greeting) -> Result<(), Error
     if versions.start() > VERSIONS.end() || versions.end() < VERSIONS.start() {
         return Err(Mismatch::Version { theirs: versions }.into());
     }
-    let theirs: Greeting = receive(connection).await?;
-    if theirs.cluster != ours.cluster {
-        return Err(Mismatch::Cluster { ours: ours.cluster, theirs: theirs.cluster }.into());
+    receive(connection).await
+}
+
+fn judge(ours: &Greeting, theirs: Greeting, service: Option<Service>) -> Result<(), Mismatch> {
+    if theirs.cluster != ours.cluster && service != Some(Service::Admission) {
+        return Err(Mismatch::Cluster { ours: ours.cluster, theirs: theirs.cluster });
     }
     if theirs.protocol != ours.protocol {
-        return Err(Mismatch::Protocol { ours: ours.protocol.clone(), theirs: theirs.protocol }.into());
+        return Err(Mismatch::Protocol { ours: ours.protocol.clone(), theirs: theirs.protocol });
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
-use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
@@ -34,6 +34,7 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 /// What two nodes must agree on before they talk.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Greeting {
+    /// 0 for a node that is in no cluster yet.
     pub cluster: u128,
     pub protocol: String,
 }
@@ -42,6 +43,9 @@ pub struct Greeting {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Service {
     Order,
+    Operator,
+    /// For nodes that are not members yet, and so the only one that is open to callers of another cluster.
+    Admission,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -60,6 +64,13 @@ pub enum Error {
     Unexpected,
     #[error(transparent)]
     Refused(#[from] Mismatch),
+}
+
+impl Error {
+    /// Whether the two ends disagree in a way that calling again will not mend.
+    pub fn is_mismatch(&self) -> bool {
+        matches!(self, Self::Refused(_))
+    }
 }
 
 /// Opens a connection to one service of the node at `address`.
@@ -108,11 +119,17 @@ impl Listener {
     }
 
     /// Calls `handler` after each good handshake, for ever.
+    ///
+    /// Dropping the future frees the port and ends the handshakes under way. Connections that were handed on stay open.
     pub async fn serve(self, handler: impl Fn(Service, Connection) + Send + Sync + 'static) {
         let shared = Arc::new((self.greeting, handler, Throttle::default()));
-        let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+        let mut handshakes = JoinSet::new();
         let accept_warnings = Throttle::default();
-        while let Ok(permit) = handshakes.clone().acquire_owned().await {
+        loop {
+            // Those that have ended count until they are joined, which then takes no time.
+            if handshakes.len() == MAX_HANDSHAKES {
+                handshakes.join_next().await;
+            }
             let (socket, caller) = match self.socket.accept().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
@@ -124,14 +141,13 @@ impl Listener {
                 }
             };
             let shared = shared.clone();
-            tokio::spawn(async move {
+            handshakes.spawn(async move {
                 let (greeting, handler, refusals) = &*shared;
                 match admit(socket, greeting).await {
                     Ok((service, connection)) => handler(service, connection),
                     Err(Error::Refused(mismatch)) if refusals.allows() => warn!("refused {caller}: {mismatch}"),
                     Err(error) => debug!("no handshake with {caller}: {error}"),
                 }
-                drop(permit);
             });
         }
     }

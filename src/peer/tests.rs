@@ -87,3 +87,23 @@ async fn bad_connections_cost_only_themselves() {
     let mut connection = connect(&address, &greeting(1, "certify"), Service::Order).await.unwrap();
     assert_eq!(connection.receive::<Service>().await.unwrap(), Service::Order);
 }
+
+#[tokio::test]
+async fn only_admission_is_open_to_another_cluster_and_a_dropped_listener_frees_its_port() {
+    let mut address = "127.0.0.1:0".to_owned();
+    let mut connections = Vec::new();
+    for (ours, theirs) in [(0, 1), (1, 0)] {
+        let listener = Listener::bind(&address, greeting(ours, "certify")).await.unwrap();
+        address = listener.address();
+        let call = async |protocol, service| connect(&address, &greeting(theirs, protocol), service).await;
+        let calls = async {
+            assert!(call("certify", Service::Operator).await.err().unwrap().is_mismatch());
+            assert!(matches!(refusal(call("vote", Service::Admission).await), Mismatch::Protocol { .. }));
+            call("certify", Service::Admission).await.unwrap()
+        };
+        tokio::select! {
+            () = listener.serve(|_, connection| std::mem::forget(connection)) => unreachable!(),
+            connection = calls => connections.push(connection),
+        }
+    }
+}

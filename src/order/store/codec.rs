@@ -1,12 +1,14 @@
 //! How our types are laid out inside raft-log's checksummed records.
 
 use std::io::{self, Read, Write};
+use std::sync::Arc;
 
 use raft_log::codeq::{Decode, Encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
+use super::mark::Mark;
 use crate::order::format::{Ballot, Payload, Position, Summary, Types};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -16,7 +18,7 @@ impl raft_log::Types for Schema {
     type LogId = Position;
     type LogPayload = Payload;
     type Vote = Ballot;
-    type Callback = Flushed;
+    type Callback = Flush;
     type UserData = Summary;
 
     fn log_index(position: &Position) -> u64 {
@@ -34,11 +36,19 @@ pub enum Flushed {
     Waiter(oneshot::Sender<io::Result<()>>),
 }
 
-impl raft_log::Callback for Flushed {
+/// A flush of the log up to the offset `end`.
+pub struct Flush {
+    pub end: u64,
+    pub mark: Arc<Mark>,
+    pub flushed: Flushed,
+}
+
+impl raft_log::Callback for Flush {
     fn send(self, outcome: io::Result<()>) {
-        match self {
-            Self::Raft(callback, _unflushed) => callback.io_completed(outcome),
-            Self::Waiter(waiter) => drop(waiter.send(outcome)),
+        let outcome = outcome.and_then(|()| self.mark.set(self.end));
+        match self.flushed {
+            Flushed::Raft(callback, _unflushed) => callback.io_completed(outcome),
+            Flushed::Waiter(waiter) => drop(waiter.send(outcome.and_then(|()| self.mark.flush()))),
         }
     }
 }

@@ -6,6 +6,7 @@
 mod adapter;
 mod codec;
 mod folder;
+mod mark;
 mod tail;
 #[cfg(test)]
 mod tests;
@@ -19,15 +20,18 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use openraft::storage::IOFlushed;
 use raft_log::RaftLog;
 use raft_log::api::raft_log_writer::RaftLogWriter;
+use raft_log::codeq::Span;
 use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::task::spawn_blocking;
 
 pub use self::adapter::Machine;
-use self::codec::{Flushed, Schema};
+use self::codec::{Flush, Flushed, Schema};
+pub use self::folder::{exists, last_position};
+use self::mark::Mark;
 use self::tail::Tail;
 use super::Error;
 use super::format::{Ballot, Payload, Position, Record, Roster, Summary, Types};
-use crate::member::Members;
+use crate::member::{Member, NodeId};
 
 /// With the least charge below, this stays within raft-log's own limits of 64 MiB and 1024 queued writes.
 const MAX_UNFLUSHED_BYTES: usize = 16 << 20;
@@ -50,50 +54,76 @@ struct Shared {
 
 struct Disk {
     log: RaftLog<Schema>,
+    mark: Arc<Mark>,
     /// At least this much fits in the open chunk.
     room_bytes: usize,
 }
 
 impl Disk {
     fn append(&mut self, records: &[Record], flushed: Flushed) -> io::Result<()> {
-        self.log.append(records.iter().map(|record| (record.position, record.payload.clone())))?;
-        self.log.flush(true, Some(flushed))
+        let last = self.log.append(records.iter().map(|record| (record.position, record.payload.clone())))?;
+        self.flush(last.end().0, flushed)
+    }
+
+    fn flush(&mut self, end: u64, flushed: Flushed) -> io::Result<()> {
+        self.log.flush(true, Some(Flush { end, mark: self.mark.clone(), flushed }))
     }
 }
 
 impl Store {
-    /// Opens the log. If it has never held anything, `founders` become its first entry.
-    ///
-    /// Writing that entry here, and not through `Raft::initialize`, keeps a founder that starts late from calling an
-    /// election without a pre-vote.
-    pub async fn open(path: PathBuf, founders: Option<Members>) -> Result<Self, Error> {
+    /// Opens the log. If it has never held anything, `founding` becomes its first entry.
+    pub async fn open(path: PathBuf, founding: Option<Roster>) -> Result<Self, Error> {
         let opening = spawn_blocking({
             let path = path.clone();
             move || folder::open(&path)
         });
-        let log = opening.await.map_err(|error| folder::at(&path)(error.into()))??;
+        let (log, mark) = opening.await.map_err(|error| folder::at(&path)(error.into()))??;
         let store = Self(Arc::new(Shared {
-            disk: Mutex::new(Some(Disk { log, room_bytes: 0 })),
+            disk: Mutex::new(Some(Disk { log, mark: Arc::new(mark), room_bytes: 0 })),
             disk_bytes: AtomicU64::new(0),
             unflushed: Arc::new(Semaphore::new(MAX_UNFLUSHED_BYTES)),
             tail: Mutex::default(),
             committed_end: watch::Sender::new(0),
         }));
         // This flushes in any case: a killed process leaves records that are readable, but not yet durable.
-        let founding = store.write(|log| match founders {
-            Some(founders) if log.log_state().last().is_none() && log.log_state().vote().is_none() => {
-                log.append([(Position { term: 0, index: 0 }, Payload::Roster(Roster::of_voters(founders)))]).map(drop)
+        let founded = store.write(|log| match founding {
+            Some(roster) if log.log_state().last().is_none() && log.log_state().vote().is_none() => {
+                log.append([(Position { term: 0, index: 0 }, Payload::Roster(roster))]).map(drop)
             }
             _ => Ok(()),
         });
-        founding.await.map_err(folder::at(&path))?;
+        founded.await.map_err(folder::at(&path))?;
+        store.finish_install().await.map_err(folder::at(&path))?;
         Ok(store)
+    }
+
+    /// A crash between saving a leader's snapshot and purging leaves entries that would pass for committed.
+    async fn finish_install(&self) -> io::Result<()> {
+        let (_, last) = self.bounds().await?;
+        match self.summary().await?.and_then(|summary| summary.last) {
+            Some(upto) if last.is_none_or(|last| last.index < upto.index) => self.purge(upto).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Appends an entry that leaves one member, in a term of its own so that it passes for no entry of another node.
+    pub async fn reform(&self, id: NodeId, survivor: Member) -> io::Result<()> {
+        self.write(move |log| {
+            let (ballot, last) = (log.log_state().vote().copied(), log.log_state().last().copied());
+            let term = ballot.map_or(0, |ballot| ballot.term).max(last.map_or(0, |last| last.term)) + 1;
+            let position = Position { term, index: last.map_or(0, |last| last.index + 1) };
+            log.save_vote(Ballot { term, candidate: id, elected: false })?;
+            log.append([(position, Payload::Roster(Roster::of_one(id, survivor)))]).map(drop)
+        })
+        .await
     }
 
     /// Flushes, and frees the folder for the next process.
     pub async fn close(&self) {
+        // This brings the mark up to date. A disk that has failed was reported when it did.
+        self.write(|_| Ok(())).await.ok();
         let store = self.clone();
-        // Dropping the log flushes it. Joining fails only when the runtime is ending.
+        // Joining fails only when the runtime is ending.
         spawn_blocking(move || drop(lock(&store.0.disk).take())).await.ok();
     }
 
@@ -209,7 +239,7 @@ impl Store {
         let (waiter, flushed) = oneshot::channel();
         self.on_disk(|disk| {
             change(&mut disk.log)?;
-            disk.log.flush(true, Some(Flushed::Waiter(waiter)))
+            disk.flush(disk.log.stat().open_chunk.global_end, Flushed::Waiter(waiter))
         })
         .await?;
         flushed.await.map_err(|_| io::Error::other("an earlier write to the log failed"))?

@@ -7,8 +7,7 @@ use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
 
 use super::*;
-use crate::member::NodeId;
-use crate::order::format::Batch;
+use crate::order::format::{Batch, SnapshotMeta};
 
 /// openraft's suite makes its ids from numbers.
 impl From<u64> for NodeId {
@@ -80,6 +79,7 @@ async fn a_torn_tail_opens_by_itself() {
             }
             chunks(folder.path()).iter().for_each(|chunk| fs::remove_file(chunk).unwrap());
             fs::write(&file, torn).unwrap();
+            Mark::open(&folder.path().join("flushed")).unwrap().set(ends[1] as u64).unwrap();
 
             let store = open(folder.path()).await.unwrap();
             assert_eq!(indexes(&store).await, [0, 1], "cut at {kept}");
@@ -102,9 +102,9 @@ async fn assert_damaged(folder: &Path, file: &Path, offset: usize) {
 }
 
 #[tokio::test]
-async fn damage_to_any_byte_before_the_tail_names_the_file() {
+async fn damage_to_any_flushed_byte_names_the_file() {
     let (folder, ends) = three_entries(10).await;
-    for offset in 0..ends[1] {
+    for offset in 0..ends[2] {
         assert_damaged(folder.path(), &chunks(folder.path())[0], offset).await;
     }
 }
@@ -139,4 +139,57 @@ async fn a_snapshot_overrules_a_shorter_log_of_a_later_term() {
     store.purge(Position { term: 2, index: 9 }).await.unwrap();
     append(&store, 2, 10, 10).await;
     assert_eq!(indexes(&store).await, [10]);
+}
+
+async fn assert_refused_as_damaged(folder: &Path, case: impl std::fmt::Debug) {
+    let error = open(folder).await.err();
+    assert!(matches!(error, Some(Error::Damaged { .. })), "{case:?}: {error:?}");
+}
+
+fn summary(term: u64, index: u64) -> Summary {
+    SnapshotMeta { last_log_id: Some(Position { term, index }.into()), ..SnapshotMeta::default() }.into()
+}
+
+#[tokio::test]
+async fn losing_any_part_of_a_flushed_entry_snapshot_or_vote_is_damage() {
+    let (folder, _) = three_entries(10).await;
+    let store = open(folder.path()).await.unwrap();
+    store.save_summary(summary(1, 1)).await.unwrap();
+    store.save_ballot(Ballot { term: 2, candidate: NodeId(1), elected: false }).await.unwrap();
+    store.close().await;
+    let file = chunks(folder.path()).remove(0);
+    let whole = fs::read(&file).unwrap();
+    for offset in 0..whole.len() {
+        assert_damaged(folder.path(), &file, offset).await;
+        fs::write(&file, &whole[..offset]).unwrap();
+        assert_refused_as_damaged(folder.path(), offset).await;
+        fs::write(&file, &whole).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn any_missing_or_shortened_file_is_damage() {
+    let (folder, _) = three_entries(folder::CHUNK_BYTES).await;
+    let (folder, aside) = (folder.path(), folder.path().join("aside"));
+    assert_eq!(chunks(folder).len(), 4);
+    for file in chunks(folder).into_iter().chain(["format", "flushed", "chunks"].map(|name| folder.join(name))) {
+        fs::rename(&file, &aside).unwrap();
+        assert_refused_as_damaged(folder, &file).await;
+        if aside.is_file() {
+            fs::write(&file, &fs::read(&aside).unwrap()[..5]).unwrap();
+            assert_refused_as_damaged(folder, &file).await;
+        }
+        fs::rename(&aside, &file).unwrap();
+    }
+    assert_eq!(last_position(folder).unwrap(), Some(Position { term: 1, index: 2 }));
+}
+
+#[tokio::test]
+async fn a_snapshot_that_was_saved_just_before_a_crash_takes_effect() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path()).await.unwrap();
+    append(&store, 3, 0, 10).await;
+    store.save_summary(summary(2, 9)).await.unwrap();
+    store.close().await;
+    assert!(indexes(&open(folder.path()).await.unwrap()).await.is_empty());
 }

@@ -1,11 +1,12 @@
 //! Whole nodes in one process, over loopback TCP.
 
+mod members;
+
 use futures_util::future::join_all;
 use tempfile::TempDir;
 use tokio::time::timeout;
 
 use super::*;
-use crate::member::Member;
 use crate::peer::Listener;
 
 /// Only there so that a test fails instead of hanging.
@@ -13,6 +14,10 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 fn greeting() -> Greeting {
     Greeting { cluster: 1, protocol: "test".into() }
+}
+
+fn id(node: usize) -> NodeId {
+    NodeId(node as u64)
 }
 
 /// What happens to a connection that reaches a node's port.
@@ -31,31 +36,63 @@ struct Cluster {
 }
 
 impl Cluster {
+    /// Node 0 founds it, and the others join in turn.
     async fn start(size: usize) -> Self {
         let mut cluster = Self { folder: TempDir::new().unwrap(), members: Members::new(), ports: Vec::new() };
-        for node in 0..size {
-            let listener = Listener::bind("127.0.0.1:0", greeting()).await.unwrap();
-            let member = Member { name: node.to_string(), address: listener.address(), slot: node as u8 };
-            cluster.members.insert(NodeId(node as u64), member);
-            let (port, state) = watch::channel(Port::Closed);
-            cluster.ports.push(port);
-            tokio::spawn(listener.serve(move |_, connection| match &*state.borrow() {
-                Port::Closed => {}
-                Port::Frozen => std::mem::forget(connection),
-                Port::Open(order) => order.accept(connection),
-            }));
-        }
-        for node in 0..size {
-            cluster.launch(node).await;
+        let founder = cluster.add_port().await;
+        cluster.launch(founder).await;
+        for node in 1..size {
+            cluster.grow(node - 1).await;
         }
         cluster
     }
 
+    async fn add_port(&mut self) -> usize {
+        let node = self.ports.len();
+        let listener = Listener::bind("127.0.0.1:0", greeting()).await.unwrap();
+        self.members.insert(id(node), Member { name: node.to_string(), address: listener.address(), slot: node as u8 });
+        let (port, state) = watch::channel(Port::Closed);
+        self.ports.push(port);
+        tokio::spawn(listener.serve(move |_, connection| match &*state.borrow() {
+            Port::Closed => {}
+            Port::Frozen => std::mem::forget(connection),
+            Port::Open(order) => order.accept(connection),
+        }));
+        node
+    }
+
+    /// Adds a voter by way of the member `sponsor`.
+    async fn grow(&mut self, sponsor: usize) -> usize {
+        let node = self.add_port().await;
+        self.launch(node).await;
+        self.change(sponsor, self.admission(node)).await.unwrap();
+        self.change(node, Change::Promote(id(node))).await.unwrap();
+        node
+    }
+
+    fn admission(&self, node: usize) -> Change {
+        let Member { name, address, .. } = self.members[&id(node)].clone();
+        Change::Admit { id: id(node), name, address }
+    }
+
+    async fn change(&self, node: usize, change: Change) -> Result<Members, Refusal> {
+        self.node(node).change_members(change).await
+    }
+
+    fn settings(&self, node: usize) -> Settings {
+        let founder = (node == 0).then(|| self.members[&id(0)].clone());
+        Settings { id: id(node), folder: self.folder.path().join(node.to_string()), greeting: greeting(), founder }
+    }
+
     async fn launch(&self, node: usize) {
-        let folder = self.folder.path().join(node.to_string());
-        let founders = Some(self.members.clone());
-        let order = Order::start(Settings { id: NodeId(node as u64), folder, greeting: greeting(), founders });
-        self.ports[node].send_replace(Port::Open(order.await.unwrap()));
+        self.ports[node].send_replace(Port::Open(Order::start(self.settings(node)).await.unwrap()));
+    }
+
+    /// Trims, and waits until the entries are gone.
+    async fn purge(&self, node: usize, upto: LogIndex) {
+        let order = self.node(node);
+        order.trim(upto).await;
+        order.0.raft.wait(Some(PATIENCE)).metrics(|now| now.purged.index() == Some(upto.0), "").await.unwrap();
     }
 
     fn node(&self, node: usize) -> Order {
@@ -209,15 +246,51 @@ async fn a_follower_behind_the_trimmed_log_is_told_so_and_follows_on() {
     let cluster = Cluster::start(3).await;
     cluster.agree(&[0, 1, 2], "seen").await;
     let [leader, one, behind] = cluster.roles().await;
-    cluster.halt(behind, Port::Closed).await;
+    cluster.halt(behind, Port::Frozen).await;
     let missed = cluster.agree(&[leader, one], "missed").await.last().unwrap().index;
     for node in [leader, one] {
-        cluster.node(node).trim(missed).await;
-        cluster.node(node).0.raft.wait(Some(PATIENCE)).metrics(|metrics| metrics.purged.is_some(), "").await.unwrap();
+        cluster.purge(node, missed).await;
     }
 
     cluster.launch(behind).await;
     assert_eq!(timeout(PATIENCE, cluster.node(behind).read(missed)).await.unwrap(), Err(ReadError::Trimmed));
     let resume = LogIndex(cluster.node(behind).0.raft.metrics().borrow_watched().snapshot.next_index());
     commit(&cluster.node(behind), resume.max(LogIndex(missed.0 + 1)), &["back".into()]).await;
+}
+
+#[tokio::test]
+async fn a_follower_that_the_trimmed_log_still_reaches_misses_nothing() {
+    let cluster = Cluster::start(3).await;
+    let seen = cluster.agree(&[0, 1, 2], "seen").await.last().unwrap().index;
+    let [leader, one, behind] = cluster.roles().await;
+    cluster.halt(behind, Port::Closed).await;
+    let log = cluster.agree(&[leader, one], "missed").await;
+    // The snapshots reach further than the trim. After a restart, no leader knows what the follower holds.
+    for node in [leader, one] {
+        cluster.purge(node, seen).await;
+        cluster.halt(node, Port::Closed).await;
+    }
+    join_all((0..3).map(|node| cluster.launch(node))).await;
+    assert_eq!(read_through(&cluster.node(behind), log.last().unwrap().index).await, log);
+    commit(&cluster.node(leader), LogIndex(seen.0 + 1), &["resumed".into()]).await;
+}
+
+#[tokio::test]
+async fn a_snapshot_takes_nothing_from_a_log_that_reaches_it() {
+    let cluster = Cluster::start(2).await;
+    let log = cluster.agree(&[0, 1], "held").await;
+    let last = log.last().unwrap().index;
+    cluster.purge(0, last).await;
+    let raft = cluster.node(0).0.raft.clone();
+    let summary = raft.get_snapshot().await.unwrap().unwrap().meta.into();
+    let ballot = raft.metrics().borrow_watched().vote.into();
+    // A restart makes the follower forget what is committed.
+    join_all([0, 1].map(|node| cluster.halt(node, Port::Closed))).await;
+    cluster.launch(1).await;
+
+    let address = &cluster.members[&id(1)].address;
+    let mut connection = Dialer::new(greeting()).dial(id(1), address, message::Purpose::Raft).await.unwrap();
+    connection.send(&message::Request::Snapshot { ballot, summary }).await.unwrap();
+    connection.receive::<message::Reply>().await.unwrap();
+    assert_eq!(read_through(&cluster.node(1), last).await, log);
 }
