@@ -23,6 +23,8 @@ use crate::member::{Change, Member, Members, NodeId, Refusal};
 use crate::peer;
 
 const CHANGE_LIMIT: Duration = Duration::from_secs(10);
+/// Leaves time for the last answer. The leader carries on with an attempt that is abandoned, so that has no outcome.
+const RETRY_PERIOD: Duration = Duration::from_secs(8);
 /// How long the leader waits for the voters to show that they are there.
 const ROLL_CALL_LIMIT: Duration = Duration::from_secs(1);
 const COMMIT_LIMIT: Duration = Duration::from_secs(3);
@@ -48,17 +50,16 @@ impl Registrar {
         let is_member = |name| self.status.borrow().members.values().any(|member| member.name == name);
         let was_member = matches!(&change, Change::Remove { name } if is_member(name.as_str()));
         let petition = Petition { change, was_member };
-        let mut latest = Refusal::TimedOut;
+        let start = Instant::now();
         let attempts = async {
             loop {
                 match self.ask_leader(&petition).await {
-                    Err(refusal) if refusal.is_passing() => latest = refusal,
+                    Err(refusal) if refusal.is_passing() && start.elapsed() < RETRY_PERIOD => sleep(RETRY_DELAY).await,
                     outcome => return outcome,
                 }
-                sleep(RETRY_DELAY).await;
             }
         };
-        timeout(CHANGE_LIMIT, attempts).await.unwrap_or(Err(latest))
+        timeout(CHANGE_LIMIT, attempts).await.unwrap_or(Err(Refusal::TimedOut))
     }
 
     async fn ask_leader(&self, petition: &Petition) -> Result<Members, Refusal> {
