@@ -1,0 +1,89 @@
+"""Tests a cluster under faults. docs/testbed.md describes the modes."""
+
+import argparse
+import os
+import secrets
+import signal
+import subprocess
+import sys
+import unittest
+from pathlib import Path
+
+from campaign import Campaign
+from faults import FAULTS
+from proof import prove
+from soak import soak
+from testbed import HERE, ROOT
+from waiting import Failure
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def parse(arguments: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="scripts/faults", description=__doc__)
+    modes = parser.add_subparsers(dest="mode")
+    run = modes.add_parser("run", help="inject faults into the Docker testbed (the default)")
+    proof = modes.add_parser("prove", help="test the checker, on small histories and on a plain PostgreSQL")
+    soak = modes.add_parser("soak", help="watch a demo cluster's memory and disk under steady updates")
+    for mode in run, proof:
+        mode.add_argument("--seed", type=positive, default=1 + secrets.randbelow(10**6), help="default: random")
+    for mode, rate in (run, 120), (soak, 300):
+        mode.add_argument("--binary", type=Path, help="the pgchorus to test (default: make a debug build)")
+        mode.add_argument("--rate", type=positive, default=rate, help=f"transactions a second (default: {rate})")
+    run.add_argument("--seeds", type=positive, default=1, help="how many consecutive seeds (default: 1)")
+    run.add_argument("--faults", type=positive, default=10, help="how many for each seed (default: 10)")
+    names = [fault.name for fault in FAULTS]
+    run.add_argument("--only", nargs="+", choices=names, default=names, metavar="FAULT", help=", ".join(names))
+    run.add_argument("--real-disks", action="store_true", help="keep the data on disk, and never fill it")
+    run.add_argument("--verbose", action="store_true", help="print each event")
+    soak.add_argument("--minutes", type=positive, default=20, help="default: 20")
+    soak.add_argument("--port", type=positive, default=6451, help="the first node's port (default: 6451)")
+    named = arguments and arguments[0] in (*modes.choices, "-h", "--help")
+    return parser.parse_args(arguments if named else ["run", *arguments])
+
+
+def binary(given: Path | None) -> Path:
+    if given is None and subprocess.run(["cargo", "build", "--locked"], cwd=ROOT, check=False).returncode != 0:
+        raise Failure("the build failed")
+    path = given or ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "debug/pgchorus"
+    if not path.is_file():
+        raise Failure(f"{path} is not a file")
+    return path.resolve()
+
+
+def passes(options: argparse.Namespace) -> bool:
+    if options.mode == "prove":
+        print(f"seed {options.seed}")
+        tests = unittest.TextTestRunner().run(unittest.defaultTestLoader.discover(str(HERE)))
+        return prove(options.seed) and tests.wasSuccessful()
+    if options.mode == "soak":
+        return soak(binary(options.binary), options.minutes, options.rate, options.port)
+    faults = [
+        each for each in FAULTS if each.name in options.only and not (options.real_disks and each.needs_small_disks)
+    ]
+    if not faults:
+        raise Failure("--real-disks rules out every fault that --only names")
+    return Campaign(
+        binary=binary(options.binary),
+        seeds=range(options.seed, options.seed + options.seeds),
+        faults_per_seed=options.faults,
+        faults=faults,
+        transactions_per_second=options.rate,
+        small_disks=not options.real_disks,
+        verbose=options.verbose,
+    ).run()
+
+
+if __name__ == "__main__":
+    # So that the containers are removed on SIGTERM too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        sys.exit(0 if passes(parse(sys.argv[1:])) else 1)
+    except Failure as failure:
+        sys.exit(f"error: {failure}")
+    except KeyboardInterrupt:
+        sys.exit(130)
