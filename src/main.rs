@@ -1,8 +1,11 @@
 //! Synchronous, write-anywhere replication for stock PostgreSQL. `docs/architecture.md` maps the source.
 
+mod admin;
 mod cli;
 mod config;
 mod demo;
+mod failpoint;
+mod files;
 mod member;
 mod node;
 mod order;
@@ -10,7 +13,6 @@ mod peer;
 mod protocol;
 mod proxy;
 mod replica;
-mod state;
 #[cfg(test)]
 mod testing;
 mod wire;

@@ -8,7 +8,9 @@ create schema pgchorus;
 -- One row. The secret tells the proxy's calls from the client's, whose session they share.
 create table pgchorus.node (
     format int not null,
-    identity text not null,
+    cluster text not null,
+    -- Also kept in the node's state folder, so that neither is used with another's partner.
+    token text not null,
     -- A copy of this database, made past the proxy, has another OID and is not part of the cluster.
     database oid not null,
     secret bytea not null,

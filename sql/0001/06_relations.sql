@@ -192,9 +192,11 @@ begin atomic
     where lower(m[1]) not like 'pgchorus.%';
 end;
 
--- Starts capture on everything that the database already holds.
-create function pgchorus.adopt() returns void language plpgsql as $$
+-- Starts capture on a relation that the database already holds. Given none, it looks through the routines.
+create function pgchorus.adopt(relation oid) returns void language plpgsql set pgchorus.mode = housekeeping as $$
 begin
-    perform pgchorus.refresh(oid) from (select oid from pg_class c where pgchorus.is_replicated(c) order by oid) _;
-    perform pgchorus.note_mentions(oid) from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
+    perform pgchorus.refresh(relation) where relation is not null;
+    perform pgchorus.note_mentions(oid) from pg_proc
+    where relation is null and oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
+    delete from pgchorus.capture where xid = pg_current_xact_id();
 end $$;

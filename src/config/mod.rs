@@ -16,7 +16,7 @@ use toml::{Table, Value};
 
 use crate::member::SLOTS;
 
-const KEYS: [&str; 9] = [
+const KEYS: [&str; 10] = [
     "name",
     "listen",
     "peer_listen",
@@ -25,6 +25,7 @@ const KEYS: [&str; 9] = [
     "protocol",
     "members",
     "max_write_set",
+    "max_log",
     "autocommit_retries",
 ];
 
@@ -42,6 +43,7 @@ pub struct Config {
     /// The `host:port` of each node's peer port, by name. It holds this node too.
     pub members: BTreeMap<String, String>,
     pub max_write_set_bytes: usize,
+    pub max_log_bytes: u64,
     pub autocommit_retries: u32,
 }
 
@@ -114,6 +116,7 @@ impl Config {
             protocol: file.optional("protocol", values::protocol)?.unwrap_or_default(),
             members: file.members(&name, &peer_listen)?,
             max_write_set_bytes: file.optional("max_write_set", values::write_set_bytes)?.unwrap_or(512 << 20),
+            max_log_bytes: file.optional("max_log", values::log_bytes)?.unwrap_or(1 << 30),
             autocommit_retries: file.optional("autocommit_retries", values::count)?.unwrap_or(10),
             name,
             listen,

@@ -10,6 +10,8 @@ use super::{Complaint, Protocol};
 
 /// A write set must fit in one PostgreSQL message, of at most 1 GiB, with room to spare for framing.
 const WRITE_SET_LIMIT_BYTES: usize = 1000 << 20;
+/// The log is freed in chunks of half this size.
+const LEAST_LOG_BYTES: usize = 32 << 20;
 const NAME_LIMIT_BYTES: usize = 63;
 
 pub(super) fn string(value: &Value) -> Result<&str, Complaint> {
@@ -70,6 +72,14 @@ pub(super) fn write_set_bytes(value: &Value) -> Result<usize, Complaint> {
         Some(bytes @ 1..=WRITE_SET_LIMIT_BYTES) => Ok(bytes),
         Some(_) => Err(format!("is out of range; choose a size from \"1B\" to \"{}MB\"", WRITE_SET_LIMIT_BYTES >> 20)),
         None => Err("must be a whole number of B, kB or MB; write it like \"512MB\"".into()),
+    }
+}
+
+pub(super) fn log_bytes(value: &Value) -> Result<u64, Complaint> {
+    match string(value).ok().and_then(size_bytes) {
+        Some(bytes @ LEAST_LOG_BYTES..) => Ok(bytes as u64),
+        Some(_) => Err(format!("is too small; choose at least \"{}MB\"", LEAST_LOG_BYTES >> 20)),
+        None => Err("must be a whole number of MB or GB; write it like \"1GB\"".into()),
     }
 }
 

@@ -31,6 +31,9 @@ pub enum Mismatch {
     Version { theirs: RangeInclusive<u16> },
     #[error("the peer belongs to cluster {theirs:032x} and this node to {ours:032x}; check the peer addresses")]
     Cluster { ours: u128, theirs: u128 },
+    /// To be expected for a moment whenever a node joins, and for longer when one has been wiped.
+    #[error("one of the two nodes is in no cluster yet")]
+    Unseated,
     #[error("the peer runs the protocol {theirs:?} and this node {ours:?}; configure the same one on both")]
     Protocol { ours: String, theirs: String },
     #[error("the called node does not offer the requested service; upgrade it")]
@@ -78,7 +81,8 @@ async fn meet(connection: &mut Connection) -> Result<Greeting, Error> {
 
 fn judge(ours: &Greeting, theirs: Greeting, service: Option<Service>) -> Result<(), Mismatch> {
     if theirs.cluster != ours.cluster && service != Some(Service::Admission) {
-        return Err(Mismatch::Cluster { ours: ours.cluster, theirs: theirs.cluster });
+        let (ours, theirs) = (ours.cluster, theirs.cluster);
+        return Err(if ours == 0 || theirs == 0 { Mismatch::Unseated } else { Mismatch::Cluster { ours, theirs } });
     }
     if theirs.protocol != ours.protocol {
         return Err(Mismatch::Protocol { ours: ours.protocol.clone(), theirs: theirs.protocol });

@@ -3,6 +3,7 @@
 //! Sockets are made in [`connect`] and [`Listener`], and nowhere else.
 
 mod connection;
+mod conversation;
 mod handshake;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
 pub use self::connection::Connection;
+pub use self::conversation::Conversation;
 pub use self::handshake::Mismatch;
 pub use self::throttle::Throttle;
 
@@ -69,7 +71,7 @@ pub enum Error {
 impl Error {
     /// Whether the two ends disagree in a way that calling again will not mend.
     pub fn is_mismatch(&self) -> bool {
-        matches!(self, Self::Refused(_))
+        matches!(self, Self::Refused(mismatch) if *mismatch != Mismatch::Unseated)
     }
 }
 
@@ -145,7 +147,7 @@ impl Listener {
                 let (greeting, handler, refusals) = &*shared;
                 match admit(socket, greeting).await {
                     Ok((service, connection)) => handler(service, connection),
-                    Err(Error::Refused(mismatch)) if refusals.allows() => warn!("refused {caller}: {mismatch}"),
+                    Err(error) if error.is_mismatch() && refusals.allows() => warn!("refused {caller}: {error}"),
                     Err(error) => debug!("no handshake with {caller}: {error}"),
                 }
             });

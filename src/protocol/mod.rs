@@ -5,18 +5,18 @@
 
 pub mod certify;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 
-use crate::member::{Members, NodeId};
+use crate::member::{Change, Members, NodeId, Refusal};
 use crate::writeset::{Space, Version, WriteSet};
 
-pub enum Request {
+enum Request {
     Commit(Arc<WriteSet>, Origin),
-    /// Keeps other nodes from committing to some tables, until the `Fence` is dropped.
     Fence(Vec<(String, Space)>, oneshot::Receiver<()>),
-    /// Finds a version at or past every commit that has been acknowledged anywhere.
     Barrier,
 }
 
@@ -28,10 +28,18 @@ pub enum Verdict {
     Conflict { claim: usize, winner: Version, node: Source },
     /// Another node is about to change a table. `lifted` fires when asking again is worthwhile.
     Fenced { subject: String, node: Source, lifted: oneshot::Receiver<()> },
-    /// No majority could be reached, and nothing was sent.
+    /// No majority could be reached, and it will never take effect.
     Unavailable,
-    /// It was sent, and then the majority was lost.
-    InDoubt,
+    /// It was sent, and then the majority was lost. [`Protocol::fate`] can be asked about the id.
+    InDoubt { id: String },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fate {
+    Committed,
+    Aborted,
+    /// There is no majority to ask, or the id is too old or was never given out.
+    Unknown,
 }
 
 /// The node that a write set or a fence came from.
@@ -65,33 +73,28 @@ pub struct Decided {
     pub _room: OwnedSemaphorePermit,
 }
 
-struct Submission {
-    request: Request,
-    verdict: oneshot::Sender<Verdict>,
-}
+/// The write sets that the replica needs are no longer kept. Only a full copy can help it.
+#[derive(Debug)]
+pub struct TooFarBehind;
 
-struct Subscription {
-    after: Version,
-    feed: mpsc::UnboundedSender<Decided>,
-}
+/// Bounded by the room that each write set holds.
+pub type Feed = mpsc::UnboundedReceiver<Result<Decided, TooFarBehind>>;
 
-/// Lifts its fence when dropped.
-pub struct Fence {
-    _held: oneshot::Sender<()>,
-}
-
-#[derive(Clone)]
-pub struct Protocol {
-    /// Bounded by the number of sessions, each of which awaits its verdict.
-    submissions: mpsc::UnboundedSender<Submission>,
-    subscriptions: mpsc::UnboundedSender<Subscription>,
-    view: watch::Receiver<View>,
+/// How far the replica has got. The protocol forgets nothing after `durable`, and slows writers for `applied`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Progress {
+    pub applied: Version,
+    pub durable: Version,
+    pub is_serving: bool,
 }
 
 /// The cluster as this node sees it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct View {
     pub members: Members,
+    pub voters: BTreeSet<NodeId>,
+    pub leader: Option<NodeId>,
+    pub in_majority: bool,
 }
 
 impl View {
@@ -100,53 +103,117 @@ impl View {
     }
 }
 
+/// Lifts its fence when dropped.
+pub struct Fence {
+    _held: oneshot::Sender<()>,
+}
+
+struct Submission {
+    request: Request,
+    verdict: oneshot::Sender<Verdict>,
+}
+
+struct Subscription {
+    after: Version,
+    feed: mpsc::UnboundedSender<Result<Decided, TooFarBehind>>,
+    progress: Box<dyn Fn() -> Progress + Send + Sync>,
+}
+
+enum Call {
+    Submit(Submission),
+    Subscribe(Subscription),
+    Fate(String, oneshot::Sender<Fate>),
+    ChangeMembers(Change, oneshot::Sender<Result<Members, Refusal>>),
+    Export(oneshot::Sender<(Version, Bytes)>),
+    Import(Bytes, oneshot::Sender<()>),
+}
+
+#[derive(Clone)]
+pub struct Protocol {
+    this_node: NodeId,
+    /// Bounded by the number of callers, each of which awaits its answer.
+    calls: mpsc::UnboundedSender<Call>,
+    view: watch::Receiver<View>,
+}
+
 /// The protocol's end of the seam.
 pub struct Inbox {
-    submissions: mpsc::UnboundedReceiver<Submission>,
-    subscriptions: mpsc::UnboundedReceiver<Subscription>,
+    calls: mpsc::UnboundedReceiver<Call>,
     view: watch::Sender<View>,
 }
 
 impl Protocol {
-    pub fn new() -> (Self, Inbox) {
-        let (submissions, submitted) = mpsc::unbounded_channel();
-        let (subscriptions, subscribed) = mpsc::unbounded_channel();
+    pub fn new(this_node: NodeId) -> (Self, Inbox) {
+        let (calls, received) = mpsc::unbounded_channel();
         let (seen, view) = watch::channel(View::default());
-        (
-            Self { submissions, subscriptions, view },
-            Inbox { submissions: submitted, subscriptions: subscribed, view: seen },
-        )
+        (Self { this_node, calls, view }, Inbox { calls: received, view: seen })
+    }
+
+    pub fn this_node(&self) -> NodeId {
+        self.this_node
+    }
+
+    pub fn view(&self) -> watch::Receiver<View> {
+        self.view.clone()
     }
 
     pub fn name_of(&self, node: NodeId) -> Arc<str> {
         self.view.borrow().name_of(node)
     }
 
+    /// The call is made at once, and not when the answer is first awaited.
+    fn call<T>(&self, call: impl FnOnce(oneshot::Sender<T>) -> Call) -> oneshot::Receiver<T> {
+        let (answer, answered) = oneshot::channel();
+        // If the protocol has stopped, so that the process is ending, the answer is dropped with the call.
+        let _ = self.calls.send(call(answer));
+        answered
+    }
+
     fn submit(&self, request: Request) -> impl Future<Output = Verdict> + use<> {
-        let (verdict, decided) = oneshot::channel();
-        let sent = self.submissions.send(Submission { request, verdict }).is_ok();
-        async move { decided.await.unwrap_or(if sent { Verdict::InDoubt } else { Verdict::Unavailable }) }
+        let verdict = self.call(|verdict| Call::Submit(Submission { request, verdict }));
+        // No verdict is better than a wrong one: the client is about to lose its connection, which says "unknown".
+        async move { if let Ok(verdict) = verdict.await { verdict } else { std::future::pending().await } }
     }
 
     pub fn commit(&self, write_set: Arc<WriteSet>, origin: Origin) -> impl Future<Output = Verdict> + use<> {
         self.submit(Request::Commit(write_set, origin))
     }
 
+    /// Keeps other nodes from committing to some tables.
     pub fn fence(&self, database: &str, tables: &[String]) -> (Fence, impl Future<Output = Verdict> + use<>) {
         let (held, dropped) = oneshot::channel();
         let tables = tables.iter().map(|table| (format!("table {table}"), Space::table(database, table))).collect();
         (Fence { _held: held }, self.submit(Request::Fence(tables, dropped)))
     }
 
+    /// Finds a version at or past every commit that has been acknowledged anywhere.
     pub fn barrier(&self) -> impl Future<Output = Verdict> + use<> {
         self.submit(Request::Barrier)
     }
 
+    /// Settles a commit that was in doubt. Once the answer is `Aborted`, it stays so.
+    pub async fn fate(&self, id: &str) -> Fate {
+        self.call(|answer| Call::Fate(id.to_owned(), answer)).await.unwrap_or(Fate::Unknown)
+    }
+
     /// Every write set with a later version than `after`, in order. It replaces any earlier subscription.
-    pub fn subscribe(&self, after: Version) -> mpsc::UnboundedReceiver<Decided> {
+    pub fn subscribe(&self, after: Version, progress: impl Fn() -> Progress + Send + Sync + 'static) -> Feed {
         let (feed, decided) = mpsc::unbounded_channel();
-        // If the protocol has stopped, the feed is closed, which says so.
-        let _ = self.subscriptions.send(Subscription { after, feed });
+        let _ = self.calls.send(Call::Subscribe(Subscription { after, feed, progress: Box::new(progress) }));
         decided
+    }
+
+    pub async fn change_members(&self, change: Change) -> Result<Members, Refusal> {
+        self.call(|answer| Call::ChangeMembers(change, answer)).await.unwrap_or(Err(Refusal::TimedOut))
+    }
+
+    /// The protocol's own part of a full copy, which suits a database at the given version or any later one.
+    pub async fn export(&self) -> Option<(Version, Bytes)> {
+        self.call(Call::Export).await.ok()
+    }
+
+    /// Takes what another node exported in place of what this one has. False if it cannot be read.
+    pub async fn import(&self, state: Bytes) -> bool {
+        self.call(|done| Call::Import(state, done)).await.is_ok()
     }
 }

@@ -12,6 +12,7 @@ use super::relay::Signal;
 use super::replies::Audience;
 use super::session::Session;
 use super::statement::FENCE_PATIENCE;
+use crate::failpoint;
 use crate::protocol::{Origin, Turn, Verdict};
 use crate::replica::{Health, Isolation, Taken};
 use crate::wire::backend::{Status, command_complete};
@@ -38,6 +39,7 @@ pub enum Closing {
 impl Session {
     /// Returns whether it committed. If not, the client has been told why, and the transaction may still be open.
     pub async fn commit_everywhere(&mut self, taken: Taken, closing: Closing) -> Result<bool, Ending> {
+        failpoint::reach("after-take");
         let (version, turn) = match self.certify(taken.write_set).await {
             Fate::Certified { version, turn } => (version, turn),
             Fate::Lost(problem, failure) => {
@@ -47,6 +49,7 @@ impl Session {
         };
 
         // From here on the transaction commits, whatever becomes of this session, and the client must hear so.
+        failpoint::reach("after-verdict");
         let chain = matches!(closing, Closing::Commit { chain: true });
         let by_session = match turn {
             Some(turn) => self.take_turn(turn, chain).await,
@@ -54,6 +57,7 @@ impl Session {
         };
         let outcome =
             if by_session { Ok(()) } else { self.leave_to_applier(version, chain.then_some(taken.isolation)).await };
+        failpoint::reach("after-local-commit");
         if let Closing::Commit { .. } = closing {
             self.relay.say(&command_complete("COMMIT"));
         }
@@ -105,8 +109,12 @@ impl Session {
         let (replica, deadline) = (Arc::clone(&self.proxy.replica), Instant::now() + FENCE_PATIENCE);
         let mut write_set = Arc::new(write_set);
         loop {
-            if let Health::Stopped(reason) = replica.health() {
-                return Fate::Lost(Problem::Stopped(reason), Failure::Other);
+            match replica.health() {
+                Health::Serving | Health::Starting => {}
+                Health::Copying { .. } => {
+                    return Fate::Lost(Problem::Stopped("it is taking a full copy".into()), Failure::Other);
+                }
+                Health::Stopped(reason) => return Fate::Lost(Problem::Stopped(reason), Failure::Other),
             }
             if let Some((claim, winner)) = replica.overtaken(&write_set, self.transaction.began.unwrap_or_default()) {
                 self.request.winner = Some(winner.version);
@@ -126,7 +134,7 @@ impl Session {
                     return Fate::Certified { version, turn };
                 }
                 Verdict::Unavailable => return Fate::Lost(Problem::NoMajority, Failure::Other),
-                Verdict::InDoubt => return Fate::Lost(Problem::InDoubt, Failure::Other),
+                Verdict::InDoubt { id } => return Fate::Lost(Problem::InDoubt { id }, Failure::Other),
                 Verdict::Conflict { claim, winner, node } => {
                     let claim = &write_set.claims[claim];
                     self.request.winner = Some(winner);

@@ -83,8 +83,11 @@ impl Session {
                     .with(Report::DETAIL, refusal.detail().unwrap_or_default())
                     .with(Report::HINT, refusal.hint().unwrap_or_default())
             })),
-            Verdict::Unavailable => Err(Problem::NoMajority),
-            _ => Err(Problem::InDoubt),
+            Verdict::Granted(_) => Err(Problem::Internal(
+                "the node stopped serving before it had run the command, which the others do".into(),
+            )),
+            Verdict::InDoubt { id } => Err(Problem::InDoubt { id }),
+            Verdict::Unavailable | Verdict::Conflict { .. } | Verdict::Fenced { .. } => Err(Problem::NoMajority),
         }
     }
 }

@@ -1,11 +1,9 @@
 //! A connection from its first byte to its first ReadyForQuery, and its end. The server does the authenticating.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Buf, BufMut};
-use tokio::sync::mpsc;
+use bytes::{Buf, BufMut, Bytes};
 use tokio::time::timeout;
 
 use super::Proxy;
@@ -27,16 +25,6 @@ const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
 const REPLICATION: Refusal =
     Refusal { what: "a replication connection", hint: "Connect to the node's PostgreSQL server directly." };
 
-/// Sessions by their BackendKeyData, which the client holds as the server sent it.
-#[derive(Default)]
-pub struct CancelKeys(Mutex<HashMap<Vec<u8>, mpsc::Sender<()>>>);
-
-impl CancelKeys {
-    fn with<T>(&self, access: impl FnOnce(&mut HashMap<Vec<u8>, mpsc::Sender<()>>) -> T) -> T {
-        access(&mut self.0.lock().expect("a panic ends the process"))
-    }
-}
-
 struct Backend {
     socket: Socket,
     key_data: Vec<u8>,
@@ -53,17 +41,29 @@ pub async fn serve(proxy: Arc<Proxy>, stream: Box<dyn Stream>) {
     };
 
     let pid = backend.key_data.as_slice().try_get_i32().unwrap_or(0);
-    let (canceller, cancels) = mpsc::channel(1);
-    proxy.cancel_keys.with(|keys| keys.insert(backend.key_data.clone(), canceller));
-    let mut relay = Relay::new(client, backend.socket, proxy.replica.admit(pid), cancels);
+    let Some((_entry, calls)) = proxy.sessions.enter(&backend.key_data) else {
+        return part(client, Ending::NotServing("this node is shutting down".into()).report()).await;
+    };
+    let mut relay = Relay::new(client, backend.socket, proxy.replica.admit(pid), calls);
     for parameter in backend.parameters {
         relay.note_parameter(&parameter);
+    }
+    // This is what libpq's target_session_attrs=read-write looks at.
+    if !proxy.protocol.view().borrow().in_majority {
+        relay.note_parameter(&Frame::build(b'S', |body| body.put_slice(b"default_transaction_read_only\0on\0")));
     }
     relay.transcript.release_asides(&mut relay.client.output);
     relay.say(&Frame::build(b'K', |body| body.put_slice(&backend.key_data)));
     let (client, farewell) = Box::pin(Session::new(Arc::clone(&proxy), relay, pid, backend.greeting).run()).await;
-    proxy.cancel_keys.with(|keys| keys.remove(&backend.key_data));
     part(client, farewell).await;
+}
+
+pub async fn turn_away(stream: Box<dyn Stream>) {
+    let mut client = Socket::new(stream);
+    if let Ok(packet) = timeout(LOGIN_TIMEOUT, startup(&mut client, |_| ())).await {
+        let ending = packet.err().unwrap_or_else(|| Ending::NotServing("this node is looking for its cluster".into()));
+        part(client, ending.report()).await;
+    }
 }
 
 async fn part(mut client: Socket, farewell: Option<Report>) {
@@ -73,8 +73,9 @@ async fn part(mut client: Socket, farewell: Option<Report>) {
     let _ = timeout(FAREWELL_TIMEOUT, client.flush()).await;
 }
 
-async fn log_in(proxy: &Proxy, client: &mut Socket) -> Result<Backend, Ending> {
-    let packet = loop {
+/// Returns the packet that asks for a login. A request to cancel goes to `cancel`, and ends the connection.
+async fn startup(client: &mut Socket, cancel: impl FnOnce(&[u8])) -> Result<Bytes, Ending> {
+    loop {
         let Some(packet) = startup_packet(&mut client.input)? else {
             client.fill().await.then_some(()).ok_or(Ending::Closed)?;
             continue;
@@ -85,21 +86,21 @@ async fn log_in(proxy: &Proxy, client: &mut Socket) -> Result<Backend, Ending> {
                 client.flush().await?;
             }
             Startup::Cancel { key_data } => {
-                if let Some(session) = proxy.cancel_keys.with(|keys| keys.get(key_data).cloned()) {
-                    // The client takes our hanging up to mean that the cancel can no longer hit a later statement.
-                    let _ = session.try_send(());
-                }
+                cancel(key_data);
                 return Err(Ending::Closed);
             }
             Startup::Login { replication: true } => return Err(Ending::Refused(REPLICATION)),
-            Startup::Login { replication: false } => break packet,
+            Startup::Login { replication: false } => return Ok(packet),
         }
-    };
+    }
+}
 
+async fn log_in(proxy: &Proxy, client: &mut Socket) -> Result<Backend, Ending> {
+    let packet = startup(client, |key_data| proxy.sessions.cancel(key_data)).await?;
     let starting = || Ending::NotServing("this node is starting or catching up".into());
     match proxy.replica.health() {
         Health::Serving => {}
-        Health::Starting => return Err(starting()),
+        Health::Starting | Health::Copying { .. } => return Err(starting()),
         Health::Stopped(reason) => return Err(Ending::NotServing(format!("this node has stopped: {reason}"))),
     }
     let mut server = Socket::new(proxy.replica.server().dial().await.map_err(|_| starting())?);

@@ -16,7 +16,7 @@ pub enum Problem {
     TooLarge { limit_bytes: usize },
     NoMajority,
     Stopped(Arc<str>),
-    InDoubt,
+    InDoubt { id: String },
     Cancelled,
     UnknownConsistency(String),
     ReadOnlyTransaction,
@@ -31,6 +31,7 @@ pub enum Ending {
     Closed,
     Malformed(Malformed),
     NotServing(String),
+    ShuttingDown,
     Refused(Refusal),
 }
 
@@ -81,11 +82,12 @@ impl Problem {
             Self::Stopped(reason) => {
                 error("25006", format!("this node has stopped replicating: {reason}"), "Connect to another node.")
             }
-            Self::InDoubt => error(
+            Self::InDoubt { id } => error(
                 "08007",
                 "the majority was lost during the commit, whose outcome is unknown".into(),
-                "Look for the transaction's changes on a node that takes writes.",
-            ),
+                &format!("On a node that takes writes, run: select pgchorus.fate('{id}')"),
+            )
+            .with(Report::DETAIL, format!("Its id is {id}.")),
             Self::Cancelled => error("57014", "canceling statement due to user request".into(), ""),
             Self::UnknownConsistency(value) => error(
                 "22023",
@@ -118,6 +120,9 @@ impl Ending {
             Self::Closed => return None,
             Self::Malformed(problem) => Report::new("FATAL", "08P01", problem.to_string()),
             Self::NotServing(reason) => Report::new("FATAL", "57P03", reason.as_str()),
+            Self::ShuttingDown => {
+                Report::new("FATAL", "57P01", "terminating connection because this node is shutting down")
+            }
             Self::Refused(refused) => refusal("FATAL", *refused),
         })
     }

@@ -8,10 +8,11 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
-use tokio::sync::mpsc;
 
 use super::amend::{Amendments, Failure, without_our_frames};
 use super::problem::{Ending, Problem};
+use super::questions::Question;
+use super::registry::Calls;
 use super::replies::{Audience, Replies};
 use super::socket::Socket;
 use super::transcript::Transcript;
@@ -44,7 +45,7 @@ pub struct Relay {
     pub client: Socket,
     pub server: Socket,
     tenancy: Tenancy,
-    cancels: mpsc::Receiver<()>,
+    pub calls: Calls,
     replies: Replies,
     /// What is left of a row that is passing through without being gathered.
     streaming_bytes: usize,
@@ -61,17 +62,19 @@ pub struct Relay {
     /// How many of the client's Parse and Close messages have succeeded since this was last cleared.
     pub confirmed: usize,
     answer: Answer,
+    /// What the running statement has asked of the proxy, and is waiting for.
+    pub question: Option<Question>,
     /// The server's last words, kept until the client has been told the outcome of its commit.
     pub farewell: Option<Report>,
 }
 
 impl Relay {
-    pub fn new(client: Socket, server: Socket, tenancy: Tenancy, cancels: mpsc::Receiver<()>) -> Self {
+    pub fn new(client: Socket, server: Socket, tenancy: Tenancy, calls: Calls) -> Self {
         Self {
             client,
             server,
             tenancy,
-            cancels,
+            calls,
             replies: Replies::default(),
             streaming_bytes: 0,
             transcript: Transcript::default(),
@@ -83,6 +86,7 @@ impl Relay {
             failure: None,
             confirmed: 0,
             answer: Answer::default(),
+            question: None,
             farewell: None,
         }
     }
@@ -209,7 +213,7 @@ impl Relay {
         if let Poll::Ready(signal) = self.poll_signal(context) {
             return Poll::Ready(Ok(Some(signal)));
         }
-        let mut moved = self.server.ended;
+        let mut moved = self.server.ended || self.calls.poll_closing(context).is_ready();
         if let Poll::Ready(sent) = self.server.poll_drain(context) {
             // If the server has gone, its reason is still to be read.
             sent.unwrap_or_else(|_| self.server.output.clear());
@@ -232,7 +236,7 @@ impl Relay {
         if let Poll::Ready(Some(eviction)) = self.tenancy.evictions.poll_recv(context) {
             return Poll::Ready(Signal::Evict(eviction));
         }
-        match self.cancels.poll_recv(context) {
+        match self.calls.cancels.poll_recv(context) {
             Poll::Ready(Some(())) => Poll::Ready(Signal::Cancel),
             _ => Poll::Pending,
         }
@@ -305,6 +309,10 @@ impl Relay {
 
     /// A notice may be a sign of progress, so it is never held back.
     fn receive_notice(&mut self, report: Report, audience: Audience) {
+        if let Some(question) = Question::read(&report) {
+            self.question = Some(question);
+            return;
+        }
         let is_debugging = matches!(report.get(Report::SEVERITY), b"DEBUG" | b"LOG");
         let Some(report) = self.amendments.notice(report) else { return };
         if audience == Audience::Client {

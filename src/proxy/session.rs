@@ -186,6 +186,9 @@ impl Session {
                 return Err(Ending::Closed);
             }
             if !self.request.open {
+                if self.relay.calls.is_closing() && self.transaction.block == Block::None {
+                    return Err(Ending::ShuttingDown);
+                }
                 self.relay.transcript.release_asides(&mut self.relay.client.output);
                 self.relay.client.shrink();
                 self.relay.server.shrink();
@@ -200,6 +203,9 @@ impl Session {
             Some(Signal::Cancel) => !self.relay.is_settled(),
             Some(Signal::Evict(eviction)) => self.note_eviction(eviction) && self.relay.is_worth_cancelling(),
         };
+        if let Some(question) = self.relay.question.take() {
+            self.proxy.answer(&self.greeting.database, question).await;
+        }
         if is_running && !self.shielded {
             self.proxy.replica.cancel(self.pid).await;
             // A backend that waits for COPY data does not notice a cancel.

@@ -2,19 +2,24 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 use tokio_postgres::error::SqlState;
 
 use super::batch::{Manner, Writer, merge};
 use super::evict::Cause;
 use super::upkeep::Upkeep;
-use super::{Error, Health, Replica, in_proportion, install, lock};
-use crate::protocol::{Decided, Origin, Protocol, Turn, Verdict};
+use super::{Error, Health, Replica, in_proportion, lock};
+use crate::failpoint;
+use crate::member::Change;
+use crate::protocol::{Decided, Feed, Origin, Progress, Protocol, TooFarBehind, Turn, Verdict};
 use crate::writeset::{Changes, Stamp, Step, Version};
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
+
+/// A node that is this close behind the cluster counts as having caught up.
+const CLOSE_ENOUGH: Duration = Duration::from_millis(500);
 
 /// A batch holds its row locks until it ends, so it is kept short.
 const BATCH_WRITE_SETS: usize = 512;
@@ -36,7 +41,7 @@ impl Applier {
         Self { upkeep: Arc::new(Upkeep::new(Arc::clone(&replica))), replica, protocol, writers: VecDeque::new() }
     }
 
-    /// Follows the cluster through every outage of PostgreSQL. Returns only what an operator has to mend.
+    /// Follows the cluster through every outage of PostgreSQL. Returns only what waiting cannot mend.
     pub async fn run(mut self) -> Error {
         let mut reported = String::new();
         loop {
@@ -46,8 +51,10 @@ impl Applier {
                 self.replica.health.send_replace(Health::Stopped(error.to_string().into()));
                 return error;
             }
-            // A session that holds its locks awaits a turn that will not come, and gives them up on this.
             let was_serving = self.replica.health.send_replace(Health::Starting) == Health::Serving;
+            if let Error::NeedsCopy = error {
+                return error;
+            }
             if std::mem::replace(&mut reported, error.to_string()) != reported || was_serving {
                 tracing::warn!(%error, "waiting for PostgreSQL");
             }
@@ -59,14 +66,21 @@ impl Applier {
 
     async fn follow(&mut self) -> Result<std::convert::Infallible, Error> {
         let replica = Arc::clone(&self.replica);
-        let anchor = Arc::new(replica.server.connect(replica.server.home()).await?);
-        let version = install::survey(&replica.server, &anchor.client, &replica.enrolment).await?;
+        let anchor = Arc::new(replica.server.connect_home().await?);
+        let version = replica.server.survey(&anchor.client, &replica.enrolment).await?;
         anchor.client.check_connection().await?;
         replica.applied.send_replace(version);
+        replica.brake.restart(version);
+        *lock(&replica.durable) = Version(0);
         *lock(&replica.anchor) = Some(Arc::clone(&anchor));
 
         let (protocol, upkeep) = (self.protocol.clone(), Arc::clone(&self.upkeep));
-        let feed = protocol.subscribe(version);
+        let reporter = Arc::clone(&replica);
+        let feed = protocol.subscribe(version, move || Progress {
+            applied: reporter.applied(),
+            durable: *lock(&reporter.durable),
+            is_serving: reporter.health() == Health::Serving,
+        });
         let background = async {
             catch_up(&replica, &protocol).await;
             std::future::pending().await
@@ -80,15 +94,17 @@ impl Applier {
         }
     }
 
-    async fn apply_all(
-        &mut self,
-        mut feed: mpsc::UnboundedReceiver<Decided>,
-    ) -> Result<std::convert::Infallible, Error> {
+    async fn apply_all(&mut self, mut feed: Feed) -> Result<std::convert::Infallible, Error> {
         let mut queue = VecDeque::new();
         loop {
             if queue.is_empty() {
-                queue.push_back(feed.recv().await.ok_or(Error::Unsure)?);
+                queue.push_back(feed.recv().await.ok_or(Error::Unsure)?.map_err(|TooFarBehind| Error::NeedsCopy)?);
             }
+            while queue.len() < BATCH_WRITE_SETS {
+                let Ok(decided) = feed.try_recv() else { break };
+                queue.push_back(decided.map_err(|TooFarBehind| Error::NeedsCopy)?);
+            }
+            let allowed = self.replica.brake.allow(&queue[0], queue.len()).await;
             let next: &mut Decided = &mut queue[0];
             assert_eq!(next.version, self.replica.applied().next(), "versions are decided without gaps");
             if let Some(Origin::Holds(session)) = next.origin.take_if(|origin| matches!(origin, Origin::Holds(_))) {
@@ -99,11 +115,9 @@ impl Applier {
                     continue;
                 }
             }
-            while queue.len() < BATCH_WRITE_SETS {
-                let Ok(decided) = feed.try_recv() else { break };
-                queue.push_back(decided);
-            }
-            let applied = self.apply_some(queue.make_contiguous()).await?;
+            failpoint::reach("before-apply");
+            let applied = self.apply_some(&mut queue.make_contiguous()[..allowed]).await?;
+            failpoint::reach("after-apply");
             queue.drain(..applied);
         }
     }
@@ -212,16 +226,26 @@ impl Applier {
     }
 }
 
-/// Opens the node to clients once it shows every commit that was acknowledged before now.
+/// Opens the node to clients once it is close behind the cluster, and has a vote in it.
 async fn catch_up(replica: &Replica, protocol: &Protocol) {
-    let target = loop {
-        match protocol.barrier().await {
-            Verdict::Granted(version) => break version,
-            _ => tokio::time::sleep(RETRY_AFTER).await,
+    loop {
+        let asked_at = Instant::now();
+        let Verdict::Granted(target) = protocol.barrier().await else {
+            tokio::time::sleep(RETRY_AFTER).await;
+            continue;
+        };
+        let is_there = replica.applied() >= target;
+        let _ = replica.applied.subscribe().wait_for(|&applied| applied >= target).await;
+        if !is_there && asked_at.elapsed() > CLOSE_ENOUGH {
+            continue;
         }
-    };
-    let _ = replica.applied.subscribe().wait_for(|&applied| applied >= target).await;
-    tracing::info!(version = %target, "serving");
+        let is_voter = protocol.view().borrow().voters.contains(&protocol.this_node());
+        if is_voter || protocol.change_members(Change::Promote(protocol.this_node())).await.is_ok() {
+            break;
+        }
+        tokio::time::sleep(RETRY_AFTER).await;
+    }
+    tracing::info!(version = %replica.applied(), "serving");
     replica.health.send_replace(Health::Serving);
 }
 

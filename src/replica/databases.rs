@@ -76,6 +76,7 @@ impl Applier {
         };
         let refusal = self.replica.with_right_of_way(connection.pid, || cause(decided), work).await?;
 
+        crate::failpoint::reach("after-database-command");
         writer.apply(&Changes::default(), decided.version, decided.version, Manner::Plain).await?;
         if let (Some(refusal), Some(Origin::Waits(session))) = (refusal, origin) {
             let _ = session.send(refusal);

@@ -1,9 +1,12 @@
-//! Installs `sql/` in each database, and finds out where the server stands.
+//! Installs `sql/` in each database or removes it, and finds out where the server stands.
 
+use serde::{Deserialize, Serialize};
 use tokio_postgres::Client;
+use tokio_postgres::error::SqlState;
 
 use super::Error;
-use super::server::Server;
+use super::copy::SCAFFOLD;
+use super::server::{Connection, Server};
 use crate::member::SLOTS;
 use crate::writeset::Version;
 
@@ -16,61 +19,87 @@ macro_rules! migration {
 /// A database at format `n` has had the first `n` of these. A released one never changes.
 const MIGRATIONS: &[&str] = &[migration!("0001":
     "01_tables", "02_guard", "03_keys", "04_generate", "05_sequences", "06_relations", "07_shared", "08_ddl",
-    "09_conclude", "10_commit", "11_apply", "12_seal"
+    "09_conclude", "10_commit", "11_apply", "12_copy", "13_compare", "14_questions", "15_seal"
 )];
 
+const UNINSTALL: &str = include_str!("../../sql/uninstall.sql");
 const OLDEST_POSTGRES: i32 = 15;
 
-/// What ties a database to this node's state folder.
+/// What ties a database to a cluster, and to this node's state folder.
 pub struct Enrolment {
-    pub identity: String,
-    pub secret: Vec<u8>,
+    pub cluster: String,
+    pub token: String,
+    pub secret: String,
     pub slot: u8,
 }
 
-enum Standing {
-    /// It has no schema of ours, or is a copy that was made past the proxy.
-    Outside,
-    Enrolled {
-        format: usize,
-        identity: String,
-    },
-}
+/// What must be the same on every node for them to read rows alike and find the same ones equal.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Platform(Vec<(String, String)>);
 
-async fn installed_format(client: &Client) -> Result<usize, Error> {
-    if !client.query_one("select to_regclass('pgchorus.node') is not null", &[]).await?.get::<_, bool>(0) {
-        return Ok(0);
+impl Platform {
+    /// Names the first thing in which `joiner` differs.
+    pub fn mismatch(&self, joiner: &Self) -> Option<String> {
+        let ((what, ours), (_, theirs)) = self.0.iter().zip(&joiner.0).find(|(ours, theirs)| ours != theirs)?;
+        Some(format!("its {what} is {theirs}, and the cluster's is {ours}"))
     }
-    Ok(client.query_one("select format from pgchorus.node", &[]).await?.get::<_, i32>(0).unsigned_abs() as usize)
 }
 
-async fn standing(client: &Client) -> Result<Standing, Error> {
-    let format = installed_format(client).await?;
-    let query =
-        "select identity from pgchorus.node join pg_database d on d.oid = database where datname = current_database()";
-    let row = if format > 0 { client.query_opt(query, &[]).await? } else { None };
-    Ok(row.map_or(Standing::Outside, |row| Standing::Enrolled { format, identity: row.get(0) }))
+struct Record {
+    format: usize,
+    cluster: String,
+    token: String,
+    /// False in a copy of the database that was made past the proxy.
+    is_enrolled: bool,
+}
+
+async fn record(client: &Client) -> Result<Option<Record>, Error> {
+    if !client.query_one("select to_regclass('pgchorus.node') is not null", &[]).await?.get::<_, bool>(0) {
+        return Ok(None);
+    }
+    let query = "select format, cluster, token, database = oid from pgchorus.node, pg_database where datname = current_database()";
+    let row = client.query_one(query, &[]).await?;
+    let format = row.get::<_, i32>(0).unsigned_abs() as usize;
+    Ok(Some(Record { format, cluster: row.get(1), token: row.get(2), is_enrolled: row.get(3) }))
 }
 
 pub(super) async fn is_enrolled(client: &Client) -> Result<bool, Error> {
-    Ok(matches!(standing(client).await?, Standing::Enrolled { .. }))
+    Ok(record(client).await?.is_some_and(|record| record.is_enrolled))
 }
 
 /// Makes a database part of the cluster as it is, or brings its schema up to date.
 pub(super) async fn enrol(client: &Client, enrolment: &Enrolment) -> Result<(), Error> {
-    client.batch_execute("begin; set local pgchorus.mode = housekeeping; set local synchronous_commit = on").await?;
-    let format = installed_format(client).await?;
+    begin_enrolment(client, enrolment).await?;
+    Ok(client.batch_execute("commit").await?)
+}
+
+async fn begin_enrolment(client: &Client, enrolment: &Enrolment) -> Result<(), Error> {
+    client.batch_execute("begin; set local pgchorus.mode = housekeeping; set local synchronous_commit = local").await?;
+    let format = record(client).await?.map_or(0, |record| record.format);
     for migration in MIGRATIONS.iter().skip(format) {
         client.batch_execute(migration).await?;
     }
-    let node = "with _ as (delete from pgchorus.node) insert into pgchorus.node (format, identity, secret, slot, stride, database) \
-                select $1, $2, $3, $4, $5, oid from pg_database where datname = current_database()";
-    let (slot, stride) = (i32::from(enrolment.slot), i32::from(SLOTS));
-    client.execute(node, &[&(MIGRATIONS.len() as i32), &enrolment.identity, &enrolment.secret, &slot, &stride]).await?;
+    let node = "with _ as (delete from pgchorus.node)
+                insert into pgchorus.node (format, cluster, token, secret, slot, stride, database)
+                select $1, $2, $3, $4, $5, $6, oid from pg_database where datname = current_database()";
+    let Enrolment { cluster, token, secret, slot } = enrolment;
+    let (newest, slot, stride) = (MIGRATIONS.len() as i32, i32::from(*slot), i32::from(SLOTS));
+    client.execute(node, &[&newest, cluster, token, &secret.as_bytes(), &slot, &stride]).await?;
     if format < MIGRATIONS.len() {
-        client.batch_execute("select pgchorus.adopt()").await?;
+        adopt(client).await?;
     }
-    Ok(client.batch_execute("commit").await?)
+    Ok(())
+}
+
+/// Starts capture on every relation. Outside a transaction, it holds the locks of only one at a time.
+pub(super) async fn adopt(client: &Client) -> Result<(), Error> {
+    let relations = "select oid from pg_class c where pgchorus.is_replicated(c) order by oid";
+    let adopt = client.prepare("select pgchorus.adopt($1)").await?;
+    for row in client.query(relations, &[]).await? {
+        client.execute(&adopt, &[&row.get::<_, u32>(0)]).await?;
+    }
+    client.execute(&adopt, &[&None::<u32>]).await?;
+    Ok(())
 }
 
 pub(super) async fn database_names(client: &Client) -> Result<Vec<String>, Error> {
@@ -78,60 +107,128 @@ pub(super) async fn database_names(client: &Client) -> Result<Vec<String>, Error
     Ok(rows.iter().map(|row| row.get(0)).collect())
 }
 
-async fn check_server(home: &Client) -> Result<(), Error> {
-    let query = "select current_setting('server_version_num')::int / 10000, current_setting('track_counts')::bool";
-    let row = home.query_one(query, &[]).await?;
-    match (row.get::<_, i32>(0), row.get(1)) {
-        (major @ ..OLDEST_POSTGRES, _) => {
-            Err(Error::Unfit(format!("PostgreSQL {major} is not supported; use {OLDEST_POSTGRES} or later")))
+impl Server {
+    pub(super) async fn connect_if_exists(&self, database: &str) -> Result<Option<Connection>, Error> {
+        match self.connect(database).await {
+            // The second is for a database whose DROP was cut short.
+            Err(error)
+                if matches!(
+                    error.code(),
+                    Some(&SqlState::INVALID_CATALOG_NAME | &SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE)
+                ) =>
+            {
+                Ok(None)
+            }
+            connection => Ok(Some(connection?)),
         }
-        (_, false) => Err(Error::Unfit("PostgreSQL has track_counts off; turn it on".into())),
-        (_, true) => Ok(()),
     }
-}
 
-/// Enrols a server that has never been in a cluster. Its home database goes last, and so marks the job as done.
-async fn enrol_server(server: &Server, home: &Client, enrolment: &Enrolment) -> Result<(), Error> {
-    let mut others = Vec::new();
-    for name in database_names(home).await? {
-        let connection = server.connect(&name).await?;
-        let query = "select oid::regclass::text from pg_class where oid >= 16384 and relkind in ('r', 'm', 'S') \
-                     and relpersistence <> 't' and relnamespace is distinct from to_regnamespace('pgchorus') limit 1";
-        if let Some(row) = connection.client.query_opt(query, &[]).await? {
-            let table: String = row.get(0);
-            return Err(Error::Unfit(format!(
-                "database {name} already holds {table}, which the other nodes would lack; start with an empty server, \
-                 and restore a dump through the proxy"
-            )));
+    /// A connection to the home database, or to the scaffold if a full copy was cut short after dropping that.
+    async fn connect_anywhere(&self) -> Result<Connection, Error> {
+        match self.connect(self.home()).await {
+            Err(error) if error.code().is_some() => self.connect_if_exists(SCAFFOLD).await?.ok_or(error.into()),
+            connection => Ok(connection?),
         }
-        others.extend((name != server.home()).then_some(connection));
     }
-    for connection in others {
-        enrol(&connection.client, enrolment).await?;
-    }
-    enrol(home, enrolment).await
-}
 
-/// The latest version committed in any database. Commits reach PostgreSQL's log in the order of their versions, so
-/// even after a crash it holds every version up to that one.
-pub(super) async fn survey(server: &Server, home: &Client, enrolment: &Enrolment) -> Result<Version, Error> {
-    check_server(home).await?;
-    if !is_enrolled(home).await? {
-        enrol_server(server, home, enrolment).await?;
+    pub(super) async fn connect_home(&self) -> Result<Connection, Error> {
+        let connection = self.connect_anywhere().await?;
+        let is_half_copied = database_names(&connection.client).await?.iter().any(|name| name == SCAFFOLD);
+        if is_half_copied { Err(Error::NeedsCopy) } else { Ok(connection) }
     }
-    let mut latest = Version(0);
-    for name in database_names(home).await? {
-        let connection = server.connect(&name).await?;
-        let Standing::Enrolled { format, identity } = standing(&connection.client).await? else { continue };
-        if identity != enrolment.identity {
-            return Err(Error::Unfit(format!("database {name} belongs with another state folder than this node's")));
-        } else if format > MIGRATIONS.len() {
-            return Err(Error::Unfit(format!("database {name} has format {format}, from a newer pgchorus; upgrade")));
-        } else if format < MIGRATIONS.len() {
-            enrol(&connection.client, enrolment).await?;
+
+    /// Also checks that pgchorus can run on this server at all.
+    pub async fn platform(&self) -> Result<Platform, Error> {
+        let client = self.connect_anywhere().await?.client;
+        let query = "select current_setting('server_version_num')::int / 10000, current_setting('track_counts')::bool";
+        let row = client.query_one(query, &[]).await?;
+        let major: i32 = row.get(0);
+        if major < OLDEST_POSTGRES {
+            return Err(Error::Unfit(format!("PostgreSQL {major} is not supported; use {OLDEST_POSTGRES} or later")));
+        } else if !row.get::<_, bool>(1) {
+            return Err(Error::Unfit("PostgreSQL has track_counts off; turn it on".into()));
         }
-        let row = connection.client.query_one("select coalesce(max(version), 0) from pgchorus.version", &[]).await?;
-        latest = latest.max(Version::from_sql(row.get(0)));
+        let rows = client.query(include_str!("../../sql/platform.sql"), &[&self.home()]).await?;
+        Ok(Platform(rows.iter().map(|row| (row.get(0), row.get(1))).collect()))
     }
-    Ok(latest)
+
+    /// Names something that is not `cluster`'s and that a full copy would destroy.
+    pub async fn foreign_data(&self, cluster: &str) -> Result<Option<String>, Error> {
+        let names = database_names(&self.connect_anywhere().await?.client).await?;
+        if names.iter().any(|name| name == SCAFFOLD) {
+            return Ok(None);
+        }
+        for name in names {
+            let client = self.connect(&name).await?.client;
+            let found = match record(&client).await? {
+                Some(record) if record.cluster == cluster && record.is_enrolled => None,
+                _ => client.query_opt(include_str!("../../sql/contents.sql"), &[]).await?,
+            };
+            if let Some(row) = found {
+                return Ok(Some(format!("database {name} holds {}", row.get::<_, &str>(0))));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Enrols every database with what it holds, or none.
+    pub async fn found(&self, enrolment: &Enrolment) -> Result<(), Error> {
+        let mut connections = Vec::new();
+        for name in database_names(&self.connect_home().await?.client).await? {
+            let connection = self.connect(&name).await?;
+            if record(&connection.client).await?.is_some_and(|record| record.token != enrolment.token) {
+                let remedy = "to start a new cluster from it, run `pgchorus uninstall` and then `pgchorus init`";
+                return Err(Error::Unfit(format!("database {name} has been part of a cluster before; {remedy}")));
+            }
+            let enrolled = begin_enrolment(&connection.client, enrolment).await;
+            enrolled.map_err(|error| Error::Unfit(format!("database {name} cannot be adopted: {error}")))?;
+            connections.push(connection);
+        }
+        for connection in connections {
+            connection.client.batch_execute("commit").await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the databases that it was removed from.
+    pub async fn uninstall(&self) -> Result<Vec<String>, Error> {
+        let mut cleaned = Vec::new();
+        for name in database_names(&self.connect_anywhere().await?.client).await? {
+            let connection = self.connect(&name).await?;
+            if record(&connection.client).await?.is_some() {
+                for row in connection.client.query("select pgchorus.release_relations()", &[]).await? {
+                    connection.client.execute("select pgchorus.quietly($1)", &[&row.get::<_, &str>(0)]).await?;
+                }
+                connection.client.batch_execute(UNINSTALL).await?;
+                connection.flush().await?;
+                cleaned.push(name);
+            }
+        }
+        Ok(cleaned)
+    }
+
+    /// The latest version committed in any database. Commits reach PostgreSQL's log in the order of their versions,
+    /// so even after a crash it holds every version up to that one.
+    pub(super) async fn survey(&self, home: &Client, enrolment: &Enrolment) -> Result<Version, Error> {
+        self.platform().await?;
+        let mut latest = Version(0);
+        for name in database_names(home).await? {
+            let client = self.connect(&name).await?.client;
+            match record(&client).await?.filter(|record| record.is_enrolled) {
+                None if name != self.home() => continue,
+                Some(record) if record.format > MIGRATIONS.len() => {
+                    return Err(Error::Unfit(format!("database {name} is from a newer pgchorus; upgrade this one")));
+                }
+                Some(record) if record.token == enrolment.token => {
+                    if record.format < MIGRATIONS.len() || record.cluster != enrolment.cluster {
+                        enrol(&client, enrolment).await?;
+                    }
+                }
+                _ => return Err(Error::NeedsCopy),
+            }
+            let row = client.query_one("select coalesce(max(version), 0) from pgchorus.version", &[]).await?;
+            latest = latest.max(Version::from_sql(row.get(0)));
+        }
+        Ok(latest)
+    }
 }

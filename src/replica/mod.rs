@@ -2,26 +2,34 @@
 
 mod applier;
 mod batch;
+mod brake;
 mod capture;
+mod compare;
+mod copy;
 mod databases;
 mod ddl;
 mod evict;
 mod install;
 mod server;
+mod snapshot;
 mod upkeep;
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 pub use self::applier::Applier;
+use self::brake::Brake;
 pub use self::capture::{CaptureError, Isolation, Taken};
+pub use self::compare::Question;
+pub use self::copy::CopyError;
 use self::evict::Tenants;
 pub use self::evict::{Cause, Eviction, Tenancy};
-pub use self::install::Enrolment;
+pub use self::install::{Enrolment, Platform};
 use self::server::Connection;
 pub use self::server::Server;
+pub use self::snapshot::{HOLD_LIMIT, SnapshotError};
 use crate::writeset::{Basis, Claim, Sequencer, Stamp, Version, WriteSet};
 
 const UNCHECKED_KEYS_PER_GENERATION: usize = 50_000;
@@ -33,6 +41,9 @@ pub enum Error {
     /// The server may have lost commits, or made one that was given up for lost.
     #[error("PostgreSQL's version is no longer known")]
     Unsure,
+    /// It is empty, half copied, from another node, or further behind than the log reaches.
+    #[error("the database needs a full copy")]
+    NeedsCopy,
     /// Only an operator can mend this.
     #[error("{0}")]
     Unfit(String),
@@ -45,10 +56,15 @@ fn describe(error: &tokio_postgres::Error) -> String {
     std::error::Error::source(error).map_or_else(|| error.to_string(), ToString::to_string)
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Health {
     /// Waiting for PostgreSQL or for a majority, or replaying what was missed.
     Starting,
+    /// The total is the donor's estimate.
+    Copying {
+        rows: u64,
+        total_rows: u64,
+    },
     Serving,
     Stopped(Arc<str>),
 }
@@ -84,6 +100,9 @@ pub struct Replica {
     enrolment: Enrolment,
     health: watch::Sender<Health>,
     applied: watch::Sender<Version>,
+    /// What PostgreSQL has flushed, as far as is known.
+    durable: Mutex<Version>,
+    brake: Brake,
     /// Opened before the server's version was read. While it lives, the server has not crashed since.
     anchor: Mutex<Option<Arc<Connection>>>,
     tenants: Tenants,
@@ -98,6 +117,8 @@ impl Replica {
             enrolment,
             health: watch::Sender::new(Health::Starting),
             applied: watch::Sender::new(Version(0)),
+            durable: Mutex::default(),
+            brake: Brake::default(),
             anchor: Mutex::new(None),
             tenants: Tenants::default(),
             unchecked: Mutex::new(Sequencer::new(UNCHECKED_KEYS_PER_GENERATION)),
@@ -109,11 +130,15 @@ impl Replica {
     }
 
     pub fn secret(&self) -> &[u8] {
-        &self.enrolment.secret
+        self.enrolment.secret.as_bytes()
     }
 
     pub fn health(&self) -> Health {
         self.health.borrow().clone()
+    }
+
+    pub fn watch_health(&self) -> watch::Receiver<Health> {
+        self.health.subscribe()
     }
 
     /// Every snapshot taken from now on includes this version.
@@ -150,6 +175,13 @@ impl Replica {
         if let Err::<_, Error>(error) = cancel.await {
             tracing::debug!(pid, %error, "could not cancel");
         }
+    }
+
+    /// Replies to `pgchorus.ask`.
+    pub async fn reply(&self, database: &str, question: i64, answer: &str) -> Result<(), Error> {
+        let connection = self.server.connect(database).await?;
+        connection.client.execute("insert into pgchorus.answer values ($1, $2)", &[&question, &answer]).await?;
+        Ok(())
     }
 
     /// The first claim that rests on a lock which the applier has gone past since `began`.

@@ -1,6 +1,8 @@
 //! Connections to the local PostgreSQL.
 
+use std::ffi::OsString;
 use std::io;
+use std::os::unix::ffi::OsStringExt;
 
 use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::watch;
@@ -33,6 +35,7 @@ const SETTINGS: &[(&str, &str)] = &[
     ("jit", "off"),
 ];
 
+#[derive(Clone)]
 pub struct Server {
     config: tokio_postgres::Config,
 }
@@ -45,6 +48,12 @@ pub struct Connection {
 }
 
 impl Connection {
+    pub async fn flush(&self) -> Result<(), tokio_postgres::Error> {
+        let commit =
+            "begin; set local synchronous_commit = local; select pg_logical_emit_message(true, 'pgchorus', ''); commit";
+        self.client.batch_execute(commit).await
+    }
+
     pub async fn closed(&self) {
         let _ = self.closed.clone().changed().await;
     }
@@ -73,6 +82,24 @@ impl Server {
         });
         let pid = client.query_typed_one("select pg_backend_pid()", &[]).await?.get(0);
         Ok(Connection { client, pid, closed })
+    }
+
+    /// Has one of PostgreSQL's programs log in as we do. The password stays out of the process list.
+    pub(super) fn environment(&self, database: &str) -> Vec<(&'static str, OsString)> {
+        let host = self.config.get_hosts().first().map(|host| match host {
+            Host::Tcp(name) => name.into(),
+            Host::Unix(folder) => folder.into(),
+        });
+        let variables = [
+            ("PGHOST", host),
+            ("PGPORT", self.config.get_ports().first().map(|port| port.to_string().into())),
+            ("PGUSER", self.config.get_user().map(Into::into)),
+            ("PGPASSWORD", self.config.get_password().map(|password| OsString::from_vec(password.to_vec()))),
+            ("PGOPTIONS", self.config.get_options().map(Into::into)),
+            ("PGDATABASE", Some(database.into())),
+            ("PGAPPNAME", Some("pgchorus".into())),
+        ];
+        variables.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
     }
 
     /// A bare socket, for a client's own login.

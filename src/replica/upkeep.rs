@@ -1,4 +1,5 @@
-//! Keeps our own tables small. Every commit leaves dead rows in them, far faster than autovacuum comes round.
+//! Finds out what PostgreSQL has made durable, and keeps our own tables small: every commit leaves dead rows in them,
+//! far faster than autovacuum comes round.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -29,6 +30,9 @@ impl Upkeep {
     pub async fn run(&self) -> Infallible {
         loop {
             tokio::time::sleep(EVERY).await;
+            if let Err(error) = self.flush().await {
+                tracing::debug!(%error, "could not flush");
+            }
             let databases = std::mem::take(&mut *lock(&self.touched));
             for database in databases {
                 if let Err(error) = self.tidy(&database).await {
@@ -38,11 +42,23 @@ impl Upkeep {
         }
     }
 
+    /// A synchronous commit flushes every commit before it.
+    async fn flush(&self) -> Result<(), Error> {
+        let (applied, anchor) = (self.replica.applied(), self.replica.anchor()?);
+        if applied > *lock(&self.replica.durable) {
+            self.replica.server.connect(self.replica.server.home()).await?.flush().await?;
+            anchor.client.check_connection().await?;
+            *lock(&self.replica.durable) = applied;
+        }
+        Ok(())
+    }
+
     async fn tidy(&self, database: &str) -> Result<(), Error> {
         let client = self.replica.server.connect(database).await?.client;
         client
             .batch_execute("delete from pgchorus.version where version < (select max(version) from pgchorus.version)")
             .await?;
+        client.batch_execute("delete from pgchorus.answer where given_at < now() - interval '1 minute'").await?;
         let vacuum =
             "vacuum (truncate off, skip_locked, index_cleanup on) pgchorus.capture, pgchorus.armed, pgchorus.version";
         Ok(client.batch_execute(vacuum).await?)

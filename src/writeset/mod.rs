@@ -49,6 +49,12 @@ pub struct WriteSet {
 }
 
 impl WriteSet {
+    /// Whether it holds DDL, or empties a table in a way that older snapshots would see.
+    pub fn alters_schema(&self) -> bool {
+        let roles = Space::roles();
+        self.claims.iter().any(|claim| claim.space == roles || claim.mode == Mode::Exclusive && claim.keys == [0])
+    }
+
     /// Roughly the memory that it holds.
     pub fn size_bytes(&self) -> usize {
         self.changes.len() + self.claims.iter().map(|claim| 64 + 8 * claim.keys.len()).sum::<usize>()

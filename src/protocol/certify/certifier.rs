@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::message::{Message, Proposal, Ticket, Unreadable};
+use super::message::{Message, Proposal, Report, Ticket, Unreadable};
+use super::sender::Sender;
 use crate::member::NodeId;
+use crate::protocol::Fate;
 use crate::writeset::{Mode, Sequencer, Space, Stamp, Version, WriteSet};
 
 /// Part of the protocol: nodes that differed in this would differ in their verdicts.
-const KEYS_PER_GENERATION: usize = 200_000;
+const KEYS_PER_GENERATION: usize = 100_000;
 
 #[derive(Debug, PartialEq)]
 pub enum Outcome {
@@ -23,7 +25,11 @@ pub enum Outcome {
         subject: String,
         node: NodeId,
     },
-    /// Anything but a commit, taking effect just after this version.
+    /// It arrived after somebody was told that it had not.
+    Void,
+    Settled(Fate),
+    Reported(Report),
+    /// Anything else, taking effect just after this version.
     Noted(Version),
 }
 
@@ -32,86 +38,59 @@ pub struct Certifier {
     version: Version,
     sequencer: Sequencer,
     senders: BTreeMap<NodeId, Sender>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Sender {
-    run: u64,
-    settled_below: u64,
-    decided: BTreeSet<u64>,
-    incomplete: BTreeMap<u64, Vec<u8>>,
-    fences: BTreeMap<u64, BTreeSet<Space>>,
-}
-
-impl Sender {
-    /// The proposal that this message completes, unless it is a repeat or its sender has stopped waiting for it.
-    fn assemble(&mut self, message: &Message) -> Result<Option<Proposal>, Unreadable> {
-        let Ticket { run, number, .. } = message.ticket;
-        if run > self.run {
-            *self = Self { run, ..Self::default() };
-        }
-        if run < self.run {
-            return Ok(None);
-        }
-        self.settled_below = self.settled_below.max(message.settled_below);
-        while self.decided.first().is_some_and(|&first| first < self.settled_below) {
-            self.decided.pop_first();
-        }
-        self.incomplete.retain(|&number, _| number >= self.settled_below);
-        if number < self.settled_below || self.decided.contains(&number) {
-            return Ok(None);
-        }
-
-        let proposal = if message.offset == 0 && message.last {
-            postcard::from_bytes(message.part)?
-        } else {
-            let received = self.incomplete.entry(number).or_default();
-            if message.offset != received.len() {
-                return Ok(None);
-            }
-            received.extend_from_slice(message.part);
-            if !message.last {
-                return Ok(None);
-            }
-            postcard::from_bytes(&self.incomplete.remove(&number).unwrap_or_default())?
-        };
-        self.decided.insert(number);
-        Ok(Some(proposal))
-    }
+    /// By the node and the number of the proposal that raised them.
+    fences: BTreeMap<(NodeId, u64), BTreeSet<Space>>,
 }
 
 impl Certifier {
     pub fn new() -> Self {
-        Self { version: Version(0), sequencer: Sequencer::new(KEYS_PER_GENERATION), senders: BTreeMap::new() }
+        let sequencer = Sequencer::new(KEYS_PER_GENERATION);
+        Self { version: Version(0), sequencer, senders: BTreeMap::new(), fences: BTreeMap::new() }
     }
 
     pub fn version(&self) -> Version {
         self.version
     }
 
-    /// The fences that stand, by node and number.
     pub fn fences(&self) -> impl Iterator<Item = (NodeId, u64)> {
-        self.senders.iter().flat_map(|(&node, sender)| sender.fences.keys().map(move |&number| (node, number)))
+        self.fences.keys().copied()
     }
 
     /// Takes the next message of the total order. Each proposal has an outcome at most once.
     pub fn deliver(&mut self, message: &Message) -> Result<Option<Outcome>, Unreadable> {
-        let Ticket { node, number, .. } = message.ticket;
-        let Some(proposal) = self.senders.entry(node).or_default().assemble(message)? else { return Ok(None) };
+        let Ticket { node, run, number } = message.ticket;
+        let sender = self.senders.entry(node).or_default();
+        if sender.starts_run(run) {
+            self.fences.retain(|fence, _| fence.0 != node);
+        }
+        let Some(proposal) = sender.assemble(message)? else { return Ok(None) };
+        let outcome =
+            if sender.was_voided(message.ticket) { Outcome::Void } else { self.decide(node, number, proposal) };
+        self.senders.entry(node).or_default().decide(number, matches!(outcome, Outcome::Committed(..)));
+        Ok(Some(outcome))
+    }
+
+    fn decide(&mut self, node: NodeId, number: u64, proposal: Proposal) -> Outcome {
         match proposal {
-            Proposal::Commit(write_set) => return Ok(Some(self.certify(node, write_set))),
+            Proposal::Commit(write_set) => return self.certify(node, write_set),
             Proposal::Fence(tables) => {
                 if let Some(fenced) = self.fenced(node, tables.iter().map(|(subject, space)| (subject, space))) {
-                    return Ok(Some(fenced));
+                    return fenced;
                 }
-                let spaces = tables.into_iter().map(|(_, space)| space).collect();
-                self.senders.entry(node).or_default().fences.insert(number, spaces);
+                self.fences.insert((node, number), tables.into_iter().map(|(_, space)| space).collect());
             }
-            Proposal::Lift { fence } => drop(self.senders.entry(node).or_default().fences.remove(&fence)),
-            Proposal::LiftAll { node } => self.senders.entry(node).or_default().fences.clear(),
+            Proposal::Lift { fence } => drop(self.fences.remove(&(node, fence))),
+            Proposal::LiftAll { node } => self.fences.retain(|fence, _| fence.0 != node),
+            Proposal::Settle(ticket) => {
+                return Outcome::Settled(
+                    self.senders.get_mut(&ticket.node).map_or(Fate::Unknown, |it| it.settle(ticket)),
+                );
+            }
+            Proposal::Report(report) => return Outcome::Reported(report),
+            Proposal::SkipTo(version) => self.version = self.version.max(version),
             Proposal::Barrier => {}
         }
-        Ok(Some(Outcome::Noted(self.version)))
+        Outcome::Noted(self.version)
     }
 
     fn certify(&mut self, origin: NodeId, write_set: Arc<WriteSet>) -> Outcome {
@@ -134,8 +113,8 @@ impl Certifier {
     /// A fence does not stop its own node, where PostgreSQL's locks already put everyone in line.
     fn fenced<'a>(&self, origin: NodeId, mut wanted: impl Iterator<Item = (&'a String, &'a Space)>) -> Option<Outcome> {
         wanted.find_map(|(subject, space)| {
-            let mut others = self.senders.iter().filter(|&(&node, _)| node != origin);
-            let (&node, _) = others.find(|(_, sender)| sender.fences.values().any(|fence| fence.contains(space)))?;
+            let (&(node, _), _) =
+                self.fences.iter().find(|(fence, spaces)| fence.0 != origin && spaces.contains(space))?;
             Some(Outcome::Fenced { subject: subject.clone(), node })
         })
     }

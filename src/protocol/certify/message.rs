@@ -1,12 +1,15 @@
 //! What `certify` puts in the total order.
 
+use std::fmt;
+use std::str::FromStr;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::member::NodeId;
-use crate::writeset::{Space, WriteSet};
+use crate::order::LogIndex;
+use crate::writeset::{Space, Version, WriteSet};
 
 /// The first byte of every message. It also covers the encoding of the write set inside.
 const FORMAT: u8 = 1;
@@ -28,15 +31,46 @@ pub enum Proposal {
     },
     /// Changes nothing. Its sender learns the current version, and others learn that it lives.
     Barrier,
+    /// Asks what became of a proposal, and bars it if it has not arrived.
+    Settle(Ticket),
+    Report(Report),
+    /// Counts on from a version that the sole survivor's database has, though its log had not flushed it.
+    SkipTo(Version),
+}
+
+/// How far its sender has got, for flow control and for trimming the log. No verdict depends on it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub applied: Version,
+    pub is_serving: bool,
+    /// Its checkpoint, whose version its database has made durable.
+    pub resumes_at: LogIndex,
 }
 
 /// Names a proposal for ever. The order may lose one or repeat it, and this is how repeats are known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ticket {
     pub node: NodeId,
-    /// Rises each time the node's process starts.
+    /// Rises each time the node's process starts, and each time it gives up on a proposal.
     pub run: u64,
     pub number: u64,
+}
+
+impl fmt::Display for Ticket {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:x}-{:x}-{:x}", self.node.0, self.run, self.number)
+    }
+}
+
+impl FromStr for Ticket {
+    type Err = ();
+
+    fn from_str(id: &str) -> Result<Self, ()> {
+        match id.trim().split('-').map(|part| u64::from_str_radix(part, 16)).collect::<Vec<_>>()[..] {
+            [Ok(node), Ok(run), Ok(number)] => Ok(Self { node: NodeId(node), run, number }),
+            _ => Err(()),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,204 +1,315 @@
 //! `certify`: write sets go through a total order, and every node runs the same test on the same sequence.
 //!
 //! This is MADIS-SI. The log is the queue in front of the applier: it is read only as fast as the replica keeps up,
-//! and read again when the replica has lost commits in a crash.
+//! and read again from a checkpoint when the replica has lost commits in a crash.
 
 mod certifier;
+mod checkpoint;
 mod feed;
 mod fences;
 mod message;
 mod outbox;
+mod pace;
+mod proposer;
+mod retention;
+mod sender;
 
+use std::collections::VecDeque;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::StreamExt;
-use futures_util::future::BoxFuture;
-use futures_util::stream::FuturesUnordered;
-use tokio::sync::{oneshot, watch};
+use bytes::Bytes;
+use tokio::sync::watch;
 
-use self::certifier::{Certifier, Outcome};
+use self::certifier::Outcome;
+use self::checkpoint::Checkpoint;
 use self::feed::Feed;
 use self::fences::Fences;
-use self::message::{Message, Proposal, Ticket, Unreadable};
-use self::outbox::{Dispatch, Outbox};
-use super::{Inbox, Origin, Request, Source, Submission, Subscription, Verdict};
+use self::message::{Message, Proposal, Report, Ticket, Unreadable};
+use self::pace::{LONGEST_WAIT, Pace};
+use self::proposer::{Proposer, Waiter};
+use self::retention::Retention;
+use super::{Call, Inbox, Request, Source, Submission, Subscription, Verdict, View};
 use crate::member::NodeId;
 use crate::order::{Entry, LogIndex, Order, ReadError, Status};
 
-const TICK: Duration = Duration::from_millis(200);
+const TICK: Duration = Duration::from_millis(100);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("log entry {0} cannot be read: {1}")]
     Unreadable(LogIndex, Unreadable),
     #[error(transparent)]
-    Order(#[from] ReadError),
+    Order(ReadError),
+    #[error(transparent)]
+    Checkpoint(#[from] checkpoint::Error),
 }
 
-/// Who awaits a proposal. The protocol's own proposals have nobody.
-#[derive(Default)]
-struct Waiter {
-    verdict: Option<oneshot::Sender<Verdict>>,
-    origin: Option<Origin>,
+pub struct Settings {
+    pub node: NodeId,
+    /// How many times this node's process has started.
+    pub starts: u64,
+    pub checkpoint: PathBuf,
+    pub max_log_bytes: u64,
 }
 
 pub struct Certify {
     node: NodeId,
-    run: u64,
     order: Order,
     status: watch::Receiver<Status>,
-    certifier: Certifier,
-    next_index: LogIndex,
-    outbox: Outbox<Waiter>,
-    sending: FuturesUnordered<BoxFuture<'static, Dispatch>>,
-    fences: Fences,
-    feed: Feed,
     inbox: Inbox,
+    /// How far the log has been read. Nowhere, while the replica cannot be served from it.
+    present: Option<Checkpoint>,
+    /// A full copy is under way, which will need the log from the imported checkpoint on.
+    is_copying: bool,
+    feed: Feed,
+    proposer: Proposer,
+    fences: Fences,
+    retention: Retention,
+    pace: Pace,
+    /// Commits that flow control holds back, oldest first.
+    held_back: VecDeque<(Instant, Submission)>,
+    reported: Option<Report>,
 }
 
 impl Certify {
-    /// `run` must be greater than in any earlier process of this node.
-    pub fn new(node: NodeId, run: u64, order: Order, inbox: Inbox) -> Self {
+    pub fn new(settings: Settings, order: Order, inbox: Inbox) -> Self {
         Self {
-            node,
-            run,
+            node: settings.node,
             status: order.status(),
-            order,
-            certifier: Certifier::new(),
-            next_index: LogIndex(0),
-            outbox: Outbox::new(Instant::now()),
-            sending: FuturesUnordered::new(),
-            fences: Fences::default(),
-            feed: Feed::new(),
             inbox,
+            present: None,
+            is_copying: false,
+            feed: Feed::new(),
+            proposer: Proposer::new(settings.node, settings.starts, order.clone()),
+            fences: Fences::default(),
+            retention: Retention::new(settings.checkpoint, order.clone(), settings.max_log_bytes),
+            pace: Pace::default(),
+            held_back: VecDeque::new(),
+            reported: None,
+            order,
         }
     }
 
-    pub async fn run(mut self) -> Error {
+    pub async fn run(mut self) -> Result<std::convert::Infallible, Error> {
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {
+            let next_index = self.present.as_ref().map(|present| present.next_index).filter(|_| !self.feed.is_full());
             tokio::select! {
                 biased;
-                Some(subscription) = self.inbox.subscriptions.recv() => self.subscribe(subscription),
-                Some(dispatch) = self.sending.next() => self.outbox.sent(&dispatch, Instant::now()),
-                Some(submission) = self.inbox.submissions.recv() => self.submit(submission),
-                Some(fence) = self.fences.dropped() => drop(self.propose(&Proposal::Lift { fence }, Waiter::default())),
-                Ok(()) = self.status.changed() => self.tend(),
-                _ = tick.tick() => self.tend(),
+                Some(()) = self.proposer.send() => {}
+                Some(call) = self.inbox.calls.recv() => self.answer(call).await?,
+                Some(fence) = self.fences.dropped() => self.proposer.announce(&Proposal::Lift { fence }),
+                Ok(()) = self.status.changed() => self.follow_status(),
+                _ = tick.tick() => self.tend()?,
                 () = self.feed.drain(), if self.feed.is_full() => {}
-                entries = self.order.read(self.next_index), if self.feed.has_room() => {
-                    if let Err(error) = entries.map_err(Error::from).and_then(|entries| self.deliver(entries)) {
-                        return error;
-                    }
+                entries = self.order.read(next_index.unwrap_or_default()), if next_index.is_some() => match entries {
+                    Ok(entries) => self.deliver(entries)?,
+                    Err(ReadError::Trimmed) => self.give_up_on_log(),
+                    Err(error) => return Err(Error::Order(error)),
+                },
+            }
+        }
+    }
+
+    async fn answer(&mut self, call: Call) -> Result<(), Error> {
+        match call {
+            Call::Submit(submission) => {
+                let now = Instant::now();
+                let is_commit = matches!(submission.request, Request::Commit(..));
+                if is_commit && (!self.held_back.is_empty() || self.pace.must_wait(now)) {
+                    self.held_back.push_back((now, submission));
+                } else {
+                    self.submit(submission);
+                }
+            }
+            Call::Subscribe(subscription) => self.subscribe(subscription).await?,
+            Call::Fate(id, answer) => {
+                if let (Ok(ticket), Some(_)) = (id.parse(), &self.present) {
+                    self.proposer.propose(&Proposal::Settle(ticket), Waiter::Inquirer(answer));
+                }
+            }
+            Call::ChangeMembers(change, answer) => {
+                let order = self.order.clone();
+                tokio::spawn(async move { answer.send(order.change_members(change).await) });
+            }
+            Call::Export(answer) => {
+                if let Some(present) = self.present.clone() {
+                    let export = move || answer.send((present.certifier.version(), Bytes::from(present.encode())));
+                    tokio::task::spawn_blocking(export);
+                }
+            }
+            Call::Import(state, done) => {
+                if let Ok(Some(checkpoint)) = tokio::task::block_in_place(|| Checkpoint::decode(&state)) {
+                    self.give_up_on_log();
+                    self.retention.replace(&checkpoint).await?;
+                    self.is_copying = true;
+                    let _ = done.send(());
                 }
             }
         }
+        Ok(())
     }
 
-    fn subscribe(&mut self, subscription: Subscription) {
-        if subscription.after < self.certifier.version() {
-            (self.certifier, self.next_index) = (Certifier::new(), LogIndex(0));
-        }
+    async fn subscribe(&mut self, subscription: Subscription) -> Result<(), Error> {
+        let after = subscription.after;
+        let suits = move |checkpoint: &Checkpoint| checkpoint.certifier.version() <= after;
         self.feed.replace(subscription);
+        self.is_copying = false;
+        if !self.present.as_ref().is_some_and(suits) {
+            self.present = Some(self.retention.load().await?).filter(suits);
+        }
+        if self.present.is_none() {
+            self.give_up_on_log();
+        }
+        Ok(())
+    }
+
+    /// Whatever this node has proposed, it will not see delivered.
+    fn give_up_on_log(&mut self) {
+        self.present = None;
+        self.feed.cut_off();
+        self.proposer.abandon_all();
     }
 
     fn submit(&mut self, Submission { request, verdict }: Submission) {
-        if self.outbox.is_cut_off(Instant::now()) {
+        if self.present.is_none() {
             let _ = verdict.send(Verdict::Unavailable);
             return;
         }
-        let waiter = Waiter { verdict: Some(verdict), origin: None };
         match request {
             Request::Commit(write_set, origin) => {
-                self.propose(&Proposal::Commit(write_set), Waiter { origin: Some(origin), ..waiter });
+                self.proposer.propose(&Proposal::Commit(write_set), Waiter::Session(verdict, Some(origin)));
             }
             Request::Fence(tables, dropped) => {
-                let number = self.propose(&Proposal::Fence(tables), waiter);
+                let number = self.proposer.propose(&Proposal::Fence(tables), Waiter::Session(verdict, None));
                 self.fences.hold(number, dropped);
             }
-            Request::Barrier => drop(self.propose(&Proposal::Barrier, waiter)),
+            Request::Barrier => {
+                self.proposer.propose(&Proposal::Barrier, Waiter::Session(verdict, None));
+            }
         }
     }
 
-    fn propose(&mut self, proposal: &Proposal, waiter: Waiter) -> u64 {
-        let (number, dispatch) = self.outbox.add(proposal.encode(), waiter);
-        dispatch.into_iter().for_each(|dispatch| self.send(dispatch));
-        number
+    fn follow_status(&mut self) {
+        let Status { leader, epoch, in_majority, members, voters } = self.status.borrow_and_update().clone();
+        self.inbox.view.send_replace(View { members, voters, leader, in_majority });
+        self.proposer.set_link(in_majority.then_some(epoch));
+        self.proposer.tend(self.is_reading());
     }
 
-    fn send(&mut self, dispatch: Dispatch) {
-        let (order, ticket) = (self.order.clone(), Ticket { node: self.node, run: self.run, number: dispatch.number });
-        self.sending.push(Box::pin(async move {
-            for message in Message::carrying(&dispatch.proposal, ticket, dispatch.settled_below) {
-                order.propose(message.encode()).await;
-            }
-            dispatch
-        }));
+    fn is_reading(&self) -> bool {
+        self.present.is_some() && !self.feed.is_full()
     }
 
-    /// All that depends on the clock or on who leads.
-    fn tend(&mut self) {
+    /// All that depends on the clock.
+    fn tend(&mut self) -> Result<(), Error> {
         let now = Instant::now();
-        let link = {
-            let status = self.status.borrow_and_update();
-            self.inbox.view.send_modify(|view| view.members.clone_from(&status.members));
-            status.in_majority.then_some(status.epoch)
-        };
-        self.outbox.set_link(link, now);
-        for (waiter, sent) in self.outbox.abandoned(now) {
-            if let Some(verdict) = waiter.verdict {
-                let _ = verdict.send(if sent { Verdict::InDoubt } else { Verdict::Unavailable });
+        if self.inbox.view.borrow().members.is_empty() {
+            self.follow_status();
+        }
+        let is_reading = self.is_reading();
+        self.proposer.tend(is_reading);
+        self.release_held_back(now);
+
+        let progress = self.feed.progress(now);
+        if self.retention.is_over_limit() && !self.is_copying && (self.present.is_none() || self.feed.is_stuck(now)) {
+            if self.present.is_some() {
+                tracing::warn!(
+                    "the log has outgrown max_log while PostgreSQL was not applying; a full copy will follow"
+                );
+                self.give_up_on_log();
+            }
+            self.retention.trim_all();
+        }
+        let Some(present) = &self.present else { return Ok(()) };
+        self.pace.sample(present.certifier.version(), now);
+        let members: Vec<_> = self.inbox.view.borrow().members.keys().copied().collect();
+        self.retention.tend(present, progress.durable, self.pace.earliest_need(&members), now)?;
+
+        if self.inbox.view.borrow().in_majority {
+            for proposal in self.fences.upkeep(self.node, present.certifier.fences(), is_reading, now) {
+                self.proposer.announce(&proposal);
+            }
+            let resumes_at = self.retention.resumes_at();
+            let report = Report { applied: progress.applied, is_serving: progress.is_serving, resumes_at };
+            if self.reported.replace(report) != Some(report) {
+                self.proposer.mention(&Proposal::Report(report));
             }
         }
-        let caught_up = self.feed.has_room();
-        for dispatch in self.outbox.due(now, caught_up) {
-            self.send(dispatch);
-        }
-        if link.is_some() {
-            for proposal in self.fences.upkeep(self.node, self.certifier.fences(), caught_up, now) {
-                self.propose(&proposal, Waiter::default());
-            }
+        Ok(())
+    }
+
+    fn release_held_back(&mut self, now: Instant) {
+        let must_wait = self.pace.must_wait(now);
+        while let Some((_, submission)) = self.held_back.pop_front_if(|(at, _)| !must_wait || now >= *at + LONGEST_WAIT)
+        {
+            self.submit(submission);
         }
     }
 
     fn deliver(&mut self, entries: Vec<Entry>) -> Result<(), Error> {
+        let Some(mut present) = self.present.take() else { return Ok(()) };
         let now = Instant::now();
         for entry in entries {
             for bytes in &entry.messages {
                 let unreadable = |problem| Error::Unreadable(entry.index, problem);
                 let message = Message::decode(bytes).map_err(unreadable)?;
+                self.retention.note_read(bytes.len());
                 self.fences.heard_from(message.ticket.node, now);
-                if let Some(outcome) = self.certifier.deliver(&message).map_err(unreadable)? {
-                    self.conclude(message.ticket, outcome);
+                if let Some(outcome) = present.certifier.deliver(&message).map_err(unreadable)? {
+                    self.conclude(message.ticket, outcome, &present, now);
                 }
             }
-            self.next_index = LogIndex(entry.index.0 + 1);
+            present.next_index = LogIndex(entry.index.0 + 1);
         }
-        self.fences.wake_unfenced(self.certifier.fences());
+        self.fences.wake_unfenced(present.certifier.fences());
+        self.present = Some(present);
         Ok(())
     }
 
-    fn conclude(&mut self, ticket: Ticket, outcome: Outcome) {
-        let is_ours = (ticket.node, ticket.run) == (self.node, self.run);
-        let waiter = is_ours.then(|| self.outbox.delivered(ticket.number)).flatten().unwrap_or_default();
-        if let Outcome::Committed(version, write_set) = &outcome {
-            self.feed.push(*version, self.source(ticket.node), Arc::clone(write_set), waiter.origin);
-        }
-        let Some(verdict) = waiter.verdict else { return };
-        // The session may have gone. A certified write set commits without it.
-        let _ = verdict.send(match outcome {
-            Outcome::Committed(version, _) | Outcome::Noted(version) => Verdict::Granted(version),
+    fn conclude(&mut self, ticket: Ticket, outcome: Outcome, present: &Checkpoint, now: Instant) {
+        let (answer, origin) = match (self.proposer.delivered(ticket), &outcome) {
+            (Waiter::Session(answer, origin), _) => {
+                origin.iter().for_each(|_| crate::failpoint::reach("after-order"));
+                (Some(answer), origin)
+            }
+            (Waiter::Inquirer(answer), &Outcome::Settled(fate)) => return answer.send(fate).unwrap_or_default(),
+            _ => (None, None),
+        };
+        let verdict = match outcome {
+            Outcome::Committed(version, write_set) => {
+                self.feed.push(version, self.source(ticket.node), Arc::clone(&write_set), origin);
+                Verdict::Granted(version)
+            }
+            Outcome::Reported(report) => return self.pace.hear(ticket.node, report, now),
+            _ if answer.is_none() => return,
+            Outcome::Noted(version) if version < self.feed.starts_after() => self.meet_database_from_the_future(),
+            Outcome::Noted(version) => Verdict::Granted(version),
+            Outcome::Void | Outcome::Settled(_) => Verdict::Unavailable,
             Outcome::Conflict { claim, winner } => {
                 Verdict::Conflict { claim, winner: winner.version, node: self.source(winner.origin) }
             }
-            Outcome::Fenced { subject, node } => Verdict::Fenced {
-                subject,
-                node: self.source(node),
-                lifted: self.fences.wait_for(node, self.certifier.fences()),
-            },
-        });
+            Outcome::Fenced { subject, node } => {
+                let lifted = self.fences.wait_for(node, present.certifier.fences());
+                Verdict::Fenced { subject, node: self.source(node), lifted }
+            }
+        };
+        // The session may have gone. A certified write set commits without it.
+        answer.map(|answer| answer.send(verdict));
+    }
+
+    /// The database holds versions that the log, read to its end, has not reached. That is to be expected after
+    /// recovering from a lost majority. With other members about, it is a database from another history.
+    fn meet_database_from_the_future(&mut self) -> Verdict {
+        if self.inbox.view.borrow().members.len() == 1 {
+            self.proposer.announce(&Proposal::SkipTo(self.feed.starts_after()));
+        } else {
+            self.feed.cut_off();
+        }
+        Verdict::Unavailable
     }
 
     fn source(&self, id: NodeId) -> Source {

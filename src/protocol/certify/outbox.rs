@@ -8,8 +8,8 @@ use bytes::Bytes;
 /// A proposal is sent again at once when the leader changes. This covers losses that go unnoticed.
 const RESEND_AFTER: Duration = Duration::from_secs(2);
 
-/// Long enough to sit out an election.
-const PATIENCE: Duration = Duration::from_secs(4);
+/// The order already sits out one election before it reports the majority lost. This covers a second.
+const PATIENCE: Duration = Duration::from_millis(1500);
 
 pub struct Outbox<W> {
     next_number: u64,
@@ -89,10 +89,10 @@ impl<W> Outbox<W> {
         due.into_iter().filter_map(|number| self.dispatch(number)).collect()
     }
 
-    /// Everyone who should stop waiting, and whether their proposal may have got out.
-    pub fn abandoned(&mut self, now: Instant) -> impl Iterator<Item = (W, bool)> + use<W> {
-        let abandoned = if self.is_cut_off(now) { std::mem::take(&mut self.waiting) } else { BTreeMap::new() };
-        abandoned.into_values().map(|waiting| (waiting.waiter, !matches!(waiting.attempt, Attempt::None)))
+    /// Everyone who waits, by number, and whether their proposal may have got out.
+    pub fn abandon(&mut self) -> impl Iterator<Item = (u64, W, bool)> + use<W> {
+        let waiting = std::mem::take(&mut self.waiting).into_iter();
+        waiting.map(|(number, waiting)| (number, waiting.waiter, !matches!(waiting.attempt, Attempt::None)))
     }
 }
 
@@ -136,7 +136,7 @@ mod tests {
         send(&mut outbox, "sent", now);
         outbox.set_link(None, now);
         assert_eq!(outbox.add(Bytes::new(), "held back").1, None);
-        assert_eq!(outbox.abandoned(now + PATIENCE / 2).count(), 0);
-        assert_eq!(outbox.abandoned(now + PATIENCE).collect::<Vec<_>>(), [("sent", true), ("held back", false)]);
+        assert!(!outbox.is_cut_off(now + PATIENCE / 2) && outbox.is_cut_off(now + PATIENCE));
+        assert_eq!(outbox.abandon().collect::<Vec<_>>(), [(0, "sent", true), (1, "held back", false)]);
     }
 }

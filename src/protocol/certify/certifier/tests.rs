@@ -122,3 +122,27 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_commit_in_doubt_is_settled_once_and_for_all() {
+    let certifier = &mut Certifier::new();
+    let (arrived, lost, late, unheard_of) = (ticket(1, 1, 0), ticket(1, 1, 1), ticket(1, 1, 2), ticket(1, 5, 0));
+    let mut numbers = 0..;
+    let mut ask = |certifier: &mut Certifier, about| {
+        propose(certifier, &Proposal::Settle(about), ticket(2, 1, numbers.next().unwrap())).unwrap()
+    };
+    propose(certifier, &writing(&[1], 0, 0), arrived);
+    for asked in [late, unheard_of] {
+        assert_eq!(ask(certifier, asked), Outcome::Settled(Fate::Aborted));
+    }
+    assert_eq!(propose(certifier, &writing(&[2], 0, 0), late), Some(Outcome::Void));
+    assert_eq!(propose(certifier, &writing(&[3], 0, 0), unheard_of), Some(Outcome::Void));
+
+    // Its sender has moved on to another run by now.
+    assert_eq!(ask(certifier, arrived), Outcome::Settled(Fate::Committed));
+    for asked in [lost, late, unheard_of] {
+        assert_eq!(ask(certifier, asked), Outcome::Settled(Fate::Aborted));
+    }
+    assert_eq!(ask(certifier, ticket(9, 1, 0)), Outcome::Settled(Fate::Unknown));
+    assert_eq!(arrived.to_string().parse(), Ok(arrived));
+}

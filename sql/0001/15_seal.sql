@@ -21,7 +21,7 @@ grant usage on schema pgchorus to public;
 grant execute on function
     pgchorus.take, pgchorus.disarm, pgchorus.collect, pgchorus.mark, pgchorus.realign, pgchorus.announce,
     pgchorus.record_command, pgchorus.caller, pgchorus.introduce, pgchorus.tables_named, pgchorus.table_families,
-    pgchorus.fail, pgchorus.greet
+    pgchorus.fail, pgchorus.greet, pgchorus.fate
 to public;
 
 -- Event triggers fire in the order of their names, which puts users' own outside these.

@@ -1,0 +1,110 @@
+-- The full copy of one node to another, and the way out of the cluster. Most of these return statements to run.
+
+create function pgchorus.estimate_rows() returns bigint language sql stable
+return (select coalesce(sum(greatest(reltuples::bigint, pg_stat_get_live_tuples(oid), 0)), 0)
+        from pgchorus.relation join pg_class on oid = relid);
+
+create function pgchorus.create_database(database pg_database) returns text language sql stable
+return (select concat(
+    format('create database %I template template0 encoding %L lc_collate %L lc_ctype %L', database.datname,
+        pg_encoding_to_char(database.encoding), database.datcollate, database.datctype),
+    case database.datlocprovider
+        when 'c' then ' locale_provider libc'
+        when 'i' then format(' locale_provider icu icu_locale %L', coalesce(fields ->> 'daticulocale', fields ->> 'datlocale'))
+        else format(' locale_provider builtin builtin_locale %L', fields ->> 'datlocale') end,
+    ' icu_rules ' || quote_literal(fields ->> 'daticurules'),
+    (select format(' tablespace %I', spcname) from pg_tablespace where oid = database.dattablespace))
+    from to_jsonb(database) fields);
+
+-- The statements that give bare roles and databases the properties that they have here.
+-- A database that is not among `copied` was made past the proxy, and is left out.
+create function pgchorus.set_properties(copied text[]) returns text language sql stable
+return (
+    select pgchorus.shared_difference(state || '{"facts": []}', state || jsonb_build_object('facts', (
+        select jsonb_agg(fact) from jsonb_array_elements(state -> 'facts') fact
+        where not exists (
+            select from pg_database, jsonb_array_elements_text(fact -> 'make') piece
+            where datname <> all (copied || 'template0'::text) and (strpos(piece, format('database %I ', datname)) > 0
+                or piece = format('comment on database %I', datname)
+                or strpos(piece, format('datname = %L', datname)) > 0)))))
+    from (select pgchorus.shared_state()::jsonb) _ (state));
+
+create function pgchorus.drop_databases() returns setof text language sql stable
+begin atomic
+    select statement from pg_database, lateral (values
+        (1, format('update pg_database set datistemplate = false where oid = %s', oid)),
+        (2, format('drop database %I with (force)', datname))) _ (step, statement)
+    where datname not in ('template0', current_database()) order by step;
+end;
+
+-- Leaves exactly the roles named, with no properties.
+create function pgchorus.replace_roles(names text[]) returns setof text language sql stable
+begin atomic
+    select statement from (
+        select 1, pgchorus.shared_difference(state, state || '{"facts": []}')
+        from (select pgchorus.shared_state()::jsonb) _ (state)
+        union all select 2, format('reassign owned by %1$I to current_user; drop role %1$I', rolname)
+        from pg_authid where rolname <> all (names)
+        union all select 3, format('create role %I', name) from unnest(names) name
+        where not exists (select from pg_authid where rolname = name)
+    ) _ (step, statement) where statement is not null order by step;
+end;
+
+-- The tables that inherit, but not as partitions, with all their columns.
+create function pgchorus.heirs() returns table (name text, columns text) language sql stable
+begin atomic
+    select r.name, string_agg(
+        format('%I %s%s', attname, format_type(atttypid, atttypmod), pgchorus.collate_clause(attcollation)), ', ' order by attnum)
+    from pgchorus.relation r join pg_class c on c.oid = relid join pg_attribute on attrelid = relid
+    where attnum > 0 and not attisdropped and not relispartition and exists (select from pg_inherits where inhrelid = relid)
+    group by r.name;
+end;
+
+create function pgchorus.load(name text, images text[]) returns void language plpgsql as $$
+declare
+    undo constant text := pgchorus.force(name);
+begin
+    perform pgchorus.apply('{}', array[name], array[0, 0, cardinality(images)], images, '{}', '{}');
+    execute undo;
+end $$;
+
+-- The value that this node would draw next, which is past every value committed on any node.
+create function pgchorus.upcoming(sequence pg_sequence) returns numeric language sql
+return coalesce(pg_sequence_last_value(sequence.seqrelid)::numeric + sequence.seqincrement, pgchorus.frontier(sequence));
+
+-- What neither the schema's dump nor the rows hold.
+create function pgchorus.copy_remainder() returns setof text language sql
+begin atomic
+    select statement from (
+        select 1, 0, format('select pgchorus.align(%L::regclass, %s)', pgchorus.qualified(seqrelid), pgchorus.upcoming(s))
+        from pg_sequence s join pg_class c on c.oid = seqrelid where pgchorus.is_replicated(c)
+        union all select 1, 0, 'drop schema public' where to_regnamespace('public') is null
+        union all select 1, 0, format('select lo_create(%1$s); alter large object %1$s owner to %2$s', oid, lomowner::regrole)
+        from pg_largeobject_metadata
+        union all select 2, 0, format('grant %s on large object %s to %s%s', privilege_type, oid,
+            case grantee when 0 then 'public' else grantee::regrole::text end,
+            case when is_grantable then ' with grant option' end)
+        from pg_largeobject_metadata, aclexplode(lomacl)
+        union all select 3, pageno, format('select lo_put(%s, %s, %L)', loid,
+            pageno::bigint * (current_setting('block_size')::int / 4), data)
+        from pg_largeobject
+    ) _ (step, page, statement) order by step, page;
+end;
+
+-- One statement for each relation, after which it owes nothing to pgchorus. Sequences get their increments back.
+create function pgchorus.release_relations() returns setof text language sql
+begin atomic
+    select format('alter sequence %s increment by %s; select setval(%s, %s, %L)', seqrelid::regclass,
+        seqincrement / stride, seqrelid, greatest(least(upcoming, seqmax), seqmin), upcoming not between seqmin and seqmax)
+    from pg_sequence s join pg_class c on c.oid = seqrelid, pgchorus.node, pgchorus.upcoming(s) upcoming
+    where pgchorus.is_replicated(c) and seqincrement % stride = 0
+    union all
+    select concat(
+        (select string_agg(format('drop trigger %I on %s;', tgname, name), '') from pg_trigger
+         where tgrelid = relid and tgname ~ '^!pgchorus '),
+        (select string_agg(format('delete from pg_depend where classid = %s and objid = %s and deptype = ''i''; drop function %s;',
+                classid, objid, objid::regprocedure), '')
+         from pg_depend where refclassid = 'pg_class'::regclass and refobjid = relid
+            and classid = 'pg_proc'::regclass and deptype = 'i'))
+    from pgchorus.relation;
+end;

@@ -1,0 +1,19 @@
+-- Removes what is left once pgchorus.release_relations has freed the users' tables and sequences.
+set pgchorus.mode = housekeeping;
+do $$
+declare
+    member record;
+begin
+    for member in
+        select o.type, o.identity from pg_depend d join pg_extension e on e.oid = d.refobjid,
+            pg_identify_object(d.classid, d.objid, 0) o
+        where d.refclassid = 'pg_extension'::regclass and e.extname = 'plpgsql' and d.deptype = 'e'
+            and d.objid >= 16384 and o.identity ~ 'pgchorus' and o.type <> 'type'
+    loop
+        execute format('alter extension plpgsql drop %s %s', member.type, member.identity);
+        if member.type = 'event trigger' then
+            execute format('drop event trigger %s', member.identity);
+        end if;
+    end loop;
+end $$;
+drop schema pgchorus cascade;

@@ -1,0 +1,113 @@
+//! `pgchorus verify`: has every member take a snapshot at one version, and narrows any difference down to keys.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures_util::future::{join_all, try_join_all};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::watch;
+
+use super::{Contact, Error};
+use crate::config::Config;
+use crate::node::operator::{Digests, Outcome, Request};
+use crate::peer::Conversation;
+use crate::replica::Question;
+use crate::writeset::Version;
+
+/// Each costs a scan of the table.
+const BUCKETS_SHOWN: usize = 10;
+
+pub struct Findings {
+    pub version: Version,
+    pub members: usize,
+    pub tables: usize,
+    pub differences: Vec<String>,
+}
+
+struct Panel(Vec<(Contact, Conversation)>);
+
+/// Labels, each with how the members split over it unless they agree.
+type Comparison = BTreeMap<String, Option<String>>;
+
+impl Panel {
+    /// Those who answer first are kept waiting for the others.
+    async fn ask<T: DeserializeOwned>(&mut self, question: &impl Serialize) -> Result<Vec<T>, Error> {
+        let (outstanding, all_answered) = watch::channel(self.0.len());
+        let ask = async |(contact, member): &mut (Contact, Conversation)| {
+            let answer = member.ask::<Outcome<T>>(question).await;
+            outstanding.send_modify(|count| *count -= 1);
+            let _ = member.busy(async { all_answered.clone().wait_for(|&count| count == 0).await.is_ok() }).await;
+            answer.map_err(|error| contact.unreachable(error))?.map_err(|reason| contact.declined(reason))
+        };
+        join_all(self.0.iter_mut().map(ask)).await.into_iter().collect()
+    }
+
+    async fn compare(&mut self, question: Question) -> Result<Comparison, Error> {
+        let answers: Vec<Digests> = self.ask(&question).await?;
+        let labels: BTreeSet<&String> = answers.iter().flat_map(Digests::keys).collect();
+        let split = |label: &String| {
+            let mut camps: BTreeMap<Option<&String>, Vec<&str>> = BTreeMap::new();
+            for ((contact, _), digests) in self.0.iter().zip(&answers) {
+                camps.entry(digests.get(label)).or_default().push(&contact.name);
+            }
+            let missing = camps.remove(&None).map(|names| format!("is missing on {}", names.join(", ")));
+            let mut camps: Vec<_> = camps.into_values().map(|names| names.join(", ")).collect();
+            camps.sort();
+            let differs = (camps.len() > 1).then(|| format!("differs between {}", camps.join(" and ")));
+            [missing, differs].into_iter().flatten().reduce(|first, second| format!("{first}, and {second}"))
+        };
+        Ok(labels.into_iter().map(|label| (label.clone(), split(label))).collect())
+    }
+
+    async fn differing_rows(&mut self, database: &str, table: &str) -> Result<Vec<String>, Error> {
+        let (database, table) = (database.to_owned(), table.to_owned());
+        let buckets = self.compare(Question::Buckets { database: database.clone(), table: table.clone() }).await?;
+        let buckets: Vec<_> = disputed(buckets).map(|(bucket, _)| bucket).collect();
+        let mut lines = Vec::new();
+        for bucket in buckets.iter().take(BUCKETS_SHOWN).cloned() {
+            let rows =
+                self.compare(Question::Rows { database: database.clone(), table: table.clone(), bucket }).await?;
+            lines.extend(disputed(rows).take(BUCKETS_SHOWN).map(|(key, split)| format!("row {key} {split}")));
+        }
+        lines.sort();
+        let more = buckets.len().saturating_sub(BUCKETS_SHOWN);
+        lines.extend((more > 0).then(|| format!("at least {more} more rows differ")));
+        Ok(lines.into_iter().map(|line| format!("database {database}, table {table}: {line}")).collect())
+    }
+}
+
+fn disputed(comparison: Comparison) -> impl Iterator<Item = (String, String)> {
+    comparison.into_iter().filter_map(|(label, split)| Some((label, split?)))
+}
+
+pub async fn verify(config: &Config) -> Result<Findings, Error> {
+    let local = Contact::local(config)?;
+    let contacts = local.members(&local.status().await?);
+    let conversations = try_join_all(contacts.iter().map(Contact::open)).await?;
+    let mut panel = Panel(contacts.into_iter().zip(conversations).collect());
+
+    panel.ask::<()>(&Request::Compare).await?;
+    let version = panel.ask::<Version>(&()).await?.into_iter().max().unwrap_or_default();
+    panel.ask::<()>(&version).await?;
+
+    let mut findings = Findings { version, members: panel.0.len(), tables: 0, differences: Vec::new() };
+    for (database, split) in panel.compare(Question::Databases).await? {
+        if let Some(split) = split {
+            findings.differences.push(format!("database {database} {split}"));
+            continue;
+        }
+        let with_roles = config.postgres.get_dbname() == Some(&database);
+        let schema = panel.compare(Question::Schema { database: database.clone(), with_roles }).await?;
+        findings
+            .differences
+            .extend(disputed(schema).map(|(object, split)| format!("database {database}: {object} {split}")));
+        let tables = panel.compare(Question::Tables { database: database.clone() }).await?;
+        findings.tables += tables.len();
+        for (table, split) in disputed(tables) {
+            let rows = panel.differing_rows(&database, &table).await?;
+            findings.differences.extend(rows.is_empty().then(|| format!("database {database}: table {table} {split}")));
+            findings.differences.extend(rows);
+        }
+    }
+    Ok(findings)
+}

@@ -1,0 +1,133 @@
+//! The commands and their help.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::demo;
+
+const HELP: &str = "\
+Examples:
+  pgchorus demo                         Start three nodes on this machine
+  pgchorus run --config pgchorus.toml   Run one node of a cluster
+
+Environment:
+  PGCHORUS_LOG   What to log on standard error, such as `info` or `pgchorus::order=debug` [default: warn]
+
+Exit codes:
+  0   Done, or stopped on request
+  1   Failed, or found something wrong
+  2   The arguments or the configuration are wrong, so trying again will not help";
+
+const RUN_HELP: &str = "\
+Example:
+  pgchorus run --config /etc/pgchorus/pgchorus.toml
+
+The smallest configuration, for a cluster of one:
+  name = \"n1\"
+  state_dir = \"state\"
+  postgres = \"postgresql://postgres@127.0.0.1:5432/postgres\"
+
+A node that is in no cluster yet joins that of the other [members]. If none is in one, the first by name founds it.";
+
+const DEMO_HELP: &str = "\
+Example:
+  pgchorus demo --dir /tmp/five --nodes 5 --port 7001
+  psql postgresql://postgres@127.0.0.1:7003/postgres
+
+Ctrl-C stops the cluster. The same command reopens it with its data; delete the folder to start afresh.";
+
+#[derive(Parser)]
+#[command(version, about, after_help = HELP)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+pub struct NodeFile {
+    /// The node's configuration, in TOML
+    #[arg(long, short, value_name = "FILE")]
+    pub config: PathBuf,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Start a whole cluster on this machine, PostgreSQL servers included
+    #[command(after_help = DEMO_HELP)]
+    Demo(demo::Options),
+    #[command(flatten)]
+    Node(NodeCommand),
+}
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Run one node beside its PostgreSQL server, until SIGTERM or Ctrl-C
+    #[command(after_help = RUN_HELP)]
+    Run(NodeFile),
+    /// Make a server, with all its data, the first node of a new cluster
+    #[command(after_help = "Example:\n  pgchorus init --config n1.toml && pgchorus run --config n1.toml")]
+    Init(NodeFile),
+    /// Add a stopped node to a running cluster, and fill its server with a copy
+    #[command(after_help = "Example:\n  pgchorus join --config n4.toml 10.0.0.1:7401 && pgchorus run --config n4.toml")]
+    Join {
+        #[command(flatten)]
+        node: NodeFile,
+        /// A member's peer address [default: those under [members]]
+        #[arg(value_name = "HOST:PORT")]
+        address: Option<String>,
+        /// Destroy whatever else the server holds
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show every member; succeed only if this node takes writes
+    #[command(after_help = "Example:\n  pgchorus status --config n1.toml --json")]
+    Status {
+        #[command(flatten)]
+        node: NodeFile,
+        /// Print JSON instead of a table
+        #[arg(long)]
+        json: bool,
+    },
+    /// Take a member, running or not, out of the cluster of this running node
+    #[command(after_help = "Example:\n  pgchorus remove --config n1.toml n3")]
+    Remove {
+        #[command(flatten)]
+        node: NodeFile,
+        /// The member's name
+        name: String,
+    },
+    /// Compare the schema and rows of all members at one version; fail if they differ
+    #[command(after_help = "Example:\n  pgchorus verify --config n1.toml")]
+    Verify(NodeFile),
+    /// Have this running node discard its databases and copy them from another member
+    #[command(after_help = "Example:\n  pgchorus rebuild --config n2.toml")]
+    Rebuild(NodeFile),
+    /// After a majority is lost for good, make this stopped node a cluster of one
+    #[command(after_help = "Example:\n  pgchorus recover --config n1.toml         # on each survivor\n  \
+                            pgchorus recover --config n1.toml --yes   # on the one that is furthest ahead")]
+    Recover {
+        #[command(flatten)]
+        node: NodeFile,
+        /// Do it. Without this, only show how far this node's log has got
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Leave this stopped node's server a plain PostgreSQL, with its data
+    #[command(after_help = "Example:\n  pgchorus remove --config n1.toml n3 && pgchorus uninstall --config n3.toml")]
+    Uninstall(NodeFile),
+}
+
+impl NodeCommand {
+    pub fn file(&self) -> &NodeFile {
+        match self {
+            Self::Run(node) | Self::Init(node) | Self::Verify(node) | Self::Rebuild(node) | Self::Uninstall(node) => {
+                node
+            }
+            Self::Join { node, .. }
+            | Self::Status { node, .. }
+            | Self::Remove { node, .. }
+            | Self::Recover { node, .. } => node,
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! How a node comes to have a seat in a cluster.
+//!
+//! One node founds a cluster, and every other joins it. A node founds one unasked only when it has the first name
+//! among the configured members and all the others say that they are in none, so a wiped node never starts a second.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use serde::{Deserialize, Serialize};
+use tokio::time::sleep;
+
+use super::state::{Seat, State, cluster_name};
+use super::{Error, Node, bind_peers, greeting};
+use crate::config::Config;
+use crate::failpoint;
+use crate::member::{Change, Member, NodeId};
+use crate::peer::{self, Connection, Conversation, Greeting, Service};
+use crate::replica::{self, Platform, Server};
+
+const RETRY_AFTER: Duration = Duration::from_millis(100);
+const ATTEMPTS_BEFORE_WARNING: u32 = 50;
+
+#[derive(Serialize, Deserialize)]
+enum Request {
+    Enquire,
+    Admit { id: NodeId, name: String, address: String, platform: Platform },
+}
+
+/// What a node says of itself to anyone who enquires. `None` if it is in no cluster.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Standing {
+    pub cluster: u128,
+    pub id: NodeId,
+    pub members: BTreeSet<NodeId>,
+    pub in_majority: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Admission {
+    Granted { slot: u8 },
+    NotNow(String),
+    Refused(String),
+}
+
+async fn open(address: &str, greeting: &Greeting) -> Result<Conversation, peer::Error> {
+    peer::connect(address, greeting, Service::Admission).await.map(Conversation)
+}
+
+async fn enquire(address: &str, greeting: &Greeting) -> Result<Option<Standing>, peer::Error> {
+    open(address, greeting).await?.ask(&Request::Enquire).await
+}
+
+/// Asks every address but this node's own.
+pub async fn survey(config: &Config, known: &[String]) -> Vec<(String, Result<Option<Standing>, peer::Error>)> {
+    let greeting = greeting(config, 0);
+    let addresses: BTreeSet<_> = config.members.values().chain(known).collect();
+    let others = addresses.into_iter().filter(|&address| *address != config.members[&config.name]);
+    join_all(others.map(async |address| (address.clone(), enquire(address, &greeting).await))).await
+}
+
+/// Makes this node a cluster of one, with whatever its server holds.
+pub async fn found(config: &Config, state: &mut State) -> Result<(), Error> {
+    let seat = Seat { cluster: rand::random::<u128>().max(1), slot: 0, is_founder: true, has_log: false };
+    Server::new(config.postgres.clone()).found(&state.identity.enrolment(seat)).await?;
+    Ok(state.take_seat(seat)?)
+}
+
+/// Waits for PostgreSQL and for the other nodes, until this one has joined a cluster or, if it may, founded one.
+pub async fn find_seat(config: &Config, state: &mut State, may_found: bool) -> Result<(), Error> {
+    let answer = |_, connection| drop(tokio::spawn(answer_as_stranger(connection)));
+    let listening = bind_peers(config, 0).await?.serve(answer);
+    let seeking = async {
+        for attempts in 1u32.. {
+            let obstacle = match try_for_seat(config, state, may_found).await {
+                Ok(Ok(())) => break,
+                Ok(Err(obstacle)) => obstacle,
+                Err(Error::Replica(error @ replica::Error::Postgres(_))) => format!("waiting for PostgreSQL: {error}"),
+                Err(error) => return Err(error),
+            };
+            if attempts % ATTEMPTS_BEFORE_WARNING == 0 && (attempts / ATTEMPTS_BEFORE_WARNING).is_power_of_two() {
+                tracing::warn!("this node is in no cluster yet: {obstacle}");
+            }
+            sleep(RETRY_AFTER).await;
+        }
+        Ok(())
+    };
+    tokio::select! {
+        found = seeking => found,
+        () = listening => unreachable!("a listener serves for ever"),
+    }
+}
+
+/// The inner error is what to wait for.
+async fn try_for_seat(config: &Config, state: &mut State, may_found: bool) -> Result<Result<(), String>, Error> {
+    let server = Server::new(config.postgres.clone());
+    let platform = server.platform().await?;
+    let (mut obstacle, mut member) = (None, None);
+    for (address, answer) in survey(config, &state.identity.peers).await {
+        match answer {
+            Ok(Some(standing)) if standing.in_majority => member = Some((address, standing.cluster)),
+            Ok(Some(_)) => obstacle = Some(format!("{address} cannot reach a majority")),
+            Ok(None) => {}
+            Err(error) if error.is_mismatch() => return Err(Error::Refused(format!("{address}: {error}"))),
+            Err(error) => obstacle = Some(format!("{address}: {error}")),
+        }
+    }
+
+    let Some((address, cluster)) = member else {
+        let first = config.members.keys().next().expect("the members include this node");
+        if obstacle.is_some() || !may_found || *first != config.name {
+            return Ok(Err(
+                obstacle.unwrap_or_else(|| format!("no other node is in one, and only {first} can found it"))
+            ));
+        }
+        if let Some(data) = server.foreign_data("").await? {
+            return Err(Error::Refused(format!("{data}; run `pgchorus init` to start a cluster with that data")));
+        }
+        return found(config, state).await.map(Ok);
+    };
+
+    check_overwrite(&server, state, cluster).await?;
+    let (id, name) = (state.identity.id, config.name.clone());
+    let request = Request::Admit { id, address: config.members[&name].clone(), name, platform };
+    match async { open(&address, &greeting(config, 0)).await?.ask(&request).await }.await {
+        Ok(Admission::Granted { slot }) => {
+            failpoint::reach("admitted");
+            Ok(Ok(state.take_seat(Seat { cluster, slot, is_founder: false, has_log: false })?))
+        }
+        Ok(Admission::Refused(reason)) => Err(Error::Refused(format!("the cluster refuses this node: {reason}"))),
+        Ok(Admission::NotNow(reason)) => Ok(Err(reason)),
+        Err(error) => Ok(Err(format!("{address}: {error}"))),
+    }
+}
+
+pub async fn check_overwrite(server: &Server, state: &State, cluster: u128) -> Result<(), Error> {
+    match server.foreign_data(&cluster_name(cluster)).await?.filter(|_| !state.identity.may_overwrite) {
+        None => Ok(()),
+        Some(data) => Err(Error::Refused(format!(
+            "{data}, which a copy of the cluster would destroy; if that is what you want, run `pgchorus join --force`"
+        ))),
+    }
+}
+
+async fn answer_as_stranger(connection: Connection) -> Result<(), peer::Error> {
+    let mut caller = Conversation(connection);
+    match caller.hear().await? {
+        Request::Enquire => caller.say(&None::<Standing>).await,
+        Request::Admit { .. } => caller.say(&Admission::NotNow("that node is in no cluster".into())).await,
+    }
+}
+
+impl Node {
+    pub(super) async fn answer_admission(&self, mut caller: Conversation) -> Result<(), peer::Error> {
+        match caller.hear().await? {
+            Request::Enquire => {
+                let view = self.protocol.view().borrow().clone();
+                let (id, members) = (self.protocol.this_node(), view.members.into_keys().collect());
+                caller
+                    .say(&Some(Standing { cluster: self.greeting.cluster, id, members, in_majority: view.in_majority }))
+                    .await
+            }
+            Request::Admit { id, name, address, platform } => {
+                let admission = caller.busy(self.admit(id, name, address, &platform)).await?;
+                caller.say(&admission).await
+            }
+        }
+    }
+
+    async fn admit(&self, id: NodeId, name: String, address: String, platform: &Platform) -> Admission {
+        match self.replica.server().platform().await.map(|ours| ours.mismatch(platform)) {
+            Ok(None) => {}
+            Ok(Some(mismatch)) => return Admission::Refused(mismatch),
+            Err(error) => return Admission::NotNow(error.to_string()),
+        }
+        // A node replaces its namesake because that is its own earlier life, which cannot be so if it still answers.
+        let members = self.protocol.view().borrow().members.clone();
+        for (&old_id, Member { address, .. }) in
+            members.iter().filter(|(old, member)| member.name == name && **old != id)
+        {
+            if let Ok(Some(Standing { id, .. })) = enquire(address, &self.greeting).await
+                && id == old_id
+            {
+                return Admission::Refused(format!("a node named {name} is running at {address}; choose another name"));
+            }
+        }
+        match self
+            .protocol
+            .change_members(Change::Admit { id, name, address })
+            .await
+            .map(|members| members.get(&id).cloned())
+        {
+            Ok(Some(member)) => Admission::Granted { slot: member.slot },
+            Ok(None) => Admission::NotNow("it was removed again at once".into()),
+            Err(refusal) if refusal.is_passing() => Admission::NotNow(refusal.to_string()),
+            Err(refusal) => Admission::Refused(refusal.to_string()),
+        }
+    }
+}

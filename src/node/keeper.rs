@@ -1,0 +1,134 @@
+//! Keeps a seated node a working member: its database current, by replay or by a full copy, and its seat valid.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::seq::SliceRandom;
+use tokio::sync::Mutex;
+use tokio::time::sleep;
+
+use super::admission::{self, Standing};
+use super::operator::Request;
+use super::state::State;
+use super::{Error, Node};
+use crate::config::Config;
+use crate::peer::{self, Conversation, Service};
+use crate::replica::{self, Applier, CopyError};
+
+const RETRY_AFTER: Duration = Duration::from_millis(200);
+const LONGEST_RETRY: Duration = Duration::from_secs(10);
+
+/// How long the first donor may keep a schema change waiting. It doubles each time that is not enough.
+const FIRST_PATIENCE: Duration = Duration::from_secs(5);
+
+/// How long a node is without a majority before it asks whether that is because it has been removed.
+const SUSPICION: Duration = Duration::from_secs(2);
+
+impl Node {
+    pub(super) async fn keep_replica(&self, state: &Mutex<State>) -> Result<Infallible, Error> {
+        loop {
+            let applier = tokio::spawn(Applier::new(Arc::clone(&self.replica), self.protocol.clone()).run());
+            let stop_applier = applier.abort_handle();
+            let needs_copy = async {
+                match applier.await.expect("a panic ends the process") {
+                    replica::Error::NeedsCopy => Ok(()),
+                    // The node still votes, so that one bad replica does not cost the others their majority.
+                    error @ replica::Error::Diverged { .. } => {
+                        tracing::error!(%error, "this node has stopped serving; run `pgchorus rebuild`");
+                        std::future::pending().await
+                    }
+                    error => Err(error),
+                }
+            };
+            tokio::select! {
+                outcome = needs_copy => outcome?,
+                () = self.rebuild.notified() => stop_applier.abort(),
+            }
+            self.copy(state).await?;
+        }
+    }
+
+    /// Tries one donor after another until a copy is complete.
+    pub(super) async fn copy(&self, state: &Mutex<State>) -> Result<(), Error> {
+        self.replica.withdraw();
+        let (mut patience, mut pause) = (FIRST_PATIENCE, RETRY_AFTER);
+        loop {
+            let mut view = self.protocol.view();
+            let members =
+                view.wait_for(|view| view.in_majority).await.map(|view| view.members.clone()).unwrap_or_default();
+            let mut donors: Vec<_> = members.into_iter().filter(|(id, _)| *id != self.protocol.this_node()).collect();
+            donors.shuffle(&mut rand::rng());
+
+            let mut obstacle = "there is no other member".to_owned();
+            for (_, donor) in donors {
+                let allowed =
+                    admission::check_overwrite(self.replica.server(), &*state.lock().await, self.greeting.cluster)
+                        .await;
+                let copied = match allowed {
+                    Ok(()) => self.copy_from(&donor.address, patience).await,
+                    Err(Error::Replica(error)) => Err(error.into()),
+                    Err(error) => return Err(error),
+                };
+                match copied {
+                    Ok(()) => {
+                        tracing::info!(donor = donor.name, "took a full copy");
+                        let mut state = state.lock().await;
+                        state.identity.may_overwrite = false;
+                        return Ok(state.save()?);
+                    }
+                    Err(error) => {
+                        if let CopyError::GaveWay = error {
+                            patience *= 2;
+                        }
+                        obstacle = format!("from {}: {error}", donor.name);
+                    }
+                }
+            }
+            if pause > 4 * RETRY_AFTER {
+                tracing::warn!("this node needs a full copy, and could not take one {obstacle}");
+            }
+            sleep(pause).await;
+            pause = (pause * 2).min(LONGEST_RETRY);
+        }
+    }
+
+    async fn copy_from(&self, address: &str, patience: Duration) -> Result<(), CopyError> {
+        let mut donor = Conversation(peer::connect(address, &self.greeting, Service::Operator).await?);
+        donor.say(&Request::Donate { patience }).await?;
+        self.replica.receive_copy(&self.protocol, &mut donor).await
+    }
+
+    /// Remembers where the members are, and returns if this node turns out to be one no longer.
+    pub(super) async fn keep_seat(&self, config: &Config, state: &Mutex<State>) -> Result<Infallible, Error> {
+        let (mut view, this_node) = (self.protocol.view(), self.protocol.this_node());
+        loop {
+            let seen = view.borrow_and_update().clone();
+            let addresses: Vec<_> = seen.members.values().map(|member| member.address.clone()).collect();
+            let mut state = state.lock().await;
+            if seen.members.contains_key(&this_node) && state.identity.peers != addresses {
+                state.identity.peers = addresses;
+                state.save()?;
+            }
+            let known = state.identity.peers.clone();
+            drop(state);
+
+            if seen.in_majority {
+                let _ = view.changed().await;
+                continue;
+            }
+            sleep(SUSPICION).await;
+            let disowns = |peer: &Standing| {
+                peer.cluster == self.greeting.cluster
+                    && peer.in_majority
+                    && peer.id != this_node
+                    && !peer.members.contains(&this_node)
+            };
+            let answers = admission::survey(config, &known).await;
+            let is_disowned = answers.iter().any(|(_, answer)| matches!(answer, Ok(Some(peer)) if disowns(peer)));
+            if is_disowned && !view.borrow().in_majority {
+                return Err(Error::Removed);
+            }
+        }
+    }
+}

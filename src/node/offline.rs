@@ -1,0 +1,55 @@
+//! What an operator can do to a node that is not running.
+
+use super::state::{Seat, State};
+use super::{Error, admission, member, order_settings};
+use crate::config::Config;
+use crate::order::{LogIndex, Order};
+use crate::replica::Server;
+
+/// Makes the node a cluster of one, with all that its server holds.
+pub async fn init(config: &Config) -> Result<(), Error> {
+    let mut state = State::open(config)?;
+    if state.identity.seat.is_some() {
+        return Err(Error::Refused("this node is in a cluster already; start it with `pgchorus run`".into()));
+    }
+    if let Some((address, _)) =
+        admission::survey(config, &[]).await.iter().find(|(_, answer)| matches!(answer, Ok(Some(_))))
+    {
+        return Err(Error::Refused(format!("{address} is in a cluster already; use `pgchorus join`")));
+    }
+    Server::new(config.postgres.clone()).platform().await?;
+    admission::found(config, &mut state).await
+}
+
+fn seated(config: &Config) -> Result<(State, Seat), Error> {
+    let state = State::open(config)?;
+    let seat = state.identity.seat.filter(|seat| seat.has_log);
+    Ok((state, seat.ok_or_else(|| Error::Refused("this node has never run in a cluster".into()))?))
+}
+
+/// The term and index of the last entry in the node's log. Of several survivors, the greatest has lost the least.
+pub fn log_position(config: &Config) -> Result<(u64, LogIndex), Error> {
+    Ok(Order::last_position(&seated(config)?.0.log())?.unwrap_or_default())
+}
+
+/// Makes the node the only member of its cluster. The cluster gets a new id, so that no former member can talk to it.
+pub async fn recover(config: &Config) -> Result<(), Error> {
+    let (mut state, seat) = seated(config)?;
+    let answers = admission::survey(config, &state.identity.peers).await;
+    let is_working = |answer: &Result<Option<admission::Standing>, _>| matches!(answer, Ok(Some(peer)) if peer.in_majority && (peer.cluster == seat.cluster || peer.members.len() == 1));
+    if let Some((address, _)) = answers.iter().find(|(_, answer)| is_working(answer)) {
+        return Err(Error::Refused(format!("{address} has a majority, so there is nothing to recover from")));
+    }
+    let seat = Seat { cluster: rand::random::<u128>().max(1), ..seat };
+    (state.identity.seat, state.identity.peers) = (Some(seat), Vec::new());
+    state.save()?;
+    Ok(Order::reform(&order_settings(config, &state, seat), member(config, seat)).await?)
+}
+
+/// Returns the databases that were cleaned.
+pub async fn uninstall(config: &Config) -> Result<Vec<String>, Error> {
+    let state = State::open(config)?;
+    let databases = Server::new(config.postgres.clone()).uninstall().await?;
+    state.remove()?;
+    Ok(databases)
+}

@@ -1,0 +1,128 @@
+//! What operators' commands, and nodes in need of a copy, ask of a running node.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
+
+use super::Node;
+use crate::member::{Change, Members, NodeId};
+use crate::peer::{self, Conversation};
+use crate::replica::{HOLD_LIMIT, Health, Question, SnapshotError};
+use crate::writeset::Version;
+
+/// How long a comparison may keep a schema change waiting.
+const COMPARISON_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    /// Answered with a [`Status`].
+    Status,
+    /// Answered with an [`Outcome`] of nothing.
+    Remove {
+        name: String,
+    },
+    /// Answered with nothing, once the node has left service.
+    Rebuild,
+    /// Answered with an [`Outcome`] of nothing once the node has caught up. Then, in turn: nothing, and the node holds
+    /// its commits and says at which version; the version for the snapshot; and any number of [`Question`]s.
+    Compare,
+    Donate {
+        patience: Duration,
+    },
+}
+
+pub type Outcome<T> = Result<T, String>;
+pub type Digests = BTreeMap<String, String>;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub id: NodeId,
+    pub health: Health,
+    pub version: Version,
+    pub in_majority: bool,
+    pub members: Members,
+    pub voters: Vec<NodeId>,
+    pub leader: Option<NodeId>,
+}
+
+enum Interruption {
+    Peer(peer::Error),
+    Snapshot(SnapshotError),
+}
+
+impl From<peer::Error> for Interruption {
+    fn from(error: peer::Error) -> Self {
+        Self::Peer(error)
+    }
+}
+
+impl From<SnapshotError> for Interruption {
+    fn from(error: SnapshotError) -> Self {
+        Self::Snapshot(error)
+    }
+}
+
+impl Node {
+    pub(super) async fn answer_operator(&self, mut caller: Conversation) -> Result<(), peer::Error> {
+        match caller.hear().await? {
+            Request::Status => caller.say(&self.status()).await,
+            Request::Remove { name } => {
+                let removed = caller.busy(self.protocol.change_members(Change::Remove { name })).await?;
+                caller.say(&Outcome::from(removed.map(drop).map_err(|refusal| refusal.to_string()))).await
+            }
+            Request::Rebuild => {
+                let mut health = self.replica.watch_health();
+                self.rebuild.notify_waiters();
+                let withdrawn =
+                    async { health.wait_for(|health| matches!(health, Health::Copying { .. })).await.is_ok() };
+                caller.busy(withdrawn).await?;
+                caller.say(&()).await
+            }
+            Request::Compare => match self.compare(&mut caller).await {
+                Ok(()) => Ok(()),
+                Err(Interruption::Peer(error)) => Err(error),
+                Err(Interruption::Snapshot(error)) => caller.say(&Outcome::<()>::Err(error.to_string())).await,
+            },
+            Request::Donate { patience } => {
+                self.replica.donate(&self.protocol, &mut caller, patience).await;
+                Ok(())
+            }
+        }
+    }
+
+    fn status(&self) -> Status {
+        let view = self.protocol.view().borrow().clone();
+        Status {
+            id: self.protocol.this_node(),
+            health: self.replica.health(),
+            version: self.replica.applied(),
+            in_majority: view.in_majority,
+            members: view.members,
+            voters: view.voters.into_iter().collect(),
+            leader: view.leader,
+        }
+    }
+
+    async fn compare(&self, caller: &mut Conversation) -> Result<(), Interruption> {
+        caller.busy(self.replica.catch_up(&self.protocol)).await??;
+        caller.ask::<()>(&Outcome::Ok(())).await?;
+
+        let mut hold = caller.busy(self.replica.hold()).await?;
+        let agreed = timeout(HOLD_LIMIT, caller.ask(&Outcome::Ok(hold.version))).await;
+        let agreed: Version = agreed.map_err(|_| SnapshotError::Slow)??;
+        hold.extend(agreed);
+        let snapshot = caller.busy(self.replica.snapshot(hold)).await??;
+        caller.say(&Outcome::Ok(())).await?;
+
+        let answering = async {
+            loop {
+                let question: Question = caller.hear().await?;
+                let digests = caller.busy(snapshot.digests(&question)).await??;
+                caller.say(&Outcome::<Digests>::Ok(digests)).await?;
+            }
+        };
+        snapshot.guard(COMPARISON_PATIENCE, answering).await
+    }
+}

@@ -1,0 +1,174 @@
+//! The state folder: who this node is, and the lock that keeps a second process out.
+//!
+//! | File | Holds |
+//! | --- | --- |
+//! | `node.json` | The [`Identity`] |
+//! | `log/` | The replicated log, and this node's votes |
+//! | `checkpoint` | The protocol's state at a place in the log |
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Config;
+use crate::files;
+use crate::member::NodeId;
+use crate::replica::Enrolment;
+
+const FORMAT: u32 = 1;
+const IDENTITY: &str = "node.json";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{path}: {source}")]
+    Io { path: PathBuf, source: io::Error },
+    #[error("{0} is in use by another pgchorus process; stop that first")]
+    InUse(PathBuf),
+    #[error("{0} has format {1}, and this pgchorus reads format {FORMAT}; upgrade it")]
+    Format(PathBuf, u32),
+    #[error("{path} belongs to node {owner}; give each node a state_dir of its own")]
+    Foreign { path: PathBuf, owner: String },
+}
+
+fn at(path: &Path) -> impl FnOnce(io::Error) -> Error {
+    move |source| Error::Io { path: path.to_owned(), source }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Identity {
+    format: u32,
+    pub name: String,
+    pub id: NodeId,
+    /// The database keeps it too, so that neither is used with another's partner.
+    token: String,
+    /// What the proxy shows to the functions that only it may call.
+    secret: String,
+    /// How many times the node has run under this id.
+    pub starts: u64,
+    pub seat: Option<Seat>,
+    /// An operator has said that the next full copy may destroy whatever the server holds.
+    pub may_overwrite: bool,
+    /// Where other members were last known to be.
+    pub peers: Vec<String>,
+}
+
+/// A place in a cluster.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Seat {
+    pub cluster: u128,
+    pub slot: u8,
+    pub is_founder: bool,
+    /// From then on, a missing log means lost votes, and the node may not go on under its id.
+    pub has_log: bool,
+}
+
+impl Identity {
+    fn new(name: &str, peers: Vec<String>) -> Self {
+        let random = || format!("{:032x}", rand::random::<u128>());
+        let (id, token, secret) = (NodeId(rand::random_range(1..1 << 53)), random(), random());
+        Self {
+            format: FORMAT,
+            name: name.to_owned(),
+            id,
+            token,
+            secret,
+            starts: 0,
+            seat: None,
+            may_overwrite: false,
+            peers,
+        }
+    }
+
+    /// Takes no lock, so it works beside a running node.
+    pub fn read(folder: &Path) -> Result<Option<Self>, Error> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u32,
+        }
+        let path = folder.join(IDENTITY);
+        let Some(bytes) = files::if_found(fs::read(&path)).map_err(at(&path))? else { return Ok(None) };
+        match serde_json::from_slice(&bytes) {
+            Ok(Versioned { format }) if format != FORMAT => Err(Error::Format(path, format)),
+            _ => serde_json::from_slice(&bytes).map_err(io::Error::other).map_err(at(&path)),
+        }
+    }
+
+    pub fn enrolment(&self, seat: Seat) -> Enrolment {
+        let (token, secret) = (self.token.clone(), self.secret.clone());
+        Enrolment { cluster: cluster_name(seat.cluster), token, secret, slot: seat.slot }
+    }
+}
+
+pub fn cluster_name(cluster: u128) -> String {
+    format!("{cluster:032x}")
+}
+
+pub struct State {
+    folder: PathBuf,
+    pub identity: Identity,
+    _lock: File,
+}
+
+impl State {
+    pub fn open(config: &Config) -> Result<Self, Error> {
+        let folder = config.state_dir.clone();
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(at(&folder))?;
+        let lock = File::open(&folder).map_err(at(&folder))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::InUse(folder.clone()),
+            TryLockError::Error(error) => at(&folder)(error),
+        })?;
+        match Identity::read(&folder)? {
+            Some(identity) if identity.name != config.name => {
+                Err(Error::Foreign { path: folder, owner: identity.name })
+            }
+            Some(identity) => Ok(Self { folder, identity, _lock: lock }),
+            None => {
+                let state = Self { folder, identity: Identity::new(&config.name, Vec::new()), _lock: lock };
+                state.save().map(|()| state)
+            }
+        }
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.folder.join("log")
+    }
+
+    pub fn checkpoint(&self) -> PathBuf {
+        self.folder.join("checkpoint")
+    }
+
+    pub fn save(&self) -> Result<(), Error> {
+        let path = self.folder.join(IDENTITY);
+        let json = serde_json::to_vec_pretty(&self.identity).expect("writing to memory cannot fail");
+        files::replace(&path, &json).map_err(at(&path))
+    }
+
+    /// Becomes a node that has never been in a cluster, though it remembers where to look for one.
+    pub fn forget_seat(&mut self) -> Result<(), Error> {
+        self.identity = Identity::new(&self.identity.name, std::mem::take(&mut self.identity.peers));
+        self.save()
+    }
+
+    /// The log of an earlier id is kept until the node has a new seat, in case it turns out to be the last one left.
+    pub fn take_seat(&mut self, seat: Seat) -> Result<(), Error> {
+        self.remove_log()?;
+        self.identity.seat = Some(seat);
+        self.save()
+    }
+
+    fn remove_log(&self) -> Result<(), Error> {
+        files::if_found(fs::remove_dir_all(self.log())).map_err(at(&self.log()))?;
+        files::if_found(fs::remove_file(self.checkpoint())).map_err(at(&self.checkpoint()))?;
+        Ok(())
+    }
+
+    pub fn remove(self) -> Result<(), Error> {
+        let path = self.folder.join(IDENTITY);
+        fs::remove_file(&path).map_err(at(&path))?;
+        self.remove_log()
+    }
+}

@@ -1,0 +1,123 @@
+//! Garbage collection of the log (MADIS-SI, section 5.2).
+//!
+//! A checkpoint is drafted in memory, and saved only once PostgreSQL has made its version durable, since a crash must
+//! never take the database back before it. The log is trimmed to the oldest checkpoint of any member, or to this
+//! node's own once it has grown past its limit.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use tokio::task::JoinSet;
+
+use super::checkpoint::{Checkpoint, Error};
+use crate::failpoint;
+use crate::order::{LogIndex, Order};
+use crate::writeset::Version;
+
+const DRAFT_EVERY: Duration = Duration::from_secs(10);
+const DRAFT_AFTER_BYTES: usize = 16 << 20;
+
+pub struct Retention {
+    path: PathBuf,
+    order: Order,
+    limit_bytes: u64,
+    saved: (LogIndex, Version),
+    draft: Option<Checkpoint>,
+    drafted_at: Instant,
+    read_bytes: usize,
+    trimmed_before: LogIndex,
+    /// At most one, so that saves and trims happen in order.
+    chore: JoinSet<Result<(), Error>>,
+}
+
+impl Retention {
+    pub fn new(path: PathBuf, order: Order, limit_bytes: u64) -> Self {
+        let (start, chore) = (LogIndex(0), JoinSet::new());
+        let (saved, drafted_at) = ((start, Version(0)), Instant::now());
+        Self { path, order, limit_bytes, saved, draft: None, drafted_at, read_bytes: 0, trimmed_before: start, chore }
+    }
+
+    /// Where this node would start reading after a restart.
+    pub fn resumes_at(&self) -> LogIndex {
+        self.saved.0
+    }
+
+    pub fn is_over_limit(&self) -> bool {
+        self.order.log_bytes() > self.limit_bytes
+    }
+
+    pub fn note_read(&mut self, bytes: usize) {
+        self.read_bytes += bytes;
+    }
+
+    async fn finish_chore(&mut self) -> Result<(), Error> {
+        self.chore.join_next().await.map_or(Ok(()), |done| done.expect("a panic ends the process"))
+    }
+
+    pub async fn load(&mut self) -> Result<Checkpoint, Error> {
+        self.finish_chore().await?;
+        let checkpoint = tokio::task::block_in_place(|| Checkpoint::load(&self.path))?;
+        (self.saved, self.draft) = ((checkpoint.next_index, checkpoint.certifier.version()), None);
+        Ok(checkpoint)
+    }
+
+    pub async fn replace(&mut self, checkpoint: &Checkpoint) -> Result<(), Error> {
+        self.finish_chore().await?;
+        tokio::task::block_in_place(|| checkpoint.save(&self.path))?;
+        (self.saved, self.draft) = ((checkpoint.next_index, checkpoint.certifier.version()), None);
+        Ok(())
+    }
+
+    /// `others` is the earliest place at which another member would resume.
+    pub fn tend(
+        &mut self,
+        present: &Checkpoint,
+        durable: Version,
+        others: LogIndex,
+        now: Instant,
+    ) -> Result<(), Error> {
+        self.chore.try_join_next().map_or(Ok(()), |done| done.expect("a panic ends the process"))?;
+        let is_due = now >= self.drafted_at + DRAFT_EVERY || self.read_bytes >= DRAFT_AFTER_BYTES;
+        // Saving one is reported in the log, which must not be reason enough for the next.
+        let is_news = present.certifier.version() > self.saved.1 || present.next_index.0 > self.saved.0.0 + 10_000;
+        if self.draft.is_none() && is_due && is_news {
+            (self.draft, self.drafted_at, self.read_bytes) = (Some(present.clone()), now, 0);
+        }
+        if !self.chore.is_empty() {
+            return Ok(());
+        }
+
+        if let Some(draft) = self.draft.take_if(|draft| draft.certifier.version() <= durable) {
+            let path = self.path.clone();
+            self.saved = (draft.next_index, draft.certifier.version());
+            self.chore.spawn_blocking(move || {
+                failpoint::reach("before-checkpoint");
+                draft.save(&path).inspect(|()| failpoint::reach("after-checkpoint"))
+            });
+        } else {
+            self.trim(if self.is_over_limit() { self.saved.0 } else { self.saved.0.min(others) });
+        }
+        Ok(())
+    }
+
+    /// For when the replica has no use for any of the log.
+    pub fn trim_all(&mut self) {
+        while self.chore.try_join_next().is_some() {}
+        if self.chore.is_empty() {
+            self.trimmed_before = LogIndex(0);
+            self.trim(LogIndex(u64::MAX));
+            self.trimmed_before = LogIndex(0);
+        }
+    }
+
+    fn trim(&mut self, before: LogIndex) {
+        if before > self.trimmed_before {
+            let order = self.order.clone();
+            self.trimmed_before = before;
+            self.chore.spawn(async move {
+                order.trim(LogIndex(before.0 - 1)).await;
+                Ok(())
+            });
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! The sending end of a full copy.
+
+use std::path::Path;
+use std::pin::pin;
+use std::process::Stdio;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::TryStreamExt;
+use tokio::process::Command;
+use tokio_postgres::Client;
+
+use super::{CopyError, Piece, Plan, inheritance};
+use crate::failpoint;
+use crate::peer::Conversation;
+use crate::protocol::Protocol;
+use crate::replica::snapshot::{Exported, Snapshot, SnapshotError};
+use crate::replica::{Health, Replica};
+
+const PIECE_BYTES: usize = 1 << 20;
+
+impl Replica {
+    /// `patience` is how long a schema change may be kept waiting before the copy gives way to it.
+    pub async fn donate(&self, protocol: &Protocol, joiner: &mut Conversation, patience: Duration) {
+        let donation = async {
+            let (snapshot, protocol_state) = joiner.busy(self.prepare(protocol)).await??;
+            snapshot.guard(patience, self.send(&snapshot, protocol_state, joiner)).await
+        };
+        let last = match donation.await {
+            Ok(()) => Piece::Done,
+            Err(CopyError::Snapshot(SnapshotError::SchemaChange)) => Piece::GaveWay,
+            Err(CopyError::Snapshot(error @ SnapshotError::NotServing)) => Piece::Failed(error.to_string()),
+            Err(error) => {
+                tracing::warn!(%error, "a full copy to another node failed");
+                Piece::Failed(error.to_string())
+            }
+        };
+        // A joiner that does not hear this starts again.
+        let _ = joiner.say(&last).await;
+    }
+
+    async fn prepare(&self, protocol: &Protocol) -> Result<(Snapshot<'_>, Bytes), SnapshotError> {
+        (self.health() == Health::Serving).then_some(()).ok_or(SnapshotError::NotServing)?;
+        self.catch_up(protocol).await?;
+        let (version, protocol_state) = protocol.export().await.ok_or(SnapshotError::NotServing)?;
+        self.reach(version).await.then_some(()).ok_or(SnapshotError::NotServing)?;
+        Ok((self.snapshot(self.hold().await).await?, protocol_state))
+    }
+
+    async fn send(&self, snapshot: &Snapshot<'_>, state: Bytes, joiner: &mut Conversation) -> Result<(), CopyError> {
+        // Whatever can go wrong here does so before the joiner has dropped anything.
+        let plan = joiner.busy(self.plan(snapshot, state)).await??;
+        let mut schemas = Vec::new();
+        for (name, exported) in &snapshot.databases {
+            schemas.push(joiner.busy(self.dump_schema(name, exported)).await??);
+        }
+        joiner.say(&Piece::Plan(plan)).await?;
+
+        for ((name, exported), schema) in snapshot.databases.iter().zip(schemas) {
+            let client = &exported.connection.client;
+            joiner.say(&Piece::Database { name: name.clone(), schema }).await?;
+            let tables =
+                "select name from pgchorus.relation join pg_class on oid = relid where relispopulated order by 1";
+            for row in client.query(tables, &[]).await? {
+                let table: String = row.get(0);
+                let images = format!("select format('%s', source.*) from only {table} source");
+                joiner.say(&Piece::Table(table)).await?;
+                stream(client, &images, Piece::Rows, joiner).await?;
+                failpoint::reach("donating");
+            }
+            stream(client, "select pgchorus.copy_remainder()", Piece::Statements, joiner).await?;
+        }
+        Ok(())
+    }
+
+    async fn plan(&self, snapshot: &Snapshot<'_>, protocol_state: Bytes) -> Result<Plan, CopyError> {
+        let home = &snapshot.databases.get(self.server.home()).ok_or(SnapshotError::NotServing)?.connection.client;
+        let closed = "select datname from pg_database where not datallowconn and datname <> 'template0' limit 1";
+        if let Some(row) = home.query_opt(closed, &[]).await? {
+            return Err(CopyError::Closed(row.get(0)));
+        }
+        let names: Vec<&String> = snapshot.databases.keys().collect();
+        let query = "select array(select rolname::text from pg_authid), pgchorus.set_properties($1),
+                         array(select pgchorus.create_database(d) from pg_database d where datname::text = any ($1))";
+        let row = home.query_one(query, &[&names]).await?;
+
+        let mut total_rows = 0;
+        for exported in snapshot.databases.values() {
+            let row = exported.connection.client.query_one("select pgchorus.estimate_rows()", &[]).await?;
+            total_rows += row.get::<_, i64>(0).unsigned_abs();
+        }
+        let (roles, properties, create_databases) = (row.get(0), row.get(1), row.get(2));
+        Ok(Plan { version: snapshot.version, protocol_state, roles, create_databases, properties, total_rows })
+    }
+
+    async fn dump_schema(&self, database: &str, exported: &Exported) -> Result<String, CopyError> {
+        let client = &exported.connection.client;
+        // The server's own copy is of the right version, if it is on this machine.
+        let folder: String = client.query_one("select setting from pg_config where name = 'BINDIR'", &[]).await?.get(0);
+        let program = Some(Path::new(&folder).join("pg_dump")).filter(|path| path.exists()).unwrap_or("pg_dump".into());
+        let output = Command::new(&program)
+            .args(["--schema-only", "--no-subscriptions", "--no-password", "--encoding=UTF8", "--lock-wait-timeout=5s"])
+            .arg(format!("--snapshot={}", exported.id))
+            .envs(self.server.environment(database))
+            .stdin(Stdio::null())
+            .kill_on_drop(true)
+            .output();
+        let output =
+            output.await.map_err(|error| CopyError::Dump(format!("cannot run {}: {error}", program.display())))?;
+        if !output.status.success() {
+            return Err(CopyError::Dump(String::from_utf8_lossy(&output.stderr).trim().to_owned()));
+        }
+        let dump = String::from_utf8(output.stdout).map_err(|error| CopyError::Dump(error.to_string()))?;
+
+        let heirs = client.query("select name, columns from pgchorus.heirs()", &[]).await?;
+        let heirs: Vec<(String, String)> = heirs.iter().map(|row| (row.get(0), row.get(1))).collect();
+        Ok(inheritance::keep_column_order(without_psql_commands(&dump), &heirs))
+    }
+}
+
+/// Recent versions of pg_dump put the script between `\restrict KEY` and `\unrestrict KEY`.
+fn without_psql_commands(dump: &str) -> &str {
+    let inside = || {
+        let (key, script) = dump.split_once("\n\\restrict ")?.1.split_once('\n')?;
+        Some(script.rsplit_once(&format!("\\unrestrict {key}"))?.0)
+    };
+    inside().unwrap_or(dump)
+}
+
+/// Sends the one text column of a query, in constant memory.
+async fn stream(
+    client: &Client,
+    query: &str,
+    piece: fn(Vec<String>) -> Piece,
+    joiner: &mut Conversation,
+) -> Result<(), CopyError> {
+    let mut rows = pin!(joiner.busy(client.query_raw(query, [""; 0])).await??);
+    loop {
+        let gather = async {
+            let (mut texts, mut size_bytes) = (Vec::<String>::new(), 0);
+            while size_bytes < PIECE_BYTES
+                && let Some(row) = rows.try_next().await?
+            {
+                texts.push(row.get(0));
+                size_bytes += texts[texts.len() - 1].len() + size_of::<String>();
+            }
+            Ok::<_, tokio_postgres::Error>((texts, size_bytes < PIECE_BYTES))
+        };
+        let (texts, is_last) = joiner.busy(gather).await??;
+        if !texts.is_empty() {
+            joiner.say(&piece(texts)).await?;
+        }
+        if is_last {
+            return Ok(());
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The receiving end of a full copy. It replaces everything in the server.
+
+use tokio_postgres::Client;
+
+use super::{CopyError, Piece, Plan, SCAFFOLD};
+use crate::failpoint;
+use crate::peer::Conversation;
+use crate::protocol::Protocol;
+use crate::replica::server::Connection;
+use crate::replica::{Error, Health, Replica, install, lock};
+use crate::wire::sql::{self, Dialect};
+
+/// Each group is one transaction, which must not run out of locks.
+const STATEMENTS_PER_GROUP: usize = 50;
+
+impl Replica {
+    /// Takes the node out of service, for the copy that is to follow.
+    pub fn withdraw(&self) {
+        self.health.send_replace(Health::Copying { rows: 0, total_rows: 0 });
+        *lock(&self.anchor) = None;
+    }
+
+    pub async fn receive_copy(&self, protocol: &Protocol, donor: &mut Conversation) -> Result<(), CopyError> {
+        let Piece::Plan(plan) = hear(donor).await? else { return Err(CopyError::Garbled) };
+        let scaffold = self.raise_scaffold().await?;
+        protocol.import(plan.protocol_state.clone()).await.then_some(()).ok_or(CopyError::Garbled)?;
+        self.replace_roles_and_databases(&scaffold.client, &plan).await?;
+        failpoint::reach("copy-emptied");
+
+        let (mut target, mut table, mut rows) = (None, String::new(), 0);
+        loop {
+            match (hear(donor).await?, &target) {
+                (Piece::Database { name, schema }, _) => target = Some(self.restore_schema(&name, &schema).await?),
+                (Piece::Table(name), Some(Connection { client, .. })) => {
+                    // An extension's script may have filled it.
+                    client.execute("select pgchorus.clear($1)", &[&name]).await?;
+                    table = name;
+                }
+                (Piece::Rows(images), Some(Connection { client, .. })) => {
+                    client.execute("select pgchorus.load($1, $2)", &[&table, &images]).await?;
+                    rows += images.len() as u64;
+                    self.health.send_replace(Health::Copying { rows, total_rows: plan.total_rows.max(rows) });
+                    failpoint::reach("copy-loading");
+                }
+                (Piece::Statements(statements), Some(Connection { client, .. })) => {
+                    client.batch_execute(&statements.join(";")).await?;
+                }
+                (Piece::Done, _) => break,
+                _ => return Err(CopyError::Garbled),
+            }
+        }
+
+        let home = self.server.connect(self.server.home()).await?;
+        home.client.execute("insert into pgchorus.version values ($1)", &[&plan.version.to_sql()]).await?;
+        home.flush().await?;
+        // It has been open all along, so no crash has undone a part of the copy.
+        scaffold.client.check_connection().await?;
+        failpoint::reach("copy-loaded");
+        home.client.batch_execute(&format!("drop database \"{SCAFFOLD}\" with (force)")).await?;
+        Ok(())
+    }
+
+    /// Also gives the copy a place to stand while it drops every other database.
+    async fn raise_scaffold(&self) -> Result<Connection, Error> {
+        let scaffold = match self.server.connect_if_exists(SCAFFOLD).await? {
+            Some(scaffold) => scaffold,
+            None => {
+                let home = self.server.connect(self.server.home()).await?;
+                home.client.batch_execute(&format!("create database \"{SCAFFOLD}\" template template0")).await?;
+                self.server.connect(SCAFFOLD).await?
+            }
+        };
+        install::enrol(&scaffold.client, &self.enrolment).await?;
+        Ok(scaffold)
+    }
+
+    async fn replace_roles_and_databases(&self, scaffold: &Client, plan: &Plan) -> Result<(), Error> {
+        let run_all = async |query: &str, roles: &[&(dyn tokio_postgres::types::ToSql + Sync)]| {
+            for row in scaffold.query(query, roles).await? {
+                scaffold.batch_execute(row.get(0)).await?;
+            }
+            Ok::<_, Error>(())
+        };
+        run_all("select pgchorus.drop_databases()", &[]).await?;
+        for statement in &plan.create_databases {
+            scaffold.batch_execute(statement).await?;
+        }
+        run_all("select pgchorus.replace_roles($1)", &[&plan.roles]).await?;
+        Ok(scaffold.batch_execute(&plan.properties).await?)
+    }
+
+    async fn restore_schema(&self, database: &str, script: &str) -> Result<Connection, Error> {
+        // The script changes its session's settings.
+        let restorer = self.server.connect(database).await?;
+        install::enrol(&restorer.client, &self.enrolment).await?;
+        let prepare = "set pgchorus.mode = housekeeping; select set_config(setting, value, false) from pgchorus.pin";
+        restorer.client.batch_execute(prepare).await?;
+        for group in sql::split(script.as_bytes(), Dialect::default()).chunks(STATEMENTS_PER_GROUP) {
+            restorer.client.batch_execute(&script[group[0].range.start..group[group.len() - 1].range.end]).await?;
+        }
+        let loader = self.server.connect(database).await?;
+        install::adopt(&loader.client).await?;
+        Ok(loader)
+    }
+}
+
+async fn hear(donor: &mut Conversation) -> Result<Piece, CopyError> {
+    match donor.hear().await? {
+        Piece::Failed(reason) => Err(CopyError::Declined(reason)),
+        Piece::GaveWay => Err(CopyError::GaveWay),
+        piece => Ok(piece),
+    }
+}
