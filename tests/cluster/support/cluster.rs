@@ -1,5 +1,7 @@
 //! A cluster run by `pgchorus demo`. Nodes are numbered from 1.
 
+mod operator;
+
 use std::ops::RangeInclusive;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;

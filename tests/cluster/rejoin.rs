@@ -1,0 +1,120 @@
+//! A node that cannot replay takes a full copy by itself, and one that differs is found and rebuilt.
+
+use std::fs;
+
+use crate::support::{Client, Cluster, eventually};
+
+/// Each line is something that a plain dump and restore would get wrong, or leave out.
+const AWKWARD: &str = "
+    create role clerk login password 'secret' connection limit 5; create role staff; grant staff to clerk;
+    alter role clerk set work_mem = '7MB'; comment on role staff is 'everyone';
+    create table parent (id serial primary key); create table child (own text) inherits (parent);
+    alter table parent add later date default '2020-02-03'; insert into child (own) values ('mine');
+    create table fresh (at timestamptz check (at > now() - interval '1 second')); insert into fresh values (now());
+    create table orphan (id int references parent); set session_replication_role = replica; insert into orphan values (0);
+    reset session_replication_role;
+    create materialized view lucky as select random(); create materialized view empty as select 1 with no data;
+    create table part (id int primary key, v varchar check (v in ('a', 'b'))) partition by range (id);
+    create table low partition of part for values from (0) to (9); insert into part values (1, 'a');
+    create function twice(int) returns int immutable language sql return $1 * 2;
+    create table owned (n int, m int generated always as (twice(n)) stored); insert into owned values (2);
+    alter table owned owner to clerk, enable row level security, force row level security;
+    create extension citext; create table nocase (name citext unique); insert into nocase values ('Ann');
+    create sequence countdown increment -1; select nextval('countdown')";
+
+fn in_database(cluster: &Cluster, node: usize, database: &str, sql: &str) -> String {
+    let url = format!("postgresql://postgres@127.0.0.1:{}/{database}", cluster.node(node).port());
+    cluster.sandbox.succeed(cluster.tool("psql").args(["-XAt", "-v", "ON_ERROR_STOP=1", "-c", sql, &url]))
+}
+
+#[test]
+fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
+    let mut cluster = Cluster::start(AWKWARD);
+    cluster.client(2).run("create database second owner clerk");
+    cluster.client(2).run("alter database second set datestyle = 'German'");
+    in_database(&cluster, 2, "second", "drop schema public; create schema s; create table s.t as select current_date");
+
+    cluster.stop_proxy(3);
+    fs::remove_dir_all(cluster.state_dir(3)).unwrap();
+    cluster.restart_proxy(3);
+    cluster.await_serving(3);
+    cluster.operate(1, &["verify"]);
+    Client::login(cluster.node(3).port(), "clerk", "secret", "public").unwrap().sees("show work_mem", "7MB");
+    cluster.client(3).run("update child set own = 'still mine'");
+    assert_eq!(in_database(&cluster, 3, "second", "select count(*), to_regnamespace('public') from s.t"), "1|\n");
+
+    // The first node founded the cluster, and must not found another.
+    cluster.stop_proxy(1);
+    let chunks = fs::read_dir(cluster.state_dir(1).join("log")).unwrap().map(|entry| entry.unwrap().path());
+    let chunk = chunks.max_by_key(|path| fs::metadata(path).unwrap().len()).unwrap();
+    let mut bytes = fs::read(&chunk).unwrap();
+    bytes[200] ^= 0xff;
+    fs::write(chunk, bytes).unwrap();
+    cluster.restart_proxy(1);
+    cluster.await_serving(1);
+    assert!(cluster.log(1).contains("damaged"));
+
+    for node in cluster.numbers() {
+        cluster.client(node).run("insert into child (own) select nextval('countdown') from generate_series(1, 20)");
+    }
+    cluster.all_see("select count(distinct id), count(distinct own), min(later) from child", "61|61|2020-02-03");
+    assert!(cluster.operate(2, &["verify"]).contains("members: 3"));
+}
+
+#[test]
+fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
+    let mut cluster = Cluster::start("create table t (id int primary key, filler text); insert into t values (1), (2)");
+    for node in [1, 2] {
+        cluster.stop_proxy(node);
+        cluster.edit_config(node, |config| format!("max_log = \"32MB\"\n{config}"));
+        cluster.restart_proxy(node);
+        cluster.await_serving(node);
+    }
+    cluster.kill_proxy(3);
+    let oid = "select oid from pg_database where datname = 'postgres'";
+    let database_before = cluster.backend(3).run(oid);
+    for round in 0..10 {
+        cluster.insist(1, &format!("update t set filler = repeat('{round}', 2000000)"));
+    }
+    for node in [1, 2] {
+        eventually(|| {
+            let chunks = fs::read_dir(cluster.state_dir(node).join("log"))?;
+            let bytes: u64 = chunks.flatten().flat_map(|chunk| chunk.metadata()).map(|chunk| chunk.len()).sum();
+            (bytes < 40 << 20).then_some(()).ok_or_else(|| std::io::Error::other(format!("the log has {bytes} bytes")))
+        });
+        cluster.backend(node).comes_to_see("select count(*) from pgchorus.version", "1");
+    }
+
+    cluster.restart_proxy(3);
+    cluster.await_serving(3);
+    assert_ne!(cluster.backend(3).run(oid), database_before);
+    cluster.all_see("select distinct right(filler, 1) from t", "9");
+}
+
+#[test]
+fn a_replica_that_differs_is_named_stops_and_is_rebuilt() {
+    let cluster =
+        Cluster::start("create table t (id int primary key, v int); insert into t select generate_series(1, 500), 0");
+    cluster.operate(1, &["verify"]);
+    cluster
+        .meddler(2)
+        .run("update t set v = 7 where id = 41; delete from t where id = 300; create index stray on t (v)");
+    let findings = [
+        "table public.t: row (41) differs between n1, n3 and n2",
+        "table public.t: row (300) is missing on n2",
+        "relation public.stray is missing on n1, n3",
+    ];
+    cluster.is_refused(3, &["verify"], &findings);
+
+    let mut resident = cluster.client(2);
+    cluster.client(1).run("update t set v = 1 where id = 41");
+    let refusal = eventually(|| Client::superuser(cluster.node(2).port(), "public").err().ok_or("still serving"));
+    assert!(refusal.is("57P03") && refusal.to_string().contains("public.t lacks the row (41,0)"), "{refusal}");
+    resident.fails("insert into t values (501)", "25006");
+    cluster.is_refused(2, &["status"], &["stopped"]);
+    cluster.client(3).run("insert into t values (502)");
+
+    cluster.operate(2, &["rebuild"]);
+    cluster.operate(1, &["verify"]);
+    cluster.all_see("select count(*), sum(v) from t", "501|1");
+}
