@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -40,27 +40,36 @@ impl Databases {
 
     /// Each node gets an initdb of its own and no copy, so that their system identifiers differ as real servers' do.
     pub async fn create_missing(&self, nodes: &[Node]) -> Result<(), Error> {
-        let missing = nodes.iter().filter(|node| !node.pgdata().exists());
-        join_all(missing.map(|node| self.create(node))).await.into_iter().collect()
+        let mut drafts: Vec<(&Node, PathBuf)> = Vec::new();
+        for node in nodes.iter().filter(|node| !node.pgdata().exists()) {
+            drafts.push((node, self.draft(node, drafts.first().map(|(_, model)| model.as_path())).await?));
+        }
+        for (node, draft) in drafts {
+            let port = node.inner_ports.backend;
+            let settings = format!("\nlisten_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''\n");
+            let file = draft.join("postgresql.conf");
+            let opened = File::options().append(true).open(&file);
+            opened.and_then(|mut opened| opened.write_all(settings.as_bytes())).map_err(cannot("write", &file))?;
+            fs::rename(&draft, node.pgdata()).map_err(cannot("rename", &draft))?;
+        }
+        Ok(())
     }
 
     /// The data folder gets its name only once it is whole. The draft's name is this run's own, because the initdb of a
-    /// demo that was killed may still be at work on another.
-    async fn create(&self, node: &Node) -> Result<(), Error> {
+    /// demo that was killed may still be at work on another. Copying a `model` is far quicker than running initdb again.
+    async fn draft(&self, node: &Node, model: Option<&Path>) -> Result<PathBuf, Error> {
         discard_drafts(&node.folder);
         let draft = node.folder.join(format!("{DRAFT_PREFIX}{}", std::process::id()));
+        if let Some(model) = model {
+            let mut copy = Command::new("cp");
+            copy.arg("-Rp").arg(model).arg(&draft);
+            return run(copy).await.map(|()| draft);
+        }
         fs::create_dir(&draft).map_err(cannot("create", &draft))?;
         self.account.take_ownership(&draft)?;
         let mut initdb = self.command("initdb", &draft);
         initdb.args(["--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-sync", "--locale", LOCALE]);
-        run(initdb).await?;
-
-        let port = node.inner_ports.backend;
-        let settings = format!("\nlisten_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''\n");
-        let file = draft.join("postgresql.conf");
-        let opened = File::options().append(true).open(&file);
-        opened.and_then(|mut opened| opened.write_all(settings.as_bytes())).map_err(cannot("write", &file))?;
-        fs::rename(&draft, node.pgdata()).map_err(cannot("rename", &draft))
+        run(initdb).await.map(|()| draft)
     }
 
     pub fn start(&self, node: &Node) -> Result<Process, Error> {

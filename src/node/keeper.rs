@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use rand::seq::SliceRandom;
 use tokio::sync::Mutex;
+use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::admission::{self, Standing};
@@ -28,10 +29,11 @@ const SUSPICION: Duration = Duration::from_secs(2);
 impl Node {
     pub(super) async fn keep_replica(&self, state: &Mutex<State>) -> Result<Infallible, Error> {
         loop {
-            let applier = tokio::spawn(Applier::new(Arc::clone(&self.replica), self.protocol.clone()).run());
-            let stop_applier = applier.abort_handle();
+            // A task of its own, so that each commit wakes nothing else here. Dropping the set ends it.
+            let mut applier = JoinSet::new();
+            applier.spawn(Applier::new(Arc::clone(&self.replica), self.protocol.clone()).run());
             let needs_copy = async {
-                match applier.await.expect("a panic ends the process") {
+                match applier.join_next().await.and_then(Result::ok).expect("a panic ends the process") {
                     replica::Error::NeedsCopy => Ok(()),
                     // The node still votes, so that one bad replica does not cost the others their majority.
                     error @ replica::Error::Diverged { .. } => {
@@ -43,8 +45,9 @@ impl Node {
             };
             tokio::select! {
                 outcome = needs_copy => outcome?,
-                () = self.rebuild.notified() => stop_applier.abort(),
+                () = self.rebuild.notified() => {}
             }
+            applier.shutdown().await;
             self.copy(state).await?;
         }
     }

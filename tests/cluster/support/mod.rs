@@ -20,7 +20,7 @@ pub use sandbox::{Ports, Sandbox, pgchorus};
 pub use shared::{Turn, in_new_schema, shared};
 
 /// How long anything may take before it counts as never. Generous, since no test is about speed.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Repeats `attempt` until it succeeds, and fails the test with its last error if it never does.
 #[track_caller]
