@@ -118,6 +118,14 @@ begin
     if pg_catalog.pg_current_xact_id_if_assigned() is null and not scan_sequences then
         return null;
     end if;
+    -- A commit is exempt from these. This call's timer is already running, so an empty result asks for another call.
+    if pg_catalog.current_setting('statement_timeout') <> '0'
+        or pg_catalog.current_setting('idle_in_transaction_session_timeout') <> '0'
+    then
+        set local statement_timeout = 0;
+        set local idle_in_transaction_session_timeout = 0;
+        return '';
+    end if;
     perform pgchorus.disarm(secret);
     set constraints all immediate;
     return pgchorus.collect(secret, scan_sequences);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::problem::{COMMIT_IN_ROUTINE, HIDDEN_WRITE, Problem};
+use super::replies::Audience;
 use crate::replica::Cause;
 use crate::wire::backend::Report;
 
@@ -59,8 +60,14 @@ impl Amendments {
         }
     }
 
-    pub fn notice(&self, report: Report) -> Option<Report> {
-        (!self.adopts_block || report.code() != b"25001").then(|| self.shift(report))
+    pub fn notice(&self, report: Report, audience: Audience) -> Option<Report> {
+        match report.code() {
+            b"25001" if self.adopts_block => None,
+            b"25001" if audience == Audience::Both => {
+                Some(report.with(Report::CODE, "25P01").with(Report::MESSAGE, "there is no transaction in progress"))
+            }
+            _ => Some(self.shift(report)),
+        }
     }
 
     fn shift(&self, report: Report) -> Report {

@@ -3,10 +3,11 @@
 use super::amend::Failure;
 use super::certified::Closing;
 use super::problem::{Ending, Problem};
+use super::relay::Answer;
 use super::replies::Audience;
 use super::session::{Block, Session};
 use crate::replica::Taken;
-use crate::wire::backend::{Status, first_value};
+use crate::wire::backend::first_value;
 use crate::wire::frame::Frame;
 
 /// What a take found.
@@ -23,7 +24,10 @@ impl Session {
     /// The end of a Query, or a Sync, where PostgreSQL would commit by itself.
     pub async fn close_our_block(&mut self) -> Result<(), Ending> {
         let committed = match self.take().await? {
-            Take::Nothing => self.commit_locally().await?,
+            Take::Nothing => {
+                self.relay.run(b"COMMIT", Audience::Both);
+                self.end_local_commit().await?
+            }
             Take::Changes(taken) => self.commit_everywhere(taken, Closing::Implicit).await?,
             Take::Failed | Take::Refused => false,
         };
@@ -38,32 +42,24 @@ impl Session {
                 if self.succeeded().await? {
                     self.end_transaction(Block::None).await;
                 }
-                Ok(())
+                return Ok(());
             }
-            Block::Ours => {
-                if !chain {
-                    self.close_our_block().await?;
-                } else if self.succeeded().await? {
-                    self.conclude(false, false).await?;
-                }
-                if self.relay.failure.is_none() { self.repeat_outside_block(text).await } else { Ok(()) }
-            }
-            Block::Clients => {
-                let committed = match self.take().await? {
-                    // An error earlier in the pipeline has the COMMIT skipped.
-                    Take::Failed if self.relay.failure.is_some() => return Ok(()),
-                    Take::Nothing | Take::Failed => {
-                        self.relay.forward(carrier);
-                        self.relay.sync(Audience::Proxy);
-                        self.insist().await?;
-                        self.relay.failure.is_none()
-                    }
-                    Take::Changes(taken) => self.commit_everywhere(taken, Closing::Commit { chain }).await?,
-                    Take::Refused => false,
-                };
-                self.conclude(committed, chain).await
-            }
+            Block::Ours if chain => return self.repeat_outside_block(text).await,
+            // PostgreSQL warns that there is no block. Its warning about this BEGIN is amended into that one.
+            Block::Ours => self.relay.run(b"BEGIN", Audience::Both),
+            Block::Clients => {}
         }
+        let committed = match self.take().await? {
+            // An error earlier in the pipeline has the COMMIT skipped.
+            Take::Failed if self.relay.failure.is_some() => return Ok(()),
+            Take::Nothing | Take::Failed => {
+                self.relay.forward(carrier);
+                self.end_local_commit().await?
+            }
+            Take::Changes(taken) => self.commit_everywhere(taken, Closing::Commit { chain }).await?,
+            Take::Refused => false,
+        };
+        self.conclude(committed, chain).await
     }
 
     async fn conclude(&mut self, committed: bool, chain: bool) -> Result<(), Ending> {
@@ -74,24 +70,30 @@ impl Session {
         Ok(())
     }
 
-    async fn commit_locally(&mut self) -> Result<bool, Ending> {
-        self.relay.run(b"COMMIT", Audience::Both);
+    /// Such a commit can be cancelled, and may need to be: it runs the queries of held cursors.
+    async fn end_local_commit(&mut self) -> Result<bool, Ending> {
         self.relay.sync(Audience::Proxy);
-        self.insist().await?;
-        Ok(self.relay.failure.is_none())
+        self.succeeded().await
     }
 
     /// Goes out right behind the client's last statement, without waiting for its reply.
-    async fn take(&mut self) -> Result<Take, Ending> {
-        let (replica, hints) = (self.proxy.replica.clone(), self.transaction.hints);
-        let applied = replica.applied();
-        let known_failed =
-            self.relay.failure.is_some() || self.relay.is_settled() && self.relay.status == Status::Failed;
-        if !known_failed {
-            let scan_sequences = u8::from(hints.sets_sequence || hints.draws_sequence);
-            self.relay.call(self.greeting.take, &[replica.secret(), &[scan_sequences]], Audience::ProxyWithNotices);
+    async fn call_take(&mut self) -> Result<Answer, Ending> {
+        if self.relay.failure.is_none() {
+            let hints = self.transaction.hints;
+            let arguments = [self.proxy.replica.secret(), &[u8::from(hints.sets_sequence || hints.draws_sequence)]];
+            self.relay.call(self.greeting.take, &arguments, Audience::ProxyWithNotices);
         }
-        let answer = self.answer().await?;
+        self.answer().await
+    }
+
+    async fn take(&mut self) -> Result<Take, Ending> {
+        let replica = self.proxy.replica.clone();
+        let applied = replica.applied();
+        let mut answer = self.call_take().await?;
+        // It has only lifted the session's timeouts.
+        if answer.value.as_ref().and_then(first_value).is_some_and(<[u8]>::is_empty) {
+            answer = self.call_take().await?;
+        }
         if self.relay.failure.is_some() {
             return Ok(Take::Failed);
         }
@@ -100,8 +102,9 @@ impl Session {
             return Ok(Take::Refused);
         }
         match answer.error {
-            None if known_failed => return Ok(Take::Failed),
-            Some(error) if error.code() == b"25P02" => return Ok(Take::Failed),
+            Some(error) if error.code() == b"25P02" && self.transaction.block == Block::Clients => {
+                return Ok(Take::Failed);
+            }
             Some(error) => {
                 self.relay.transcript.withdraw_completion();
                 self.relay.pass_on(error);

@@ -1,13 +1,14 @@
 //! Stands between each client and a backend of its own, and holds every commit for the cluster's verdict.
 //!
-//! From the bottom up: `socket` buffers, `relay` routes replies, `session` follows the transaction, `simple` and
-//! `extended` speak the two query protocols, `statement` knows what each kind of statement needs, and `commit` and
-//! `certified` take a transaction through the cluster.
+//! From the bottom up: `socket` buffers, `relay` routes replies, `session` follows the transaction, `request` runs a
+//! loser again, `eviction` makes way for the applier, `simple` and `extended` speak the two query protocols, `statement`
+//! knows what each kind of statement needs, and `commit` and `certified` take a transaction through the cluster.
 
 mod amend;
 mod certified;
 mod commit;
 mod database;
+mod eviction;
 mod extended;
 mod login;
 mod prepared;
@@ -16,6 +17,7 @@ mod questions;
 mod registry;
 mod relay;
 mod replies;
+mod request;
 mod session;
 mod simple;
 mod socket;

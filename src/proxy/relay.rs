@@ -114,8 +114,11 @@ impl Relay {
 
     pub fn forward(&mut self, frame: &Frame) {
         self.server.output.put_slice(frame.bytes());
-        if !b"Hdcf".contains(&frame.tag()) {
-            self.replies.expect(frame.tag(), Audience::Client);
+        match frame.tag() {
+            b'H' | b'd' => {}
+            // The server has ignored every Flush during the COPY.
+            b'c' | b'f' => self.server.output.put_slice(frontend::FLUSH),
+            request => self.replies.expect(request, Audience::Client),
         }
     }
 
@@ -155,7 +158,7 @@ impl Relay {
     }
 
     pub fn flush(&mut self) {
-        if self.replies.need_flush() {
+        if self.replies.take_need_for_flush() {
             self.server.output.put_slice(frontend::FLUSH);
         }
     }
@@ -210,6 +213,7 @@ impl Relay {
     }
 
     fn poll_sockets(&mut self, context: &mut Context, wanted_bytes: usize) -> Poll<Result<Option<Signal>, Ending>> {
+        // First, so that a cancel is spent before any statement that the client sent after it reaches the server.
         if let Poll::Ready(signal) = self.poll_signal(context) {
             return Poll::Ready(Ok(Some(signal)));
         }
@@ -219,11 +223,13 @@ impl Relay {
             sent.unwrap_or_else(|_| self.server.output.clear());
             moved = true;
         }
-        moved |= self.client.poll_drain(context)?.is_ready();
-        // A commit goes through whether or not its client is reading.
-        if self.client.output.len() <= BACKLOG_BYTES
-            || matches!(self.replies.audience(), Audience::Proxy | Audience::Both)
-        {
+        // A commit goes through whether or not its client is reading, or is there at all.
+        let is_ours = matches!(self.replies.audience(), Audience::Proxy | Audience::Both);
+        match self.client.poll_drain(context) {
+            Poll::Ready(Err(error)) if !is_ours => return Poll::Ready(Err(error.into())),
+            drained => moved |= matches!(drained, Poll::Ready(Ok(()))),
+        }
+        if is_ours || self.client.output.len() <= BACKLOG_BYTES {
             moved |= self.server.poll_fill(context).is_ready();
         }
         if self.client.input.len() < wanted_bytes {
@@ -273,7 +279,7 @@ impl Relay {
     fn receive(&mut self, frame: Frame, audience: Audience) {
         match (frame.tag(), audience) {
             (b'Z', _) => self.status = Status::read(frame.body()),
-            (b'A', _) => self.transcript.notify(frame),
+            (b'A', _) => self.transcript.notify(&frame, &mut self.client.output),
             (b'S', _) => self.note_parameter(&frame),
             (b'E', _) => self.receive_error(Report::read(frame.body()), audience),
             (b'N', Audience::Proxy) => {}
@@ -314,7 +320,7 @@ impl Relay {
             return;
         }
         let is_debugging = matches!(report.get(Report::SEVERITY), b"DEBUG" | b"LOG");
-        let Some(report) = self.amendments.notice(report) else { return };
+        let Some(report) = self.amendments.notice(report, audience) else { return };
         if audience == Audience::Client {
             self.say(&report.frame());
         } else if is_debugging {

@@ -17,11 +17,14 @@ pub enum Audience {
 pub struct Replies {
     /// The tag of each request, oldest first.
     owed: VecDeque<(u8, Audience)>,
+    /// The server will not send the last replies unasked.
+    needs_flush: bool,
 }
 
 impl Replies {
     pub fn expect(&mut self, request: u8, audience: Audience) {
         self.owed.push_back((request, audience));
+        self.needs_flush = is_extended(request);
     }
 
     pub fn is_empty(&self) -> bool {
@@ -33,7 +36,7 @@ impl Replies {
     }
 
     pub fn includes_execution(&self) -> bool {
-        self.owed.iter().any(|(request, _)| b"BEQF".contains(request))
+        self.owed.iter().any(|(request, _)| b"EQF".contains(request))
     }
 
     /// Whose reply comes next. What nobody asked for is the client's.
@@ -42,8 +45,8 @@ impl Replies {
     }
 
     /// The server holds back its replies until a request that ends with ReadyForQuery, or a Flush.
-    pub fn need_flush(&self) -> bool {
-        self.owed.back().is_some_and(|&(request, _)| is_extended(request))
+    pub fn take_need_for_flush(&mut self) -> bool {
+        std::mem::take(&mut self.needs_flush) && !self.is_empty()
     }
 
     /// Takes note of a reply. Returns true if the server is now skipping to a Sync that nobody has sent.

@@ -1,29 +1,26 @@
 //! One client's connection after login: takes its messages in turn, and follows the state of its transaction.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::Proxy;
-use super::amend::{Evicted, Failure};
+use super::amend::Failure;
 use super::prepared::Prepared;
 use super::problem::{Ending, Problem};
 use super::relay::{Answer, Relay, Signal};
 use super::replies::Audience;
+use super::request::{Request, Retry};
 use super::socket::Socket;
 use crate::protocol::Fence;
-use crate::replica::{Eviction, Greeting};
+use crate::replica::Greeting;
 use crate::wire::backend::{Report, Status};
 use crate::wire::frame::Frame;
-use crate::wire::frontend::{self, Target};
+use crate::wire::frontend;
 use crate::wire::sql::Hints;
 use crate::writeset::Version;
 
 /// How much of the client's next request is read while the present one runs.
 const READ_AHEAD_BYTES: usize = 16 << 10;
-
-/// How long a second attempt waits for the transaction that beat the first to become visible.
-const RETRY_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Who opened the transaction block.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -44,30 +41,11 @@ pub struct Transaction {
     pub opened_at: Option<Instant>,
     /// A version that every snapshot of the transaction includes. Set just before the first can be taken.
     pub began: Option<Version>,
+    /// `pgchorus.consistency` has been acted on.
+    pub is_consistent: bool,
     pub hints: Hints,
-    pub fences: Vec<Fence>,
-    pub fenced_tables: Vec<String>,
-}
-
-/// The client's messages up to the next ReadyForQuery.
-#[derive(Default)]
-pub struct Request {
-    pub open: bool,
-    /// Its messages, while it is a lone autocommit statement that could be run again.
-    pub messages: Option<Vec<Frame>>,
-    pub executed: bool,
-    /// A query has run outside any block, on the strength of looking like a read.
-    pub unmanaged_read: bool,
-    /// The commit to which it lost.
-    pub winner: Option<Version>,
-}
-
-/// What carries over from one attempt at a request to the next.
-#[derive(Default)]
-pub struct Retry {
-    pub attempts: u32,
-    pub must_manage: bool,
-    pub messages: VecDeque<Frame>,
+    /// Each with the tables that it covers.
+    pub fences: Vec<(Fence, Vec<String>)>,
 }
 
 pub struct Session {
@@ -83,7 +61,7 @@ pub struct Session {
     pub consistency: Option<String>,
     /// Those of statements prepared in SQL, which EXECUTE does not show.
     pub standing_hints: Hints,
-    /// The backend is committing, and must not be cancelled.
+    /// The backend is running something that must not be cancelled.
     pub shielded: bool,
 }
 
@@ -148,29 +126,6 @@ impl Session {
         }
     }
 
-    fn note_message(&mut self, frame: &Frame) {
-        const MOST_MESSAGES: usize = 16;
-        if !std::mem::replace(&mut self.request.open, true) && self.transaction.block == Block::None {
-            self.request.messages = Some(Vec::new());
-            self.relay.transcript.hold();
-        }
-        self.transaction.opened_at.get_or_insert_with(Instant::now);
-        let is_more = self.request.executed && frame.tag() != b'S';
-        match &mut self.request.messages {
-            Some(messages) if !is_more && messages.len() < MOST_MESSAGES => messages.push(frame.clone()),
-            _ => self.forgo_retry(),
-        }
-    }
-
-    pub fn forgo_retry(&mut self) {
-        self.request.messages = None;
-        self.relay.release();
-    }
-
-    pub fn can_retry(&self) -> bool {
-        self.request.messages.is_some() && self.relay.transcript.is_unseen()
-    }
-
     async fn next_message(&mut self) -> Result<Frame, Ending> {
         if let Some(frame) = self.retry.messages.pop_front() {
             return Ok(frame);
@@ -210,22 +165,10 @@ impl Session {
             self.proxy.replica.cancel(self.pid).await;
             // A backend that waits for COPY data does not notice a cancel.
             if self.relay.amendments.eviction.is_some() && std::mem::take(&mut self.relay.copying) {
-                frontend::copy_fail(&mut self.relay.server.output, b"pgchorus has ended this transaction");
-                self.relay.flush();
+                self.relay.forward(&frontend::copy_fail(b"pgchorus has ended this transaction"));
             }
         }
         Ok(())
-    }
-
-    /// Whether the eviction is of the present transaction, which is then doomed.
-    pub fn note_eviction(&mut self, Eviction { seen_at, cause }: Eviction) -> bool {
-        let is_current = self.transaction.opened_at.is_some_and(|opened_at| opened_at <= seen_at) && !self.shielded;
-        if is_current {
-            let evicted = Evicted { cause, since: seen_at, rolled_back: false, reported: false };
-            // The stand-in for a transaction that has been rolled back can take locks too, by preparing statements.
-            self.relay.amendments.eviction.get_or_insert(evicted).rolled_back = false;
-        }
-        is_current
     }
 
     /// Waits for every reply that the server owes, and relays a COPY from the client meanwhile.
@@ -240,9 +183,6 @@ impl Session {
                 if !matches!(frame.tag(), b'S' | b'H') {
                     self.relay.forward(&frame);
                     self.relay.copying = frame.tag() == b'd';
-                }
-                if !self.relay.copying {
-                    self.relay.flush();
                 }
             }
             self.pump(if self.relay.copying && !self.relay.is_backlogged() { usize::MAX } else { READ_AHEAD_BYTES })
@@ -290,31 +230,6 @@ impl Session {
         self.insist().await.map(drop)
     }
 
-    /// Frees the locks of an evicted transaction, and leaves an empty one in its place. That fails at the client's
-    /// next statement, and not sooner: no driver expects to lose a conflict while preparing one.
-    async fn give_way(&mut self) -> Result<(), Ending> {
-        if self.relay.amendments.eviction.as_ref().is_none_or(|evicted| evicted.rolled_back) {
-            return Ok(());
-        }
-        self.settle().await?;
-        let has_failed = self.relay.status == Status::Failed || self.relay.failure.is_some();
-        self.roll_back().await?;
-        self.relay.run(b"BEGIN", Audience::Proxy);
-        if has_failed {
-            self.relay.call(self.greeting.fail, &[], Audience::Proxy);
-        } else {
-            self.relay.sync(Audience::Proxy);
-        }
-        self.insist().await?;
-        self.transaction.opened_at = Some(Instant::now());
-        self.transaction.fences.clear();
-        if self.transaction.block == Block::None {
-            self.transaction.block = Block::Ours;
-        }
-        self.relay.amendments.eviction.iter_mut().for_each(|evicted| evicted.rolled_back = true);
-        Ok(())
-    }
-
     /// Fails the statement at hand with an error of ours, and its transaction with it.
     pub async fn fail(&mut self, problem: Problem, failure: Failure) -> Result<(), Ending> {
         if self.succeeded().await? {
@@ -341,53 +256,5 @@ impl Session {
         if ended.hints.sets_sequence {
             self.proxy.replica.realign(&self.greeting.database).await;
         }
-    }
-
-    /// Ends a request that has been settled: tells the client that we are ready, or sets up another attempt.
-    pub async fn finish(&mut self) -> Result<(), Ending> {
-        self.prepared.reconcile(std::mem::take(&mut self.relay.confirmed), true);
-        let failure = self.relay.failure.take();
-        let can_retry = self.can_retry();
-        let request = std::mem::take(&mut self.request);
-        self.relay.take_answer();
-        self.relay.amendments.position_offset = 0;
-        match self.relay.status {
-            Status::Idle => self.end_transaction(Block::None).await,
-            Status::InBlock | Status::Failed => self.transaction.block = Block::Clients,
-        }
-
-        let again = match failure {
-            Some(Failure::Conflict) => self.retry.attempts < self.proxy.limits.autocommit_retries,
-            Some(Failure::Unmanaged) => !std::mem::replace(&mut self.retry.must_manage, true),
-            Some(Failure::Other) | None => false,
-        };
-        if again && can_retry && self.relay.status == Status::Idle {
-            return self.set_up_retry(request, failure == Some(Failure::Conflict)).await;
-        }
-        self.retry = Retry::default();
-        self.relay.transcript.finish(self.relay.status, &mut self.relay.client.output);
-        Ok(())
-    }
-
-    async fn set_up_retry(&mut self, request: Request, lost: bool) -> Result<(), Ending> {
-        self.relay.transcript.forget();
-        self.retry.messages = request.messages.unwrap_or_default().into();
-        for parse in self.retry.messages.iter().filter(|frame| frame.tag() == b'P') {
-            if let Some(name) = frontend::first_string(parse) {
-                self.relay.close(Target::Statement(name));
-            }
-        }
-        if lost {
-            self.retry.attempts += 1;
-            if let Some(winner) = request.winner {
-                let _ = tokio::time::timeout(RETRY_PATIENCE, self.proxy.replica.reach(winner)).await;
-            }
-            // Rivals on other nodes are retrying too.
-            if self.retry.attempts > 1 {
-                let longest_ms = 1 << self.retry.attempts.min(7);
-                tokio::time::sleep(Duration::from_millis(rand::random_range(0..longest_ms))).await;
-            }
-        }
-        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use super::session::{Block, Session};
 use crate::wire::backend::{Report, Status};
 use crate::wire::frame::Frame;
 use crate::wire::frontend;
-use crate::wire::sql::{self, Hints, Kind, Statement};
+use crate::wire::sql::{self, Hints, Kind, Refusal, Statement};
 
 /// Consecutive statements that go to the server as one Query.
 struct Segment {
@@ -70,6 +70,10 @@ impl Session {
         let text = frontend::first_string(&frame).filter(|text| text.len() + 1 == frame.body().len());
         let statements = text.map(|text| sql::split(text, self.relay.dialect)).unwrap_or_default();
         let (text, several) = (text.unwrap_or_default(), statements.len() > 1);
+        // No rollback undoes a FETCH or a PREPARE.
+        if several && statements.iter().any(|statement| matches!(statement.kind, Kind::Local | Kind::Forget(_))) {
+            self.forgo_retry();
+        }
 
         let mut segments = segments(text, statements, self.transaction.block);
         let is_certain = |segment: &Segment| matches!(segment.plan.kind, Kind::Commit { .. } | Kind::Rollback { .. });
@@ -112,7 +116,12 @@ impl Session {
             return Ok(());
         }
         let hints = Hints { draws_sequence: true, ..Hints::default() };
-        self.execute(&Plan::new(Kind::Write, hints, b""), &frame).await?;
+        let kind = if frontend::writes_large_object(&frame) {
+            Kind::Refused(Refusal::LARGE_OBJECT_WRITE)
+        } else {
+            Kind::Write
+        };
+        self.execute(&Plan::new(kind, hints, b""), &frame).await?;
         self.end_simple_request().await
     }
 

@@ -7,14 +7,13 @@ use tokio::time::Instant;
 use super::amend::Failure;
 use super::prepared::Plan;
 use super::problem::{Ending, Problem};
-use super::relay::Signal;
 use super::replies::Audience;
 use super::session::{Block, Session};
 use crate::protocol::Verdict;
 use crate::wire::backend::{Status, first_value};
 use crate::wire::frame::Frame;
 use crate::wire::frontend::text_array;
-use crate::wire::sql::Kind;
+use crate::wire::sql::{Hints, Kind};
 use crate::writeset::Version;
 
 /// How long a statement or a commit waits behind another node's DDL. PostgreSQL cannot see this wait, and so could
@@ -36,11 +35,14 @@ impl Session {
         // The statement before may have written after all, and can no longer be run again by itself.
         self.transaction.needs_block |= self.request.unmanaged_read;
         let is_pipelined = carrier.tag() == b'E';
-        if !is_pipelined || matches!(plan.kind, Kind::Commit { .. }) {
+        if !is_pipelined && plan.kind != Kind::Begin || matches!(plan.kind, Kind::Commit { .. }) {
             self.open_block_if_needed();
         }
         let follows_another = std::mem::replace(&mut self.request.executed, true);
-        let hints = plan.hints | self.standing_hints;
+        let mut hints = plan.hints | self.standing_hints;
+        // Realigning is dear, and the other kinds can only mention setval.
+        hints.sets_sequence &=
+            matches!(plan.kind, Kind::Write | Kind::Copy | Kind::Local | Kind::Routine { .. } | Kind::Ddl(_));
         self.transaction.hints |= hints;
 
         match &plan.kind {
@@ -70,28 +72,26 @@ impl Session {
             return Ok(());
         }
         self.relay.forward(carrier);
-        self.follow_up(plan, hints.sets_sequence).await
+        self.follow_up(plan, hints).await
     }
 
-    async fn follow_up(&mut self, plan: &Plan, sets_sequence: bool) -> Result<(), Ending> {
-        if plan.hints.changes_setting {
+    async fn follow_up(&mut self, plan: &Plan, hints: Hints) -> Result<(), Ending> {
+        if hints.changes_setting {
             self.consistency = None;
         }
-        let (secret, is_managed) = (self.proxy.replica.secret().to_vec(), self.transaction.block != Block::None);
+        let is_managed = self.transaction.block != Block::None;
         match &plan.kind {
             // Nothing of ours can be sent while the server may be reading COPY data.
             Kind::Copy => self.settle().await?,
             Kind::Forget(name) if self.succeeded().await? => {
                 self.prepared.forget(name.as_deref());
-                self.standing_hints |= plan.hints;
-                self.standing_hints.changes_setting &= name.is_some();
+                self.standing_hints = if name.is_some() { self.standing_hints | plan.hints } else { Hints::default() };
             }
             Kind::Ddl(ddl) if ddl.silent && self.succeeded().await? => {
-                self.relay.call(self.greeting.announce, &[&secret, &plan.text], Audience::Both);
+                self.relay.call(self.greeting.announce, &[self.proxy.replica.secret(), &plan.text], Audience::Both);
             }
-            Kind::Session | Kind::ImportSnapshot | Kind::Forget(_) => {}
-            _ if sets_sequence && is_managed && self.succeeded().await? => {
-                self.relay.call(self.greeting.realign, &[&secret], Audience::Both);
+            _ if hints.sets_sequence && is_managed && self.succeeded().await? => {
+                self.relay.call(self.greeting.realign, &[self.proxy.replica.secret()], Audience::Both);
             }
             _ => {}
         }
@@ -100,7 +100,6 @@ impl Session {
 
     async fn begin(&mut self, carrier: &Frame) -> Result<(), Ending> {
         self.forgo_retry();
-        self.open_block_if_needed();
         if self.transaction.block == Block::Ours {
             if !self.succeeded().await? {
                 return Ok(());
@@ -128,28 +127,36 @@ impl Session {
             }
             return Ok(());
         }
+        let block = self.transaction.block;
+        if block == Block::Ours {
+            return self.repeat_outside_block(&plan.text).await;
+        }
         if !self.succeeded().await? {
             return Ok(());
         }
-        let block = self.transaction.block;
-        if block == Block::Ours {
-            self.roll_back().await?;
-            self.end_transaction(Block::None).await;
-            self.repeat_outside_block(&plan.text).await
+        if self.relay.amendments.eviction.as_ref().is_some_and(|evicted| evicted.rolled_back) {
+            // Its portal may have gone with the evicted transaction.
+            self.relay.run(&plan.text, Audience::Client);
+            self.relay.sync(Audience::Proxy);
         } else {
             self.relay.forward(carrier);
-            if self.succeeded().await? {
-                let chains = block == Block::Clients && plan.kind == Kind::Rollback { chain: true };
-                self.end_transaction(if chains { Block::Clients } else { Block::None }).await;
-            }
-            Ok(())
         }
+        self.insist().await?;
+        if self.relay.failure.is_none() {
+            let chains = block == Block::Clients && plan.kind == Kind::Rollback { chain: true };
+            self.end_transaction(if chains { Block::Clients } else { Block::None }).await;
+        }
+        Ok(())
     }
 
-    /// Gets the client the warning or error that its statement deserves outside a block. Its portal is gone by now.
+    /// Rolls back our block, and gets the client the warning or error that its statement deserves outside one.
     pub async fn repeat_outside_block(&mut self, text: &[u8]) -> Result<(), Ending> {
-        self.relay.run(text, Audience::Client);
-        self.relay.sync(Audience::Proxy);
+        if self.succeeded().await? {
+            self.roll_back().await?;
+            self.end_transaction(Block::None).await;
+            self.relay.run(text, Audience::Client);
+            self.relay.sync(Audience::Proxy);
+        }
         self.settle().await
     }
 
@@ -168,12 +175,15 @@ impl Session {
         match kind {
             Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint | Kind::Session => {}
             // Nothing is known about its age.
-            Kind::ImportSnapshot => self.transaction.began = Some(Version(0)),
-            _ if self.transaction.began.is_some() => {}
-            Kind::Forget(None) | Kind::Local => self.transaction.began = Some(self.proxy.replica.applied()),
+            Kind::ImportSnapshot => (self.transaction.began, self.transaction.is_consistent) = (Some(Version(0)), true),
+            _ if self.transaction.is_consistent => {}
             _ => {
-                self.honour_consistency().await?;
-                self.transaction.began = self.relay.failure.is_none().then(|| self.proxy.replica.applied());
+                // A pool must be able to reset a session, whatever its settings and the state of the cluster.
+                if *kind != Kind::Forget(None) || self.transaction.block != Block::None {
+                    self.honour_consistency().await?;
+                    self.transaction.is_consistent = self.relay.failure.is_none();
+                }
+                self.transaction.began.get_or_insert_with(|| self.proxy.replica.applied());
             }
         }
         Ok(())
@@ -213,24 +223,6 @@ impl Session {
         }
     }
 
-    /// Waits on the cluster, unless the client cancels or the applier needs this transaction's locks.
-    pub async fn interruptible<T>(&mut self, wait: impl Future<Output = T>) -> Result<T, (Problem, Failure)> {
-        tokio::pin!(wait);
-        loop {
-            if let Some(evicted) = self.relay.amendments.eviction.as_ref().filter(|evicted| !evicted.rolled_back) {
-                return Err((Problem::Evicted(evicted.cause.clone()), Failure::Conflict));
-            }
-            tokio::select! {
-                biased;
-                done = &mut wait => return Ok(done),
-                signal = self.relay.signal() => match signal {
-                    Signal::Cancel => return Err((Problem::Cancelled, Failure::Other)),
-                    Signal::Evict(eviction) => drop(self.note_eviction(eviction)),
-                },
-            }
-        }
-    }
-
     /// Stops other nodes from writing to the tables that DDL is about to lock, and waits for what they have written.
     /// Without this, DDL on a busy table would always lose.
     async fn fence(&mut self, names: &[Vec<u8>]) -> Result<(), Ending> {
@@ -242,7 +234,7 @@ impl Session {
         let answer = self.answer().await?;
         let tables = answer.value.as_ref().and_then(first_value).and_then(|json| serde_json::from_slice(json).ok());
         let mut tables: Vec<String> = tables.unwrap_or_default();
-        tables.retain(|table| !self.transaction.fenced_tables.contains(table));
+        tables.retain(|table| !self.transaction.fences.iter().any(|(_, fenced)| fenced.contains(table)));
         if tables.is_empty() {
             return Ok(());
         }
@@ -252,8 +244,7 @@ impl Session {
             let (fence, verdict) = self.proxy.protocol.fence(&self.greeting.database, &tables);
             match self.interruptible(verdict).await {
                 Ok(Verdict::Granted(version)) => {
-                    self.transaction.fences.push(fence);
-                    self.transaction.fenced_tables.extend(tables);
+                    self.transaction.fences.push((fence, tables));
                     return self.catch_up(version).await;
                 }
                 Ok(Verdict::Fenced { subject, node, lifted }) => {

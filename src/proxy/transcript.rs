@@ -83,8 +83,11 @@ impl Transcript {
         }
     }
 
-    pub fn notify(&mut self, notification: Frame) {
+    pub fn notify(&mut self, notification: &Frame, output: &mut BytesMut) {
         self.notifications.put_slice(notification.bytes());
+        if self.notifications.len() > HOLD_BYTES {
+            output.put(std::mem::take(&mut self.notifications));
+        }
     }
 
     pub fn set_parameter(&mut self, status: &Frame) {

@@ -46,6 +46,11 @@ pub fn first_string(frame: &Frame) -> Option<&[u8]> {
     take_string(&mut frame.body())
 }
 
+/// Whether a FunctionCall is of `lo_create`, `lowrite` or their kin. Built-in functions never change their OIDs.
+pub fn writes_large_object(call: &Frame) -> bool {
+    matches!(call.body().try_get_u32(), Ok(715 | 764 | 767 | 955 | 957 | 964 | 1004 | 3172 | 3457 | 3460))
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target<'a> {
     Statement(&'a [u8]),
@@ -100,8 +105,8 @@ pub fn close(output: &mut BytesMut, target: Target) {
     });
 }
 
-pub fn copy_fail(output: &mut BytesMut, reason: &[u8]) {
-    put(output, b'f', |body| put_string(body, reason));
+pub fn copy_fail(reason: &[u8]) -> Frame {
+    Frame::build(b'f', |body| put_string(body, reason))
 }
 
 /// Arguments and result are binary.

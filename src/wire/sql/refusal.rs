@@ -24,7 +24,7 @@ impl Refusal {
         what: "REASSIGN OWNED or an event trigger command inside a routine",
         hint: "Send it as a statement of its own.",
     };
-    pub(super) const LARGE_OBJECT_WRITE: Self =
+    pub const LARGE_OBJECT_WRITE: Self =
         Self { what: "a write to a large object", hint: "Store the data in a bytea column." };
     pub(super) const SESSION_USER: Self =
         Self { what: "DDL that names a role as SESSION_USER", hint: "Write the role's name, or CURRENT_USER." };

@@ -1,7 +1,7 @@
 //! A client cannot tell the proxy from PostgreSQL: the same messages get the same replies, and leave the same rows.
 
 mod random;
-mod script;
+pub mod script;
 mod startup;
 mod transcript;
 
@@ -20,7 +20,11 @@ const SCHEMA: &str = "
     create function farewell() returns trigger language plpgsql as $$
         begin raise notice 'committing %', new.id; return null; end $$;
     create constraint trigger farewell after insert on t initially deferred
-        for each row when (new.v = 'loud') execute function farewell()";
+        for each row when (new.v = 'loud') execute function farewell();
+    create function dawdle() returns trigger language plpgsql as 'begin perform pg_sleep(0.25); return null; end';
+    create constraint trigger dawdle after insert on t initially deferred
+        for each row when (new.v = 'slow') execute function dawdle();
+    create view sly as select put(4)";
 
 const RESET: &str = "drop table if exists extra; delete from child; delete from t";
 

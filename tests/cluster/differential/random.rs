@@ -17,6 +17,7 @@ const WRITES: &[&str] = &[
     "delete from t where id = #",
     "insert into child values (#)",
     "select put(#)",
+    "table sly",
     "with gone as (delete from child returning 1) select count(*) from gone",
 ];
 
@@ -62,8 +63,14 @@ fn statement() -> impl Strategy<Value = String> {
     filled(prop_oneof![4 => select(WRITES), 4 => select(CONTROL), 2 => select(OTHERS)])
 }
 
+/// The proxy opens a block around a pipeline that holds DDL or ends in a Query, and so these lose their warning there.
+fn warns_outside_a_block(sql: &str) -> bool {
+    sql.starts_with("set constraints") || sql.starts_with("set local")
+}
+
 /// Messages of the extended protocol. None waits for a reply, since after an error there is none until the Sync.
 fn extended() -> impl Strategy<Value = String> {
+    let statement = || statement().prop_filter("a known difference", |sql| !warns_outside_a_block(sql));
     let names = || (select(&["-", "a", "b"]), select(&["-", "a", "b"]));
     prop_oneof![
         10 => statement().prop_map(|sql| format!("Run {sql}")),

@@ -55,6 +55,21 @@ impl Script {
         Transcript::new(replies, outcome)
     }
 
+    /// Plays part of a conversation in turns. Returns the tag of each reply, with a row's values, an error's SQLSTATE
+    /// and the transaction's status.
+    #[track_caller]
+    pub fn outline(text: &str, client: &mut Client) -> String {
+        let mut replies = Vec::new();
+        Self::parse(text).send(client, Pace::InTurns, &mut replies).unwrap();
+        let word = |reply: &Message| match reply.tag {
+            b'D' => format!("D({})", reply.row()),
+            b'E' => format!("E({})", reply.field(b'C')),
+            b'Z' => format!("Z({})", char::from(reply.body[0])),
+            tag => char::from(tag).into(),
+        };
+        replies.iter().map(word).collect()
+    }
+
     fn send(&self, client: &mut Client, pace: Pace, replies: &mut Vec<Message>) -> io::Result<()> {
         let mut bytes = self.0.iter().flat_map(|step| step.bytes.iter().copied());
         match pace {

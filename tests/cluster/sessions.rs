@@ -1,0 +1,186 @@
+//! What a session does beyond relaying: second attempts, strong reads, refusals, and outliving its backend.
+
+use crate::differential::script::Script;
+use crate::support::message::{self, PROTOCOL_3_0};
+use crate::support::{Client, Cluster, shared};
+
+const TABLE: &str = "create table t (id int primary key, n int); insert into t values (1, 0)";
+
+/// `bump` adds 1, and then waits for an advisory lock that the test holds. The sequence counts its attempts.
+const BUMP: &str = "
+    create function bump() returns int language sql as $$
+        update t set n = n + 1; select nextval('attempts'::text); select pg_advisory_xact_lock(1); select n from t $$";
+
+/// Has node 2's client lose `losses` times, if it tries that often. Returns the replies to `script`.
+fn lose(cluster: &Cluster, script: &str, losses: usize) -> String {
+    let ([mut rival, mut client], mut gate) = (cluster.clients([1, 2]), cluster.backend(2));
+    rival.run("update t set n = 0");
+    cluster.settle();
+    client.run("create temp sequence attempts; declare held cursor with hold for values (1), (2)");
+    gate.run("select pg_advisory_lock(1)");
+    Script::outline(&format!("{script} => nothing"), &mut client);
+    for _ in 0..losses {
+        gate.comes_to_see("select count(*) from pg_locks where locktype = 'advisory' and not granted", "1");
+        rival.run("update t set n = n + 100");
+        cluster.settle();
+    }
+    gate.run("select pg_advisory_unlock(1)");
+    let replies = Script::outline("Flush => Z", &mut client);
+    format!("{replies} after {}", client.run("select last_value from attempts"))
+}
+
+#[test]
+fn an_autocommit_statement_that_loses_is_run_again_unless_that_would_show() {
+    let cluster = shared(&format!("{TABLE}; {BUMP}"));
+    for (script, losses, outcome) in [
+        ("Query select bump()", 2, "TD(201)CZ(I) after 3"),
+        ("Parse named select bump()\nBind - named\nExecute -\nSync", 2, "12D(201)CZ(I) after 3"),
+        ("Query select bump()", 11, "TE(40001)Z(I) after 11"),
+        ("Run select bump()\nFlush\nSync", 1, "12TE(40001)Z(I) after 1"),
+        ("Query fetch held; select bump()", 1, "TD(1)CTE(40001)Z(I) after 1"),
+        ("Query do 'begin raise notice $$seen$$; perform bump(); end'", 1, "NE(40001)Z(I) after 1"),
+    ] {
+        assert_eq!(lose(&cluster, script, losses), outcome, "{script}");
+    }
+}
+
+#[test]
+fn a_write_hidden_behind_more_rows_than_can_be_held_back_needs_a_block() {
+    let cluster = shared(&format!(
+        "{TABLE}; create function put() returns int language sql as 'update t set n = n + 1 returning n';
+        create view sly as select put(), repeat('x', 100000)"
+    ));
+    let mut client = cluster.client(1);
+    client.fails("table sly", "0A000");
+    client.run("begin; table sly; commit");
+    cluster.all_see("table t", "1|1");
+}
+
+/// Each write keeps the applier busy for long enough that a local snapshot would miss it.
+fn sees_every_commit(cluster: &Cluster, reader: &mut Client, read: &str) {
+    let mut writer = cluster.client(1);
+    for _ in 0..2 {
+        let written = writer.run("with w as (update t set n = n + 1 returning n) select max(n) from w");
+        reader.sees(read, &written);
+    }
+}
+
+#[test]
+fn strong_consistency_sees_every_commit_however_it_is_asked_for() {
+    let cluster = shared(&format!("{TABLE}; insert into t select generate_series(2, 500), 0"));
+    let (read, strong) = ("select max(n) from t", "pgchorus.consistency = strong");
+    let mut reader = cluster.client(2);
+    sees_every_commit(&cluster, &mut reader, &format!("begin; set local {strong}; {read}; commit"));
+    reader.run(&format!("set {strong}"));
+    sees_every_commit(&cluster, &mut reader, read);
+    sees_every_commit(&cluster, &mut reader, &format!("begin; declare c cursor for {read}; fetch c; commit"));
+
+    let mut reader = Client::open(cluster.node(2).port()).unwrap();
+    let options = format!("-c pgchorus.consistency=strong -c search_path={}", cluster.schema);
+    reader.write(&message::startup(PROTOCOL_3_0, &[("user", "postgres"), ("options", &options)])).unwrap();
+    reader.finish().unwrap();
+    reader.run("set pgchorus.consistency = local");
+    reader.run("discard all");
+    sees_every_commit(&cluster, &mut reader, read);
+
+    for owner in ["role postgres", "database postgres"] {
+        cluster.set_up(&format!("alter {owner} set {strong}; update t set n = n + 1"));
+        sees_every_commit(&cluster, &mut cluster.client(2), read);
+        cluster.set_up(&format!("alter {owner} reset pgchorus.consistency; update t set n = n + 1"));
+    }
+}
+
+#[test]
+fn an_unknown_consistency_fails_queries_until_it_is_reset() {
+    let cluster = shared("");
+    let mut client = cluster.client(1);
+    client.run("set pgchorus.consistency = eventual");
+    client.fails("select 1", "22023");
+    client.run("discard all");
+    client.sees("select 1", "1");
+}
+
+/// Starts a commit on node 1 that cannot get its verdict before the other nodes are thawed. Returns the backend's id.
+fn strand(cluster: &Cluster, client: &mut Client, sql: &str) -> String {
+    let pid = client.run("select pg_backend_pid()");
+    [2, 3].into_iter().for_each(|node| cluster.freeze_proxy(node));
+    client.start(sql);
+    let is_waiting = "state = 'idle in transaction' and backend_xid is not null
+        and state_change < clock_timestamp() - interval '150 ms'";
+    cluster.backend(1).comes_to_see(&format!("select {is_waiting} from pg_stat_activity where pid = {pid}"), "t");
+    pid
+}
+
+#[test]
+fn a_commit_that_awaits_its_verdict_survives_timeouts_and_the_loss_of_its_backend_or_client() {
+    let cluster = shared(TABLE);
+    let thaw = || [2, 3].into_iter().for_each(|node| cluster.thaw_proxy(node));
+    let mut client = cluster.client(1);
+    strand(&cluster, &mut client, "set local idle_in_transaction_session_timeout = 100; update t set n = n + 1");
+    thaw();
+    client.finish().unwrap();
+
+    let pid = strand(&cluster, &mut client, "update t set n = n + 1");
+    cluster.backend(1).sees(&format!("select pg_terminate_backend({pid}, 30000)"), "t");
+    thaw();
+    assert_eq!(Script::outline("Flush => Z", &mut client), "CZ(I)");
+    assert_eq!(client.last_words()[0].field(b'C'), "57P01");
+
+    strand(&cluster, &mut cluster.client(1), "update t set n = n + 1");
+    thaw();
+    cluster.client(1).comes_to_see("table t", "1|3");
+}
+
+#[test]
+fn an_idle_transaction_still_times_out() {
+    let cluster = shared(TABLE);
+    let mut client = cluster.client(1);
+    client.run("begin; delete from t; set idle_in_transaction_session_timeout = 50");
+    assert_eq!(client.last_words()[0].field(b'C'), "25P03");
+    cluster.all_see("table t", "1|0");
+}
+
+#[test]
+fn what_cannot_be_replicated_is_refused_at_once() {
+    let cluster =
+        shared(&format!("{TABLE}; create procedure hasty() language plpgsql as 'begin delete from t; commit; end'"));
+    let mut client = cluster.client(1);
+    for (script, replies) in [
+        ("Query call hasty()", "E(0A000)Z(I)"),
+        ("Run call hasty()\nSync", "12nE(0A000)Z(I)"),
+        ("Query begin; call hasty()\nQuery end", "CE(2D000)Z(E)CZ(I)"),
+        ("Query begin; delete from t; prepare transaction 'p'\nQuery end", "CCE(0A000)Z(E)CZ(I)"),
+        ("Query begin; select lo_create(0)\nQuery end", "CE(0A000)Z(E)CZ(I)"),
+    ] {
+        assert_eq!(Script::outline(script, &mut client), replies, "{script}");
+    }
+    let writers = "select oid from pg_proc where proname ~ '^lo(write|_(creat|from|import|put|truncate|unlink))'";
+    for function in client.run(writers).split(';') {
+        let script = format!("Query begin\nCall {function} 0\nQuery end");
+        assert_eq!(Script::outline(&script, &mut client), "CZ(T)E(0A000)Z(E)CZ(I)", "{function}");
+    }
+    cluster.all_see("select *, (select count(*) from pg_largeobject_metadata) from t", "1|0|0");
+}
+
+#[test]
+fn a_large_object_that_a_server_already_has_can_be_read() {
+    let cluster = shared("");
+    let (mut server, mut client) = (cluster.backend(1), cluster.client(1));
+    let object = server.run("select lo_from_bytea(0, 'abc')");
+    client.sees(&format!("select encode(lo_get({object}), 'escape')"), "abc");
+    let (lo_open, loread, for_reading) = (952, 954, 0x40000);
+    let script = format!("Query begin\nCall {lo_open} {object} {for_reading}\nCall {loread} 0 3\nQuery commit");
+    assert_eq!(Script::outline(&script, &mut client), "CZ(T)VZ(T)VZ(T)CZ(I)");
+    server.run(&format!("select lo_unlink({object})"));
+}
+
+#[test]
+fn a_setval_that_is_rolled_back_leaves_each_node_on_its_own_values() {
+    let cluster = shared("create sequence s");
+    for mut client in cluster.clients([1, 2, 3]) {
+        client.fails("select 1 / (setval('s', 1000) - 1000)", "22012");
+    }
+    let mut drawn = cluster.clients([1, 2, 3]).map(|mut client| client.run("select nextval('s')"));
+    drawn.sort();
+    assert!(drawn[0] != drawn[1] && drawn[1] != drawn[2], "{drawn:?}");
+}
