@@ -25,7 +25,6 @@ const CONTROL: &[&str] = &[
     "begin",
     "begin",
     "start transaction isolation level repeatable read",
-    "begin read only",
     "commit",
     "commit",
     "end",
@@ -98,6 +97,8 @@ fn exchange() -> impl Strategy<Value = String> {
         4 => statement().prop_map(|sql| format!("Query {sql}")),
         3 => vec(statement(), 2..6).prop_map(|statements| format!("Query {}", statements.join("; "))),
         6 => vec(extended(), 0..6).prop_map(|messages| format!("{}\nSync", messages.join("\n"))),
+        // Never after a write: the proxy refuses to commit a transaction that has become read-only since.
+        1 => Just("Query rollback\nQuery begin read only".to_owned()),
         1 => copy_data().prop_map(|data| format!("Query copy t (id) from stdin => nothing\n{data} => Z")),
     ]
 }
