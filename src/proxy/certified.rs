@@ -21,6 +21,10 @@ use crate::writeset::{Basis, Version, WriteSet};
 /// How long a commit whose backend has died waits to become visible before it is acknowledged all the same.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(2);
 
+/// A COMMIT runs the queries of held cursors, while every later commit on the node waits. After this long it is
+/// cancelled, and left to the applier.
+const TURN_PATIENCE: Duration = Duration::from_secs(3);
+
 enum Fate {
     Certified { version: Version, turn: Option<Turn> },
     Lost(Problem, Failure),
@@ -73,7 +77,12 @@ impl Session {
         self.relay.call(self.greeting.mark, &[self.proxy.replica.secret(), &version], Audience::Proxy);
         self.relay.run(if chain { b"COMMIT AND CHAIN" } else { b"COMMIT" }, Audience::Proxy);
         self.relay.sync(Audience::Proxy);
-        let committed = self.insist().await.is_ok_and(|answer| answer.error.is_none());
+        let committed = loop {
+            match timeout(TURN_PATIENCE, self.insist()).await {
+                Ok(answer) => break answer.is_ok_and(|answer| answer.error.is_none()),
+                Err(_) => self.proxy.replica.cancel(self.pid).await,
+            }
+        };
         if committed && turn.committed.send(()).is_ok() {
             // The client's next transaction must know that it comes after this one.
             self.proxy.replica.reach(turn.version).await;

@@ -132,6 +132,14 @@ fn a_commit_that_awaits_its_verdict_survives_timeouts_and_the_loss_of_its_backen
 }
 
 #[test]
+fn a_held_cursor_that_never_ends_does_not_stop_the_node() {
+    let cluster = shared(TABLE);
+    let script = "Query update t set n = 1; declare c cursor with hold for select pg_sleep(3600)";
+    assert_eq!(Script::outline(script, &mut cluster.client(1)), "CNCZ(I)");
+    cluster.all_see("table t", "1|1");
+}
+
+#[test]
 fn an_idle_transaction_still_times_out() {
     let cluster = shared(TABLE);
     let mut client = cluster.client(1);
