@@ -22,7 +22,7 @@ class Reach(Enum):
     # It needs nothing from the cluster, so it can strike during another fault.
     NODE = auto()
     # It needs a healthy cluster to begin, or it destroys a copy of the data.
-    MEMBERSHIP = auto()
+    DATA = auto()
     CLUSTER = auto()
 
 
@@ -150,7 +150,7 @@ def fourth_node(scene: Scene, victim: str, _: str) -> Iterator[None]:
     scene.await_commits([SPARE])
     yield
     scene.await_commits([SPARE])
-    scene.operate(SPARE, "verify")
+    scene.testbed.pgchorus(SPARE, "verify")
     scene.operate(victim, "remove", SPARE)
     scene.testbed.docker("kill", SPARE)
     scene.workload.stop(SPARE)
@@ -181,12 +181,12 @@ FAULTS = [
     Fault("cut-callers", Reach.NODE, partition("tcp dport 7401", None)),
     Fault("cut-calls", Reach.NODE, partition(None, "tcp dport 7401")),
     Fault("cut-one-link", Reach.NODE, partition("", "", one_link=True)),
-    Fault("fill-state", Reach.MEMBERSHIP, fill("state"), weight=1, needs_small_disks=True),
-    Fault("fill-postgres", Reach.MEMBERSHIP, fill("postgres"), weight=1, needs_small_disks=True),
-    Fault("wipe-state", Reach.MEMBERSHIP, wipe("state"), weight=1),
-    Fault("wipe-node", Reach.MEMBERSHIP, wipe("state", "postgres"), weight=1),
-    Fault("outrun-log", Reach.MEMBERSHIP, outrun, weight=1),
-    Fault("remove-and-join", Reach.MEMBERSHIP, remove_and_join, weight=1),
-    Fault("fourth-node", Reach.MEMBERSHIP, fourth_node, weight=1),
-    Fault("rebuild", Reach.MEMBERSHIP, rebuild, weight=1),
+    Fault("fill-state", Reach.DATA, fill("state"), needs_small_disks=True),
+    Fault("fill-postgres", Reach.DATA, fill("postgres"), needs_small_disks=True),
+    Fault("wipe-state", Reach.DATA, wipe("state")),
+    Fault("wipe-node", Reach.DATA, wipe("state", "postgres")),
+    Fault("outrun-log", Reach.DATA, outrun),
+    Fault("remove-and-join", Reach.DATA, remove_and_join),
+    Fault("fourth-node", Reach.DATA, fourth_node),
+    Fault("rebuild", Reach.DATA, rebuild),
 ]

@@ -6,6 +6,8 @@ from random import Random
 from faults import Fault, Reach
 from testbed import FOUNDERS
 
+FAULTS_PER_SLOW_FAULT = 10
+
 
 @dataclass(frozen=True)
 class Blow:
@@ -36,11 +38,11 @@ class Episode:
 
 def draw(seed: int, faults: list[Fault], count: int) -> list[Episode]:
     random = Random(seed)
+    quick = [fault for fault in faults if fault.reach is not Reach.DATA]
+    local = [fault for fault in faults if fault.reach is Reach.NODE]
+    slow = [fault for fault in faults if fault.reach is Reach.DATA]
 
-    def blow(reaches: set[Reach], victims: list[str]) -> Blow | None:
-        choices = [fault for fault in faults if fault.reach in reaches]
-        if not choices:
-            return None
+    def blow(choices: list[Fault], victims: list[str]) -> Blow:
         [fault] = random.choices(choices, [fault.weight for fault in choices])
         victim = random.choice(victims)
         other = random.choice([node for node in FOUNDERS if node != victim])
@@ -48,14 +50,21 @@ def draw(seed: int, faults: list[Fault], count: int) -> list[Episode]:
         return Blow(fault, victim, other, random.uniform(3, 6) if random.random() < 0.12 else random.uniform(0, 0.8))
 
     episodes = []
-    while count > 0 and (first := blow(set(Reach), FOUNDERS)):
-        count -= 1
+    drawn = slow_drawn = 0
+    while drawn < count:
+        # The slow ones are rare, so they take turns: consecutive seeds then miss none.
+        is_slow = bool(slow) and (not quick or slow_drawn * FAULTS_PER_SLOW_FAULT <= drawn)
+        first = blow([slow[(seed + slow_drawn) % len(slow)]] if is_slow else quick, FOUNDERS)
+        slow_drawn += is_slow
+        drawn += 1
         during = after = None
-        if count > 0 and first.fault.reach is not Reach.CLUSTER and random.random() < 0.25:
-            during = blow({Reach.NODE}, [first.other])
-            count -= during is not None
-        if count > 0 and random.random() < (0.5 if first.fault.reach is Reach.MEMBERSHIP else 0.2):
-            after = blow({Reach.NODE, Reach.CLUSTER}, FOUNDERS)
-            count -= after is not None
-        episodes.append(Episode(first, during, after, random.uniform(0, 1.5)))
+        if drawn < count and local and first.fault.reach is not Reach.CLUSTER and random.random() < 0.25:
+            during = blow(local, [first.other])
+            drawn += 1
+        if drawn < count and quick and random.random() < (0.5 if is_slow else 0.2):
+            after = blow(quick, FOUNDERS)
+            drawn += 1
+        # A full copy takes seconds, and the next blow should be able to land anywhere in it.
+        episodes.append(Episode(first, during, after, random.uniform(0, 5 if is_slow else 1)))
+    random.shuffle(episodes)
     return episodes
