@@ -1,7 +1,11 @@
 """What a fault acts on: the cluster under load, with a record of events."""
 
+import os
+import socket
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import TypeVar
 
@@ -49,7 +53,7 @@ class Scene:
         """Acts on a session that sees every acknowledged commit."""
 
         def attempt() -> Answer:
-            with connect(self.testbed.address(node)) as connection:
+            with connect(self.testbed.address(node)) as connection, time_limit(connection):
                 connection.execute("set pgchorus.consistency = 'strong'")
                 return action(connection)
 
@@ -57,6 +61,18 @@ class Scene:
 
     def operate(self, node: str, *arguments: str) -> None:
         self.insist(f"{' '.join(arguments)} on {node}", lambda: self.testbed.pgchorus(node, *arguments))
+
+
+@contextmanager
+def time_limit(connection: Connection) -> Iterator[None]:
+    """Hangs up on a node that never answers, which a statement_timeout would leave to that node."""
+    with socket.socket(fileno=os.dup(connection.fileno())) as link:
+        timer = threading.Timer(PATIENCE_SECONDS, link.shutdown, [socket.SHUT_RDWR])
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
 
 
 def others(node: str) -> list[str]:
