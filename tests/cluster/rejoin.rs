@@ -108,7 +108,8 @@ fn a_replica_that_differs_is_named_stops_and_is_rebuilt() {
 
     let mut resident = cluster.client(2);
     cluster.client(1).run("update t set v = 1 where id = 41");
-    let refusal = eventually(|| Client::superuser(cluster.node(2).port(), "public").err().ok_or("still serving"));
+    eventually(|| cluster.log(2).contains("has stopped serving").then_some(()).ok_or("still serving"));
+    let refusal = Client::superuser(cluster.node(2).port(), "public").err().unwrap();
     assert!(refusal.is("57P03") && refusal.to_string().contains("public.t lacks the row (41,0)"), "{refusal}");
     resident.fails("insert into t values (501)", "25006");
     cluster.is_refused(2, &["status"], &["stopped"]);

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
@@ -12,16 +11,11 @@ use crate::writeset::{Version, WriteSet};
 /// How much may wait for the applier. One write set can be larger, and then waits alone.
 const ROOM_BYTES: u32 = 32 << 20;
 
-/// How long a replica may apply nothing, with work waiting, before the log need no longer be kept for it.
-const STUCK_AFTER: Duration = Duration::from_secs(60);
-
 pub struct Feed {
     subscription: Option<Subscription>,
     room: Arc<Semaphore>,
     /// What did not fit. The log is not read further while there is any, so one read bounds it.
     overflow: VecDeque<Certified>,
-    /// What the replica had applied when it was last seen to move or to have room.
-    moved: (Version, Instant),
 }
 
 struct Certified {
@@ -40,7 +34,7 @@ impl Certified {
 impl Feed {
     pub fn new() -> Self {
         let room = Arc::new(Semaphore::new(ROOM_BYTES as usize));
-        Self { subscription: None, room, overflow: VecDeque::new(), moved: (Version(0), Instant::now()) }
+        Self { subscription: None, room, overflow: VecDeque::new() }
     }
 
     pub fn replace(&mut self, subscription: Subscription) {
@@ -63,20 +57,10 @@ impl Feed {
         self.subscription.as_ref().map_or(Version(0), |subscription| subscription.after)
     }
 
-    fn live(&self) -> Option<&Subscription> {
-        self.subscription.as_ref().filter(|subscription| !subscription.feed.is_closed())
-    }
-
-    pub fn progress(&mut self, now: Instant) -> Progress {
-        let progress = self.live().map(|subscription| (subscription.progress)());
-        if progress.is_some_and(|progress| progress.applied != self.moved.0 || !self.is_full()) {
-            self.moved = (progress.unwrap_or_default().applied, now);
-        }
-        progress.unwrap_or_default()
-    }
-
-    pub fn is_stuck(&self, now: Instant) -> bool {
-        self.live().is_none() || now >= self.moved.1 + STUCK_AFTER
+    /// Nothing, while the replica is away.
+    pub fn progress(&self) -> Option<Progress> {
+        let live = self.subscription.as_ref().filter(|subscription| !subscription.feed.is_closed());
+        live.map(|subscription| (subscription.progress)())
     }
 
     pub fn push(&mut self, version: Version, node: Source, write_set: Arc<WriteSet>, origin: Option<Origin>) {

@@ -214,8 +214,10 @@ impl Certify {
         self.proposer.tend(is_reading);
         self.release_held_back(now);
 
-        let progress = self.feed.progress(now);
-        if self.retention.is_over_limit() && !self.is_copying && (self.present.is_none() || self.feed.is_stuck(now)) {
+        let progress = self.feed.progress();
+        let keeps_up = progress.is_some() && !self.feed.is_full() || self.is_copying;
+        let progress = progress.unwrap_or_default();
+        if self.retention.has_waited_enough(keeps_up, progress.applied, now) {
             if self.present.is_some() {
                 tracing::warn!(
                     "the log has outgrown max_log while PostgreSQL was not applying; a full copy will follow"

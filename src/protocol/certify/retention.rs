@@ -17,6 +17,9 @@ use crate::writeset::Version;
 const DRAFT_EVERY: Duration = Duration::from_secs(10);
 const DRAFT_AFTER_BYTES: usize = 16 << 20;
 
+/// The least time for which the log is kept for a replica that applies nothing.
+const PATIENCE: Duration = Duration::from_secs(60);
+
 pub struct Retention {
     path: PathBuf,
     order: Order,
@@ -26,15 +29,43 @@ pub struct Retention {
     drafted_at: Instant,
     read_bytes: usize,
     trimmed_before: LogIndex,
+    stall: Stall,
     /// At most one, so that saves and trims happen in order.
     chore: JoinSet<Result<(), Error>>,
+}
+
+/// When the replica was last seen to move, and how large the log was then.
+struct Stall {
+    applied: Version,
+    since: Instant,
+    log_bytes: u64,
+}
+
+impl Stall {
+    /// A large log is not enough, or a whole cluster whose servers are slow to start would throw all its logs away.
+    /// It must have grown by the limit meanwhile, which shows that other nodes are committing and can be copied.
+    fn is_hopeless(&self, log_bytes: u64, limit_bytes: u64, now: Instant) -> bool {
+        now >= self.since + PATIENCE && log_bytes > self.log_bytes + limit_bytes
+    }
 }
 
 impl Retention {
     pub fn new(path: PathBuf, order: Order, limit_bytes: u64) -> Self {
         let (start, chore) = (LogIndex(0), JoinSet::new());
         let (saved, drafted_at) = ((start, Version(0)), Instant::now());
-        Self { path, order, limit_bytes, saved, draft: None, drafted_at, read_bytes: 0, trimmed_before: start, chore }
+        let stall = Stall { applied: Version(0), since: drafted_at, log_bytes: order.log_bytes() };
+        Self {
+            path,
+            order,
+            limit_bytes,
+            saved,
+            draft: None,
+            drafted_at,
+            read_bytes: 0,
+            trimmed_before: start,
+            stall,
+            chore,
+        }
     }
 
     /// Where this node would start reading after a restart.
@@ -42,8 +73,16 @@ impl Retention {
         self.saved.0
     }
 
-    pub fn is_over_limit(&self) -> bool {
-        self.order.log_bytes() > self.limit_bytes
+    /// Whether the log should no longer be kept for the replica. True once for each `max_log` of growth.
+    pub fn has_waited_enough(&mut self, keeps_up: bool, applied: Version, now: Instant) -> bool {
+        let log_bytes = self.order.log_bytes();
+        self.stall.log_bytes = self.stall.log_bytes.min(log_bytes);
+        let is_hopeless = !keeps_up && self.stall.is_hopeless(log_bytes, self.limit_bytes, now);
+        let has_moved = keeps_up || applied > self.stall.applied;
+        if has_moved || is_hopeless {
+            self.stall = Stall { applied, since: now, log_bytes };
+        }
+        is_hopeless && !has_moved
     }
 
     pub fn note_read(&mut self, bytes: usize) {
@@ -95,19 +134,15 @@ impl Retention {
                 draft.save(&path).inspect(|()| failpoint::reach("after-checkpoint"))
             });
         } else {
-            self.trim(if self.is_over_limit() { self.saved.0 } else { self.saved.0.min(others) });
+            self.trim(if self.order.log_bytes() > self.limit_bytes { self.saved.0 } else { self.saved.0.min(others) });
         }
         Ok(())
     }
 
     /// For when the replica has no use for any of the log.
     pub fn trim_all(&mut self) {
-        while self.chore.try_join_next().is_some() {}
-        if self.chore.is_empty() {
-            self.trimmed_before = LogIndex(0);
-            self.trim(LogIndex(u64::MAX));
-            self.trimmed_before = LogIndex(0);
-        }
+        let order = self.order.clone();
+        tokio::spawn(async move { order.trim(LogIndex(u64::MAX)).await });
     }
 
     fn trim(&mut self, before: LogIndex) {
@@ -119,5 +154,19 @@ impl Retention {
                 Ok(())
             });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_log_is_given_up_only_when_it_has_grown_by_the_limit_during_a_long_stall() {
+        let since = Instant::now();
+        let stall = Stall { applied: Version(5), since, log_bytes: 500 };
+        assert!(!stall.is_hopeless(500, 100, since + 100 * PATIENCE), "over the limit, but nobody commits");
+        assert!(!stall.is_hopeless(900, 100, since + PATIENCE / 2), "one large write set");
+        assert!(stall.is_hopeless(601, 100, since + PATIENCE));
     }
 }
