@@ -53,7 +53,7 @@ impl Session {
             Kind::Database(command) if self.transaction.block == Block::None && !follows_another => {
                 return self.database_command(command, &plan.text).await;
             }
-            Kind::Read if self.transaction.block == Block::None && !self.retry.must_manage => {
+            Kind::Read if self.transaction.block == Block::None && self.can_retry() && !self.retry.must_manage => {
                 self.request.unmanaged_read = true;
             }
             Kind::Session | Kind::ImportSnapshot | Kind::Local | Kind::Forget(_) => {}
