@@ -19,13 +19,12 @@ impl Session {
             (b'B', Some((portal, statement)), _) => {
                 let plan = self.prepared.statement(statement);
                 self.before_snapshot(&plan.kind).await?;
-                self.prepared.bind(portal, plan);
+                self.prepared.set(Target::Portal(portal), Some(plan));
             }
             (b'D', _, Some(Target::Statement(name))) => {
                 self.before_snapshot(&self.prepared.statement(name).kind).await?
             }
-            (b'C', _, Some(Target::Statement(name))) => self.prepared.set_statement(name, None),
-            (b'C', _, Some(Target::Portal(name))) => self.prepared.close_portal(name),
+            (b'C', _, Some(target)) => self.prepared.set(target, None),
             (b'E', ..) => {
                 let plan = self.prepared.portal(frontend::first_string(&frame).unwrap_or_default());
                 return self.execute(&plan, &frame).await;
@@ -55,7 +54,7 @@ impl Session {
                 })
             });
             self.relay.forward(rewritten.as_ref().unwrap_or(frame));
-            self.prepared.set_statement(name, Some(plan));
+            self.prepared.set(Target::Statement(name), Some(plan.into()));
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use crate::wire::frontend::Target;
 use crate::wire::sql::{Hints, Kind};
 
 /// PostgreSQL tells names apart by this many bytes.
@@ -41,8 +42,14 @@ type Name = Box<[u8]>;
 pub struct Prepared {
     statements: HashMap<Name, Arc<Plan>>,
     portals: HashMap<Name, Arc<Plan>>,
-    /// For each unanswered Parse or Close, what the statement was before.
-    unconfirmed: VecDeque<Option<(Name, Option<Arc<Plan>>)>>,
+    unconfirmed: VecDeque<Undo>,
+}
+
+/// What a name meant before an unanswered Parse, Bind or Close.
+struct Undo {
+    is_portal: bool,
+    name: Name,
+    before: Option<Arc<Plan>>,
 }
 
 fn significant(name: &[u8]) -> &[u8] {
@@ -50,40 +57,33 @@ fn significant(name: &[u8]) -> &[u8] {
 }
 
 impl Prepared {
-    /// A Parse, or with no plan a Close.
-    pub fn set_statement(&mut self, name: &[u8], plan: Option<Plan>) {
-        let name = significant(name);
-        let before = match plan {
-            Some(plan) => self.statements.insert(name.into(), Arc::new(plan)),
-            None => self.statements.remove(name),
-        };
-        self.unconfirmed.push_back(Some((name.into(), before)));
+    /// A Parse or a Bind, or with no plan a Close.
+    pub fn set(&mut self, target: Target, plan: Option<Arc<Plan>>) {
+        let (Target::Statement(name) | Target::Portal(name)) = target;
+        let (is_portal, name) = (matches!(target, Target::Portal(_)), significant(name));
+        let before = self.replace(is_portal, name, plan);
+        self.unconfirmed.push_back(Undo { is_portal, name: name.into(), before });
     }
 
-    pub fn close_portal(&mut self, name: &[u8]) {
-        self.portals.remove(significant(name));
-        self.unconfirmed.push_back(None);
+    fn replace(&mut self, is_portal: bool, name: &[u8], plan: Option<Arc<Plan>>) -> Option<Arc<Plan>> {
+        let plans = if is_portal { &mut self.portals } else { &mut self.statements };
+        match plan {
+            Some(plan) => plans.insert(name.into(), plan),
+            None => plans.remove(name),
+        }
     }
 
     /// The first `confirmed` messages have succeeded. If the server has answered all that it will, the rest have not.
     pub fn reconcile(&mut self, confirmed: usize, settled: bool) {
         self.unconfirmed.drain(..confirmed.min(self.unconfirmed.len()));
         while let Some(failed) = self.unconfirmed.pop_back_if(|_| settled) {
-            match failed {
-                Some((name, Some(before))) => drop(self.statements.insert(name, before)),
-                Some((name, None)) => drop(self.statements.remove(&name)),
-                None => {}
-            }
+            self.replace(failed.is_portal, &failed.name, failed.before);
         }
     }
 
     /// `None` forgets all but the unnamed statement, as DEALLOCATE ALL does.
     pub fn forget(&mut self, name: Option<&[u8]>) {
         self.statements.retain(|kept, _| name.map_or(kept.is_empty(), |name| **kept != *name));
-    }
-
-    pub fn bind(&mut self, portal: &[u8], plan: Arc<Plan>) {
-        self.portals.insert(significant(portal).into(), plan);
     }
 
     /// A simple Query replaces the unnamed statement and portal.
@@ -109,17 +109,17 @@ impl Prepared {
 mod tests {
     use super::*;
 
-    fn plan(kind: Kind) -> Option<Plan> {
-        Some(Plan::new(kind, Hints::default(), b""))
+    fn plan(kind: Kind) -> Option<Arc<Plan>> {
+        Some(Arc::new(Plan::new(kind, Hints::default(), b"")))
     }
 
     #[test]
     fn a_parse_or_close_that_fails_leaves_the_statement_as_it_was() {
         let mut prepared = Prepared::default();
-        prepared.set_statement(b"a", plan(Kind::Commit { chain: false }));
-        prepared.set_statement(b"a", plan(Kind::Read));
-        prepared.set_statement(b"a", None);
-        prepared.set_statement(b"b", plan(Kind::Read));
+        prepared.set(Target::Statement(b"a"), plan(Kind::Commit { chain: false }));
+        prepared.set(Target::Statement(b"a"), plan(Kind::Read));
+        prepared.set(Target::Statement(b"a"), None);
+        prepared.set(Target::Statement(b"b"), plan(Kind::Read));
         prepared.reconcile(1, true);
         assert_eq!(prepared.statement(b"a").kind, Kind::Commit { chain: false });
         assert_eq!(prepared.statement(b"b").kind, Kind::Write);

@@ -59,7 +59,7 @@ pub struct Relay {
     pub copying: bool,
     /// The client has been given an error since this was last cleared.
     pub failure: Option<Failure>,
-    /// How many of the client's Parse and Close messages have succeeded since this was last cleared.
+    /// How many of the client's Parse, Bind and Close messages have succeeded since this was last cleared.
     pub confirmed: usize,
     answer: Answer,
     /// What the running statement has asked of the proxy, and is waiting for.
@@ -286,7 +286,7 @@ impl Relay {
             (b'N', _) => self.receive_notice(Report::read(frame.body()), audience),
             (tag, Audience::Client) => {
                 self.say(&frame);
-                self.confirmed += usize::from(matches!(tag, b'1' | b'3'));
+                self.confirmed += usize::from(matches!(tag, b'1' | b'2' | b'3'));
                 if tag == b'G' {
                     self.copying = true;
                     self.release();
