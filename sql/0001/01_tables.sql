@@ -32,7 +32,7 @@ create table pgchorus.version (version bigint primary key);
 --   g                                    statement    a statement of our own making, to be run on the other nodes
 --   s     change count                   state        the roles and databases as they are now
 --   o                                                 a row names an object, which DDL must not have removed
---   b, k, p, w                                        scratch notes of a command in progress
+--   b, e, k, p, w                                     scratch notes of a command in progress
 create unlogged table pgchorus.capture (
     xid xid8 not null default pg_current_xact_id(),
     kind "char" not null,
@@ -60,7 +60,11 @@ create table pgchorus.relation (
     relid oid primary key,
     name text not null,
     materialized bool not null,
+    -- Storing a row runs code of users, so its functions run as its owner.
+    untrusted bool not null,
     columns int not null,
+    -- Changes when the images of its rows change their form.
+    shape text not null,
     -- The indexes, constraints and ancestors that shaped its generated functions.
     parts oid[] not null,
     fingerprint bytea not null
@@ -87,18 +91,32 @@ create view pgchorus.pin (setting, value, types) as values
     ('standard_conforming_strings', 'on', '{}');
 
 -- 'apply' in the applier, 'housekeeping' in our own DDL, and otherwise ''.
--- Only a superuser can set session_replication_role, so nobody else can claim either.
+-- It counts only beside one of two settings that take a superuser, so nobody else can claim either.
 create function pgchorus.mode() returns text language sql stable
-return case when current_setting('session_replication_role') = 'replica'
-    then coalesce(current_setting('pgchorus.mode', true), '') else '' end;
+return case
+    when coalesce(current_setting('pgchorus.mode', true), '') = '' then ''
+    when current_setting('session_replication_role') = 'replica' or current_setting('allow_system_table_mods') = 'on'
+        then current_setting('pgchorus.mode')
+    else '' end;
 
--- Runs our own DDL, unseen by event triggers: ours and the users'.
+create function pgchorus.as_replica(statements text) returns void language plpgsql
+set session_replication_role = replica as $$
+begin
+    execute statements;
+end $$;
+
+-- Runs our own DDL, unseen by event triggers: ours and the users'. Only session_replication_role stops the latter,
+-- but changing it discards every plan that the session has cached, so it is left alone unless there are any.
 create function pgchorus.quietly(statements text) returns void language plpgsql
-set session_replication_role = replica set pgchorus.mode = housekeeping
+set pgchorus.mode = housekeeping set allow_system_table_mods = on
 set check_function_bodies = off set client_min_messages = error
 as $$
 begin
-    execute statements;
+    if exists (select from pg_event_trigger where evtname !~ '^[!~]pgchorus ') then
+        perform pgchorus.as_replica(statements);
+    else
+        execute statements;
+    end if;
 end $$;
 
 create function pgchorus.refuse(what text, hint text) returns void language plpgsql as $$
@@ -106,11 +124,9 @@ begin
     raise feature_not_supported using message = what || ' cannot be replicated', hint = hint;
 end $$;
 
-create function pgchorus.qualified(relation oid) returns text language plpgsql stable as $$
-begin
-    return (select format('%I.%I', n.nspname, c.relname)
-            from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = relation);
-end $$;
+-- Reads the catalog as it is now, which a query in an older snapshot would not.
+create function pgchorus.qualified(relation oid) returns text language sql stable
+return (pg_identify_object('pg_class'::regclass, relation, 0)).identity;
 
 -- The permanent relations of users on which this transaction holds a lock.
 create view pgchorus.locked as

@@ -17,33 +17,29 @@ end $$;
 
 -- Runs at commit, but also when a client says SET CONSTRAINTS ALL IMMEDIATE. To tell which, it queues itself again:
 -- if that call runs at once, constraints are immediate, and it only has to put itself off until the commit.
+-- Rows are found by their addresses, since under SERIALIZABLE an index scan would tie transactions to each other.
 create function pgchorus.guard() returns trigger language plpgsql security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off
 as $$
 declare
-    me constant xid8 := pg_current_xact_id();
+    probe_address tid;
 begin
-    if new.probe then
-        delete from pgchorus.armed where xid = me;
-        return null;
-    end if;
-    if not exists (select from pgchorus.armed where xid = me) then
-        return null;
-    end if;
-    delete from pgchorus.armed where xid = me;
-    if not exists (select from pgchorus.capture where xid = me) then
+    delete from pgchorus.armed where ctid = new.ctid;
+    if new.probe or not found then
         return null;
     end if;
 
-    insert into pgchorus.armed (probe) values (true);
-    if exists (select from pgchorus.armed where xid = me) then
+    insert into pgchorus.armed (probe) values (true) returning ctid into probe_address;
+    delete from pgchorus.armed where ctid = probe_address;
+    if not found then
+        set constraints pgchorus.guard deferred;
+        perform pgchorus.arm();
+    elsif exists (select from pgchorus.capture where xid = pg_current_xact_id()) then
         raise feature_not_supported using
             message = 'a write that bypasses pgchorus cannot be replicated',
             hint = 'Connect to the pgchorus proxy instead of this server.',
             schema = 'pgchorus', constraint = 'guard';
     end if;
-    set constraints pgchorus.guard deferred;
-    perform pgchorus.arm();
     return null;
 end $$;
 

@@ -23,9 +23,13 @@ end $$;
 create function pgchorus.is_leaf(t pg_type) returns bool language sql immutable
 return t.typtype in ('b', 'e', 'p') and not (t.typlen = -1 and t.typelem <> 0);
 
--- The reg* types, which store an OID and print a name.
+-- The types that store an OID and print a name.
 create function pgchorus.names_an_object(t pg_type) returns bool language sql immutable
-return t.oid < 16384 and t.typname ~ '^reg';
+return t.oid < 16384 and t.typname ~ '^(reg|aclitem)';
+
+-- A column of the row `side`. Always quoted, since PL/pgSQL reserves words that SQL does not.
+create function pgchorus.field(side text, column_name name) returns text language sql immutable
+return side || '."' || replace(column_name, '"', '""') || '"';
 
 create function pgchorus.base_type(type oid) returns oid language plpgsql stable as $$
 declare
@@ -38,6 +42,17 @@ create function pgchorus.collate_clause(collation_oid oid) returns text language
 begin
     return coalesce((select format(' collate %s.%I', collnamespace::regnamespace, collname)
                      from pg_collation where oid = collation_oid), '');
+end $$;
+
+-- Whether all strings within a value are equal only if their bytes are.
+create function pgchorus.collates_by_bytes(type oid, collation_oid oid) returns bool language plpgsql stable as $$
+begin
+    return not exists (
+        select from pgchorus.types_within(array[type]) t
+        left join pg_attribute a on a.attrelid = t.typrelid
+        left join pg_range g on g.rngtypid = t.oid
+        join pg_collation c on c.oid in (collation_oid, t.typcollation, a.attcollation, g.rngcollation)
+        where not c.collisdeterministic);
 end $$;
 
 -- What to hash for a value, or null if nothing can stand for it.
@@ -53,13 +68,14 @@ begin
                where c.opcdefault and c.opcintype = case t.oid
                    when 'varchar'::regtype then 'text'::regtype when 'cidr'::regtype then 'inet'::regtype else t.oid end)),
            bool_and(t.typtype = 'e' or pgchorus.names_an_object(t) or t.oid = any (
-               '{bool, int2, int4, int8, uuid, money, bit, varbit, date, timestamp, timestamptz, bytea, tsvector}'::regtype[]))
+               '{bool, int2, int4, int8, uuid, money, bit, varbit, date, timestamp, timestamptz, bytea, tsvector}'::regtype[])
+               or t.oid in ('text'::regtype, 'varchar'::regtype) and pgchorus.collates_by_bytes(type, collation_oid))
     into hashable, spelt_one_way
     from pgchorus.types_within(array[type]) t where pgchorus.is_leaf(t);
 
     return case
         when hashable then format('(%s)%s', value, pgchorus.collate_clause(collation_oid))
-        when spelt_one_way then format('format(''%%s'', %s)', value)
+        when spelt_one_way then format('pg_catalog.format(''%%s'', %s)', value)
     end;
 end $$;
 
@@ -74,21 +90,22 @@ begin
 end $$;
 
 -- The key columns of a unique or exclusion index: as an expression over a row, and with the operator that makes two
--- of them clash. A plain column is prefixed with `qualifier`.
-create function pgchorus.index_columns(index pg_index, qualifier text)
+-- of them clash. A plain column is taken from the row `side`, if one is given.
+create function pgchorus.index_columns(index pg_index, side text)
 returns table (place int, value text, term text, type oid, operator_oid oid) language plpgsql stable rows 2 as $$
 declare
-    clash constant oid[] := (select conexclop from pg_constraint where conindid = index.indexrelid and contype = 'x');
+    clash constant oid[] := (
+        select conexclop from pg_constraint where conrelid = index.indrelid and conindid = index.indexrelid and contype = 'x');
 begin
     for place in 1 .. index.indnkeyatts loop
         if index.indkey[place - 1] <> 0 then
-            select qualifier || quote_ident(attname), atttypid into value, type
+            select coalesce(pgchorus.field(side, attname), quote_ident(attname)), atttypid into value, type
             from pg_attribute where attrelid = index.indrelid and attnum = index.indkey[place - 1];
         else
             value := pg_get_indexdef(index.indexrelid, place, false);
-            -- The index may store another type than its expression yields, so ask the expression.
-            execute format('select pg_typeof((select %s from only %s where false))', value, index.indrelid::regclass)
-            into type;
+            -- Not by planning the expression, which would run its constant calls as a superuser.
+            select case c.opckeytype when 0 then a.atttypid else c.opcintype end into type from pg_attribute a, pg_opclass c
+            where a.attrelid = index.indexrelid and a.attnum = place and c.oid = index.indclass[place - 1];
         end if;
         operator_oid := coalesce(clash[place], (
             select o.amopopr from pg_opclass c join pg_amop o on o.amopfamily = c.opcfamily
@@ -101,7 +118,7 @@ begin
 end $$;
 
 create function pgchorus.hash_call(terms text) returns text language sql immutable
-return coalesce('hash_record_extended(row(' || terms || '), 0)', '0::bigint');
+return coalesce('pg_catalog.hash_record_extended(row(' || terms || '), 0)', '0::bigint');
 
 -- The bytes of one claim. Modes: u is a value that the applier's insert waits for; U is one that it does not wait
 -- for; r is a reference to such a value, which any number of transactions may share.
@@ -112,12 +129,17 @@ return format('decode(%L, ''hex'') || int8send(%s)',
 -- A PL/pgSQL statement that adds to `claims` when the row `side` (old or new) differs from the other in `columns`.
 create function pgchorus.claim_statement(side text, columns name[], claim text) returns text language sql stable
 return format(
-    E'    if operation = %L or operation = ''UPDATE'' and not record_image_eq(row(%s), row(%s)) then\n'
+    E'    if operation = %L or operation = ''UPDATE'' and not pg_catalog.record_image_eq(row(%s), row(%s)) then\n'
     '        claims := claims || coalesce(%s, '''');\n    end if;\n',
     case side when 'new' then 'INSERT' else 'DELETE' end,
-    (select string_agg(format('old.%I', c), ', ') from unnest(columns) c),
-    (select string_agg(format('new.%I', c), ', ') from unnest(columns) c),
+    (select string_agg(pgchorus.field('old', c), ', ') from unnest(columns) c),
+    (select string_agg(pgchorus.field('new', c), ', ') from unnest(columns) c),
     claim);
+
+-- A query for expressions over a table's columns, as they are in the new row.
+create function pgchorus.over_new_row(relation oid, expressions text, condition text) returns text language sql stable
+return format('(select %s from (select new.*) %I where %s)',
+    expressions, (select relname from pg_class where oid = relation), coalesce(condition, 'true'));
 
 -- Claims the new value of a unique or exclusion index. The old one needs no claim: nobody can take it before seeing
 -- the commit that freed it.
@@ -136,16 +158,15 @@ declare
     claim text;
 begin
     select string_agg(value, ', ' order by place), string_agg(term, ', ' order by place) into key_values, terms
-    from pgchorus.index_columns(index, case when plain then 'new.' else '' end);
+    from pgchorus.index_columns(index, case when plain then 'new' end);
 
     claim := pgchorus.claim_call(case when index.indimmediate then 'u' else 'U' end,
         concat_ws(' ', 'index', pgchorus.qualified(index.indrelid), key_values, predicate), terms);
     if not index.indnullsnotdistinct then
-        claim := format('case when num_nulls(%s) = 0 then %s end', key_values, claim);
+        claim := format('case when pg_catalog.num_nulls(%s) = 0 then %s end', key_values, claim);
     end if;
     if not plain then
-        claim := format('(select %s from (select new.*) %I where %s)',
-            claim, (select relname from pg_class where oid = index.indrelid), coalesce(predicate, 'true'));
+        claim := pgchorus.over_new_row(index.indrelid, claim, predicate);
     end if;
     return pgchorus.claim_statement('new', read_columns, claim);
 end $$;
@@ -167,7 +188,7 @@ begin
                case when own_type = parent_type or array[own_type, parent_type]::regtype[] <@ integers then value
                     when own_type < 16384 then format('%s::%s', value, format_type(parent_type, -1))
                     -- A cast from a user's type is that user's code.
-                    else format('format(''%%s'', %s)::%s', value, format_type(parent_type, -1)) end,
+                    else format('pg_catalog.format(''%%s'', %s)::%s', value, format_type(parent_type, -1)) end,
                parent_type, p.attcollation), ', ' order by p.attname)
     into columns, parent_columns, key_values, terms
     from unnest(fk.conkey, fk.confkey) k (child, parent)
@@ -176,9 +197,9 @@ begin
     lateral (select case when as_child then c.attname else p.attname end,
                     pgchorus.base_type(case when as_child then c.atttypid else p.atttypid end),
                     pgchorus.base_type(p.atttypid)) types (own_name, own_type, parent_type),
-    lateral (select format('%s.%I', side, own_name)) _ (value);
+    lateral (select pgchorus.field(side, own_name)) _ (value);
 
-    return pgchorus.claim_statement(side, columns, format('case when num_nulls(%s) = 0 then %s end', key_values,
+    return pgchorus.claim_statement(side, columns, format('case when pg_catalog.num_nulls(%s) = 0 then %s end', key_values,
         pgchorus.claim_call(case when as_child then 'r' else 'U' end,
             concat_ws(' ', 'reference', pgchorus.qualified(coalesce(pg_partition_root(fk.confrelid), fk.confrelid)),
                 parent_columns),

@@ -7,38 +7,13 @@ begin
         select atttypid from pg_attribute where attrelid = relation and attnum > 0 and not attisdropped));
 end $$;
 
--- The expression trees that PostgreSQL evaluates when a row is stored in a table.
-create function pgchorus.expression_trees(relation oid) returns text language plpgsql stable as $$
-begin
-    return (select string_agg(tree, ' ') from (
-        select conbin::text from pg_constraint where conrelid = relation
-        union all select conbin::text from pg_constraint
-            where conrelid = 0 and contypid = any (array(select oid from pgchorus.column_types(relation)))
-        union all select nullif(concat(indexprs, indpred), '') from pg_index where indrelid = relation
-        union all select adbin::text from pg_attrdef join pg_attribute on attrelid = adrelid and attnum = adnum
-            where adrelid = relation and attgenerated <> ''
-        union all select partexprs::text from pg_partitioned_table
-            where partrelid in (select relid from pg_partition_ancestors(relation))
-        union all select ':funcid ' || rngsubdiff::oid from pg_range
-            where rngsubdiff <> 0 and rngtypid in (select oid from pgchorus.column_types(relation))
-    ) _ (tree));
-end $$;
-
--- Whether those trees can run anything but immutable built-in code. If so, they run as the table's owner.
-create function pgchorus.runs_user_code(trees text) returns bool language plpgsql stable as $$
-begin
-    return trees is not null and (trees ~ '[{](COERCETODOMAIN|COERCEVIAIO) ' or exists (
-        select from pg_proc p join pg_language l on l.oid = p.prolang
-        where p.oid = any (array(select m[1]::oid from regexp_matches(trees, E':(?:op)?funcid (\\d+)', 'g') m))
-            and not (p.provolatile = 'i' and (p.oid < 16384 or l.lanname in ('c', 'internal')))));
-end $$;
-
 create function pgchorus.pin_clauses(relation oid, every_pin bool) returns text language plpgsql stable as $$
+declare
+    held constant pg_type[] := array(select pgchorus.column_types(relation));
 begin
-    return (select concat('set search_path = pg_catalog, pg_temp', string_agg(format(' set %s = %L', setting, value), ''))
-            from pgchorus.pin
-            where every_pin or exists (select from pgchorus.column_types(relation) t
-                where t.oid = any (types) or t.oid >= 16384 and t.typtype = 'b' and pgchorus.is_leaf(t)));
+    return coalesce((select string_agg(format(' set %s = %L', setting, value), '') from pgchorus.pin
+        where every_pin or exists (select from unnest(held) t
+            where t.oid = any (types) or t.oid >= 16384 and t.typtype = 'b' and pgchorus.is_leaf(t))), '');
 end $$;
 
 -- The sequences that an insert draws from by default, which for a partition includes its ancestors'.
@@ -65,12 +40,27 @@ begin
         return case side when 'old' then 'hashtextextended(old_image collate "C", 0)' else 'null' end;
     end if;
     return pgchorus.hash_call(
-        (select string_agg(term, ', ' order by place) from pgchorus.index_columns(primary_key, side || '.')));
+        (select string_agg(term, ', ' order by place) from pgchorus.index_columns(primary_key, side)));
 end $$;
 
-create function pgchorus.has_object_names(relation oid) returns bool language plpgsql stable as $$
+-- The columns whose values hold the names of objects.
+create function pgchorus.naming_columns(relation oid) returns setof pg_attribute language plpgsql stable rows 1 as $$
 begin
-    return exists (select from pgchorus.column_types(relation) t where pgchorus.names_an_object(t));
+    if exists (select from pgchorus.column_types(relation) t where pgchorus.names_an_object(t)) then
+        return query select * from pg_attribute where attrelid = relation and attnum > 0
+            and exists (select from pgchorus.types_within(array[atttypid]) t where pgchorus.names_an_object(t));
+    end if;
+end $$;
+
+-- A statement that checks those names: all new ones, and the old ones by which the applier will find the row.
+create function pgchorus.naming_statement(relation oid) returns text language plpgsql stable as $$
+declare
+    key constant int2vector := (select indkey from pg_index where indrelid = relation and indisprimary);
+begin
+    return (select format(E'    perform pgchorus.check_object_names(%s, new_image, concat_ws('','', %s), concat_ws('','', %s));\n',
+            relation, string_agg(pgchorus.field('new', attname), ', '),
+            coalesce(string_agg(pgchorus.field('old', attname), ', ') filter (where key is null or attnum = any (key)), 'null'))
+        from pgchorus.naming_columns(relation) having count(*) > 0);
 end $$;
 
 -- Images are made by format(), because a table's owner can redefine the cast to text.
@@ -87,6 +77,9 @@ declare
     claims bytea := '';
 begin
     if pgchorus.mode() <> '' then
+        if current_setting('pgchorus.applying', true) not in ('', '%7$s') then
+            raise triggered_data_change_violation using message = 'the code of another table has written to this one';
+        end if;
         return null;
     end if;
     if operation <> 'INSERT' then
@@ -104,21 +97,26 @@ begin
 end
 $body$,
         pgchorus.qualified(relation), pgchorus.row_key(relation, 'old'), pgchorus.row_key(relation, 'new'),
-        claim_statements,
-        case when pgchorus.has_object_names(relation)
-            then format(E'    perform pgchorus.check_object_names(%s, new_image);\n', relation) end,
-        pgchorus.default_sequences(relation));
+        pgchorus.naming_statement(relation), claim_statements, pgchorus.default_sequences(relation), relation);
 end $$;
 
--- A reg* value travels as a name, which must lead every node to the same object.
-create function pgchorus.check_object_names(relation oid, image text) returns void language plpgsql as $$
+-- Such a value travels as a name, which must lead every node to the same object.
+create function pgchorus.check_object_names(relation oid, image text, new_names text, identifying_names text)
+returns void language plpgsql as $$
 begin
-    if exists (select from pg_class where relnamespace = pg_my_temp_schema() and strpos(image, relname) > 0) then
+    if pg_my_temp_schema() <> 0 and exists (
+        select from pgchorus.temporary_object
+        where quote_ident(name) = any (regexp_split_to_array(replace(new_names, 'pg_temp.', ''), '[][{}(),]')))
+    then
         perform pgchorus.refuse('a reference to a temporary object', 'Store its name as text.');
+    elsif identifying_names ~ '(^|[{(,])[0-9]{5,}($|[}),])' then
+        perform pgchorus.refuse('a change to a row that is known by the OID of a dropped object',
+            'Give the table a primary key of other columns, or use TRUNCATE.');
     end if;
+    perform pgchorus.note_shared_state();
     perform pgchorus.note('o', null);
     -- Fails for a name that is overloaded.
-    if not pgchorus.runs_user_code(pgchorus.expression_trees(relation)) then
+    if not (select untrusted from pgchorus.relation r where relid = relation) then
         execute format('select $1::%s', pgchorus.qualified(relation)) using image;
     end if;
 end $$;
@@ -137,7 +135,7 @@ begin
             select held.place, wanted.new_image::%1$s as new_row
             from (select *, row_number() over (partition by old_image collate "C") as nth from %2$s) wanted
             join (select place, image, row_number() over (partition by image collate "C") as nth
-                  from (select ctid, format('%%s', held.*) from only %1$s held) held (place, image)
+                  from (select ctid, pg_catalog.format('%%s', held.*) from only %1$s held) held (place, image)
                   where image in (select old_image from %2$s)) held
             on held.image = wanted.old_image and held.nth = wanted.nth$q$, name, source);
         condition := 'target.ctid = change.place';
@@ -149,18 +147,28 @@ begin
                c.value, format_type(pgchorus.base_type(c.type), -1), o.oprnamespace::regnamespace, o.oprname),
                ' and ' order by c.place)
     into condition
-    from pgchorus.index_columns(primary_key, '') c join pg_operator o on o.oid = c.operator_oid;
+    from pgchorus.index_columns(primary_key, null) c join pg_operator o on o.oid = c.operator_oid;
     -- A reg* value whose object is gone prints as an OID, which differs between nodes.
-    if not pgchorus.has_object_names(relation) then
-        condition := condition || ' and format(''%s'', target.*) = change.old_image';
+    if not exists (select from pgchorus.naming_columns(relation)) then
+        condition := condition || ' and pg_catalog.format(''%s'', target.*) = change.old_image';
+    end if;
+    -- Until a deferrable key is checked, it too can have equal rows.
+    if not primary_key.indimmediate then
+        query := format($q$
+            select (select ctid from only %s target where %s offset change.nth - 1 limit 1) as place, new_row
+            from (select *, row_number() over (partition by old_image collate "C") as nth from (%s) _) change$q$,
+            name, condition, query);
+        condition := 'target.ctid = change.place';
     end if;
 end $$;
 
 -- Takes the images to delete, to update from, to update to, and to insert. Returns whether every old row was there.
 create function pgchorus.apply_source(relation oid) returns text language plpgsql stable as $$
 declare
-    deleted record := pgchorus.row_match(relation, 'unnest($1, null::text[]) _ (old_image, new_image)');
-    updated record := pgchorus.row_match(relation, 'unnest($2, $3) _ (old_image, new_image)');
+    deleted record := pgchorus.row_match(relation,
+        'rows from (pg_catalog.unnest($1), pg_catalog.unnest(null::text[])) _ (old_image, new_image)');
+    updated record := pgchorus.row_match(relation,
+        'rows from (pg_catalog.unnest($2), pg_catalog.unnest($3)) _ (old_image, new_image)');
     stored text;
     new_values text;
     assignments text;
@@ -182,19 +190,19 @@ declare
     deleted bigint := 0;
     updated bigint := 0;
 begin
-    if cardinality($1) > 0 then
+    if pg_catalog.cardinality($1) > 0 then
         delete from only %1$s target using (%2$s offset 0) change where %3$s;
         get diagnostics deleted = row_count;
     end if;
-    if cardinality($2) > 0 then
+    if pg_catalog.cardinality($2) > 0 then
         %4$s
     end if;
-    if deleted <> cardinality($1) or updated <> cardinality($2) then
+    if deleted <> pg_catalog.cardinality($1) or updated <> pg_catalog.cardinality($2) then
         return false;
     end if;
-    if cardinality($4) > 0 then
+    if pg_catalog.cardinality($4) > 0 then
         insert into %1$s %5$s overriding system value
-        select %6$s from (select image::%1$s as new_row from unnest($4) image offset 0) change;
+        select %6$s from (select image::%1$s as new_row from pg_catalog.unnest($4) image offset 0) change;
     end if;
     return true;
 end
@@ -207,24 +215,28 @@ $body$,
         '(' || stored || ')', new_values);
 end $$;
 
--- The DDL that creates or replaces a relation's functions.
-create function pgchorus.function_definitions(relation pg_class) returns text language plpgsql stable as $$
+-- The DDL that creates or replaces a relation's functions. `trees` are its expression trees.
+create function pgchorus.function_definitions(relation pg_class, trees text) returns text language plpgsql stable as $$
 declare
-    trees constant text := pgchorus.expression_trees(relation.oid);
+    define constant text := 'create or replace function pgchorus.%s returns %s language plpgsql security definer '
+        'set search_path = %s %s as %L;';
     pins constant text := pgchorus.pin_clauses(relation.oid, trees is not null);
     untrusted constant bool := pgchorus.runs_user_code(trees);
-    define constant text := 'create or replace function pgchorus.%1$s returns %2$s language plpgsql security definer '
-        '%3$s as %4$L; revoke all on function pgchorus.%1$s from public; alter function pgchorus.%1$s owner to %5$s;';
-    runner constant text := case when untrusted then relation.relowner::regrole::text else 'current_user' end;
+    own_path constant text := 'pg_catalog, pg_temp';
+    -- Another path would change how the names of objects are printed.
+    path constant text := case when untrusted and not exists (select from pgchorus.naming_columns(relation.oid))
+        then pgchorus.user_code_path(relation, trees) else own_path end;
     -- A plan made while the table was small must not go on scanning it once it has grown.
     planner constant text := case when exists (select from pg_index where indrelid = relation.oid and indisprimary)
         then ' set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off'
         else ' set plan_cache_mode = force_custom_plan' end;
+    -- A check that writes must not do so again. Its error leads to the forced mode, which runs no checks.
+    confinement constant text := case when untrusted then format(' set pgchorus.applying = %s', relation.oid) end;
     claims text;
     definitions text;
 begin
     definitions := format(define, format('apply_%s(text[], text[], text[], text[])', relation.oid), 'bool',
-        pins || planner, pgchorus.apply_source(relation.oid), runner);
+        path, concat(pins, planner, confinement), pgchorus.apply_source(relation.oid));
     if relation.relkind = 'm' then
         return definitions;
     end if;
@@ -232,12 +244,11 @@ begin
     claims := pgchorus.claim_statements(relation.oid);
     if untrusted then
         definitions := definitions || format(define,
-            format('claims_%s(operation text, old record, new record)', relation.oid), 'bytea', pins,
-            format(E'#variable_conflict use_column\ndeclare\n    claims bytea := '''';\nbegin\n%s    return claims;\nend',
-                claims),
-            runner);
+            format('claims_%s(operation text, old record, new record)', relation.oid), 'bytea', path, pins,
+            format(E'#variable_conflict use_column\ndeclare\n    claims bytea := '''';\nbegin\n%s%s    return claims;\nend',
+                pgchorus.rehearsal(relation.oid), claims));
         claims := format(E'    claims := pgchorus.claims_%s(operation, old, new);\n', relation.oid);
     end if;
-    return definitions || format(define, format('capture_%s()', relation.oid), 'trigger', pins,
-        pgchorus.capture_source(relation.oid, claims), 'current_user');
+    return definitions || format(define, format('capture_%s()', relation.oid), 'trigger', own_path, pins,
+        pgchorus.capture_source(relation.oid, claims));
 end $$;

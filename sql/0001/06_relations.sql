@@ -1,30 +1,33 @@
 -- Keeps each relation's capture in step with its definition.
 
 create function pgchorus.is_replicated(relation pg_class) returns bool language sql stable
-return relation.relkind in ('r', 'm', 'S') and relation.relpersistence <> 't' and relation.oid >= 16384
+return relation.relkind in ('r', 'p', 'm', 'S') and relation.relpersistence <> 't' and relation.oid >= 16384
     and relation.relnamespace <> 'pgchorus'::regnamespace;
 
 -- One TRUNCATE empties all its tables at once, but fires their triggers one by one, with users' triggers between.
--- So the tables are noted before, and the first trigger to run afterwards records them together.
+-- So the tables are noted before, and the first trigger to run afterwards records them together. The depth tells
+-- them from those of a TRUNCATE inside a user's trigger.
 create function pgchorus.capture_truncate() returns trigger language plpgsql security definer as $$
 declare
     me constant xid8 := pg_current_xact_id();
-    tables text;
+    tables text[];
     restarted oid;
 begin
     if pgchorus.mode() <> '' then
         return null;
     elsif tg_when = 'BEFORE' then
-        perform pgchorus.note('p', pgchorus.qualified(tg_relid));
+        perform pgchorus.note('p', pgchorus.qualified(tg_relid), pg_trigger_depth()::text);
         return null;
     end if;
 
-    with emptied as (delete from pgchorus.capture where xid = me and kind = 'p' returning subject)
-    select string_agg('only ' || subject, ', ') into tables from emptied;
+    with emptied as (
+        delete from pgchorus.capture c where xid = me and kind = 'p' and c.old = pg_trigger_depth()::text returning subject)
+    select array_agg(subject) into tables from emptied;
     if tables is null then
         return null;
     end if;
-    perform pgchorus.note('t', tables);
+    perform pgchorus.note('t', 'only ' || array_to_string(tables, ', only '));
+    perform pgchorus.note('x', unnest(tables));
 
     -- RESTART IDENTITY.
     for restarted in
@@ -39,26 +42,33 @@ end $$;
 
 -- Puts back any trigger that is missing or switched off. They are marked internal, as those of a foreign key are,
 -- which keeps them out of dumps and out of DISABLE TRIGGER USER. The name sorts first, so they fire first.
-create function pgchorus.ensure_triggers(relation oid) returns void language plpgsql as $$
+-- A partitioned table holds no rows, but its own AFTER TRUNCATE triggers fire before those of its partitions.
+create function pgchorus.ensure_triggers(relation pg_class) returns void language plpgsql as $$
 declare
-    wanted record;
+    creations text;
+    enablings text;
+    names text[];
 begin
-    for wanted in
-        select * from (values
-            ('!pgchorus rows', 'after insert or update or delete', 'row', 'capture_' || relation),
-            ('!pgchorus before truncate', 'before truncate', 'statement', 'capture_truncate'),
-            ('!pgchorus after truncate', 'after truncate', 'statement', 'capture_truncate')
-        ) _ (name, events, level, routine)
-        where not exists (select from pg_trigger where tgrelid = relation and tgname = name and tgenabled = 'A'
-            and tgfoid = format('pgchorus.%s', routine)::regproc)
-    loop
-        perform pgchorus.quietly(format($ddl$
-            drop trigger if exists %1$I on %2$s;
-            create trigger %1$I %3$s on %2$s for each %4$s execute function pgchorus.%5$s();
-            update pg_trigger set tgisinternal = true where tgrelid = %6$s and tgname = %1$L;
-            alter table %2$s enable always trigger %1$I$ddl$,
-            wanted.name, relation::regclass, wanted.events, wanted.level, wanted.routine, relation));
-    end loop;
+    select string_agg(format(
+               case when t.oid is not null then 'drop trigger %1$I on %2$s; ' else '' end
+                   || 'create trigger %1$I %3$s on %2$s for each %4$s execute function pgchorus.%5$s();',
+               name, relation.oid::regclass, events, level, routine), ' '),
+           string_agg(format('enable always trigger %I', name), ', '), array_agg(name)
+    into creations, enablings, names
+    from (values
+        ('!pgchorus rows', 'after insert or update or delete', 'row', 'capture_' || relation.oid),
+        ('!pgchorus before truncate', 'before truncate', 'statement', 'capture_truncate'),
+        ('!pgchorus after truncate', 'after truncate', 'statement', 'capture_truncate')
+    ) _ (name, events, level, routine)
+    left join pg_trigger t on tgrelid = relation.oid and tgname = name
+    where (relation.relkind = 'r' or events = 'after truncate')
+        and (tgenabled = 'A' and tgfoid = to_regproc('pgchorus.' || routine)) is not true;
+
+    if names is not null then
+        perform pgchorus.quietly(creations);
+        update pg_trigger set tgisinternal = true where tgrelid = relation.oid and tgname = any (names::name[]);
+        perform pgchorus.quietly(format('alter table only %s %s', relation.oid::regclass, enablings));
+    end if;
 end $$;
 
 -- The applier relies on session_replication_role to keep users' triggers and rules from acting a second time.
@@ -73,61 +83,121 @@ begin
     end if;
 end $$;
 
+-- Refuses a table whose rows could not be read back, or would depend on OIDs, which differ between nodes.
+create function pgchorus.check_portable(relation oid) returns void language plpgsql as $$
+begin
+    if exists (select from pgchorus.column_types(relation) where typcategory = 'Z' and typname <> 'char'
+               or typname = 'gtsvector')
+    then
+        perform pgchorus.refuse('a column of a type that has no input', 'Cast it to text.');
+    elsif exists (select from pg_attrdef where adrelid = relation and adbin::text like '%:varattno -%') then
+        perform pgchorus.refuse('a column generated from tableoid', 'Select tableoid in the query instead.');
+    elsif exists (
+        select from pg_partitioned_table p where partrelid = relation and partstrat = 'h' and (
+            exists (select from pg_opclass where oid = any (partclass) and opcintype = 'anyenum'::regtype)
+            or exists (select from pgchorus.types_within(array(
+                    select atttypid from pg_attribute where attrelid = relation and attnum = any (partattrs))) t
+                where t.typtype = 'e' or pgchorus.names_an_object(t))))
+    then
+        perform pgchorus.refuse('hash partitioning by an enum or a reg* type', 'Partition by LIST.');
+    end if;
+end $$;
+
+-- The columns of a relation, and of the row types within them.
+create function pgchorus.shape(relation oid) returns text language plpgsql stable as $$
+declare
+    rows_within constant oid[] := relation || array(select typrelid from pgchorus.column_types(relation) where typrelid <> 0);
+begin
+    return md5(array(select (attrelid, attnum, atttypid, atttypmod, attcollation) from pg_attribute
+                     where attrelid = any (rows_within) and attnum > 0 order by attrelid, attnum)::text);
+end $$;
+
+-- Makes a relation's functions parts of it, so that they are dropped with it and pg_dump leaves them out. No role
+-- may call them, whatever the default privileges, and commands on what a role owns pass them by.
+create function pgchorus.attach_functions(relation pg_class, untrusted bool) returns void language plpgsql as $$
+declare
+    routines constant oid[] := array(select oid from pg_proc where pronamespace = 'pgchorus'::regnamespace
+        and proname = any (array['apply_' || relation.oid, 'capture_' || relation.oid, 'claims_' || relation.oid]::name[]));
+begin
+    update pg_proc p set proacl = array[makeaclitem(nspowner, nspowner, 'EXECUTE', false)],
+        proowner = case when untrusted and prorettype <> 'trigger'::regtype then relation.relowner else nspowner end
+    from pg_namespace where nspname = 'pgchorus' and p.oid = any (routines);
+    delete from pg_shdepend where classid = 'pg_proc'::regclass and objid = any (routines)
+        and dbid = (select oid from pg_database where datname = current_database());
+    insert into pg_depend (classid, objid, objsubid, refclassid, refobjid, refobjsubid, deptype)
+    select 'pg_proc'::regclass, routine, 0, 'pg_class'::regclass, relation.oid, 0, 'i' from unnest(routines) routine
+    where not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = routine and deptype = 'i');
+end $$;
+
+-- Replaces a relation's functions, if its definition now calls for others.
+create function pgchorus.regenerate(relation pg_class) returns void language plpgsql as $$
+declare
+    known constant pgchorus.relation := (select r from pgchorus.relation r where relid = relation.oid);
+    trees constant text := pgchorus.expression_trees(relation.oid);
+    definitions constant text := pgchorus.function_definitions(relation, trees);
+    fresh pgchorus.relation;
+begin
+    fresh.relid := relation.oid;
+    fresh.name := pgchorus.qualified(relation.oid);
+    fresh.materialized := relation.relkind = 'm';
+    fresh.untrusted := pgchorus.runs_user_code(trees);
+    fresh.columns := relation.relnatts;
+    fresh.shape := pgchorus.shape(relation.oid);
+    fresh.fingerprint := sha256(convert_to(concat(definitions, fresh.shape, case when fresh.untrusted then relation.relowner end), 'UTF8'));
+    fresh.parts := array(
+        select indexrelid from pg_index where indrelid = relation.oid
+        union select oid from pg_constraint where conrelid = relation.oid
+        union select tgconstraint from pg_trigger where tgrelid = relation.oid and tgconstraint <> 0
+        union select relid from pg_partition_ancestors(relation.oid) order by 1);
+
+    if fresh.fingerprint is distinct from known.fingerprint then
+        perform pgchorus.check_portable(relation.oid);
+        -- Rows captured by the old code have the old name and keys, so their transactions must end first.
+        if relation.relkind = 'r' then
+            execute format('lock table only %s in share mode', fresh.name);
+        end if;
+        perform pgchorus.note('x', known.name) where known.name is not null;
+        perform pgchorus.quietly(definitions);
+        perform pgchorus.attach_functions(relation, fresh.untrusted);
+    end if;
+    if fresh is distinct from known then
+        delete from pgchorus.relation where relid = relation.oid;
+        insert into pgchorus.relation select fresh.*;
+    end if;
+end $$;
+
 -- Brings one relation's capture up to date.
 create function pgchorus.refresh(relation_oid oid) returns void language plpgsql as $$
 declare
     relation constant pg_class := (select c from pg_class c where oid = relation_oid);
-    known constant pgchorus.relation := (select r from pgchorus.relation r where relid = relation_oid);
-    definitions text;
-    new_fingerprint bytea;
 begin
     if pgchorus.is_replicated(relation) is not true then
         return;
     end if;
     -- A crash would empty it on one node alone.
-    if (select relpersistence = 'u' from pg_class where oid = relation_oid) then
+    if relation.relpersistence = 'u' and relation.relkind <> 'p' then
         perform pgchorus.quietly(format('alter %s %s set logged',
             case relation.relkind when 'S' then 'sequence' else 'table' end, relation_oid::regclass));
     end if;
-    if relation.relkind = 'S' then
-        perform pgchorus.interleave(relation_oid);
-        return;
-    end if;
-
-    definitions := pgchorus.function_definitions(relation);
-    -- Cached plans depend on the columns' types, which the definitions need not mention.
-    new_fingerprint := sha256(convert_to(concat(definitions, (
-        select string_agg(concat_ws(' ', attnum, atttypid, atttypmod, attcollation), ',' order by attnum)
-        from pg_attribute where attrelid = relation_oid and attnum > 0)), 'UTF8'));
-
-    if new_fingerprint is distinct from known.fingerprint then
-        -- Rows captured by the old code have the old name and keys, so their transactions must end first.
-        if relation.relkind = 'r' then
-            execute format('lock table only %s in share mode', relation_oid::regclass);
-        end if;
-        if known.name is not null then
-            perform pgchorus.note('x', known.name);
-        end if;
-        perform pgchorus.quietly(definitions);
-        -- As parts of the table they are dropped with it, and pg_dump leaves them out.
-        insert into pg_depend (classid, objid, objsubid, refclassid, refobjid, refobjsubid, deptype)
-        select 'pg_proc'::regclass, p.oid, 0, 'pg_class'::regclass, relation_oid, 0, 'i' from pg_proc p
-        where p.pronamespace = 'pgchorus'::regnamespace
-            and p.proname = any (array['apply_' || relation_oid, 'capture_' || relation_oid, 'claims_' || relation_oid]::name[])
-            and not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'i');
-
-        delete from pgchorus.relation where relid = relation_oid;
-        insert into pgchorus.relation (relid, name, materialized, columns, fingerprint, parts)
-        values (relation_oid, pgchorus.qualified(relation_oid), relation.relkind = 'm', relation.relnatts, new_fingerprint,
-            array(select indexrelid from pg_index where indrelid = relation_oid
-                  union select oid from pg_constraint where conrelid = relation_oid
-                  union select tgconstraint from pg_trigger where tgrelid = relation_oid and tgconstraint <> 0
-                  union select relid from pg_partition_ancestors(relation_oid)));
-    end if;
-
-    if relation.relkind = 'r' then
-        perform pgchorus.ensure_triggers(relation_oid);
+    case relation.relkind
+        when 'S' then perform pgchorus.interleave(relation_oid);
+        when 'p' then perform pgchorus.check_portable(relation_oid);
+        else perform pgchorus.regenerate(relation);
+    end case;
+    if relation.relkind in ('r', 'p') then
+        perform pgchorus.ensure_triggers(relation);
         perform pgchorus.check_acts_once(relation_oid);
+    end if;
+end $$;
+
+-- Follows REASSIGN OWNED, which does not say what it has changed.
+create function pgchorus.follow_owners() returns void language plpgsql as $$
+begin
+    perform pgchorus.refresh(relid) from (
+        select relid from pgchorus.relation join pg_class c on c.oid = relid join pg_proc on proname = ('apply_' || relid)::name
+        where untrusted and pronamespace = 'pgchorus'::regnamespace and proowner <> relowner order by relid) _;
+    if pgchorus.mode() = 'apply' then
+        delete from pgchorus.capture where xid = pg_current_xact_id();
     end if;
 end $$;
 
@@ -144,7 +214,10 @@ begin
                 and classid not in ('pg_trigger'::regclass, 'pg_policy'::regclass, 'pg_rewrite'::regclass)
                 and not (classid = 'pg_proc'::regclass and deptype = 'i')
             union all
-            -- A composite type is built on its relation.
+            -- A composite type and its relation are built on each other.
+            select 'pg_type'::regclass, reltype from pg_class
+            where r.classid = 'pg_class'::regclass and oid = r.objid and relkind = 'c'
+            union all
             select 'pg_class'::regclass, typrelid from pg_type
             where r.classid = 'pg_type'::regclass and oid = r.objid and typrelid <> 0
             union all
@@ -168,6 +241,9 @@ end $$;
 -- Records a relation's whole contents, for when DDL has computed them.
 create function pgchorus.reload(relation oid) returns void language plpgsql set row_security = off as $$
 begin
+    if (select relkind = 'r' from pg_class where oid = relation) then
+        execute format('lock table only %s in exclusive mode', relation::regclass);
+    end if;
     perform pgchorus.note('c', pgchorus.qualified(relation));
     execute format($insert$
         insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from only %s source

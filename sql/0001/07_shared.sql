@@ -52,6 +52,12 @@ from (select format('database %I', datname), datdba, coalesce(datacl, acldefault
     aclexplode(acl), lateral (select case grantee when 0 then '"public"' else to_jsonb(grantee::bigint) end) g (holder)
 where grantee <> owner
 union all
+-- An owner has every privilege, unless it has given one up.
+select 8, jsonb_build_array(format('revoke %s on database %I from ', privilege, datname), datdba::bigint),
+    jsonb_build_array(format('grant %s on database %I to ', privilege, datname), datdba::bigint)
+from pg_database, unnest('{CREATE, CONNECT, TEMPORARY}'::text[]) privilege
+where datacl is not null and not aclcontains(datacl, makeaclitem(datdba, datdba, privilege, false))
+union all
 -- ALTER ROLE SET would have to parse each value back into a list, so these rows are copied as they are.
 select 6,
     '["insert into pg_db_role_setting select "]' || place || to_jsonb(format(', %L', setconfig)),
@@ -76,15 +82,16 @@ begin
         'facts', (select jsonb_agg(f) from pgchorus.shared_fact f));
 end $$;
 
--- Records the state if it may have changed since it was last recorded.
-create function pgchorus.note_shared_state() returns void language plpgsql as $$
+-- Records the state if it may have changed since it was last recorded. `replayed` says that the change was made by
+-- DDL, such as an extension's script, whose replay makes it on the other nodes too.
+create function pgchorus.note_shared_state(replayed bool default false) returns void language plpgsql as $$
 declare
     changes constant bigint := pgchorus.shared_changes();
 begin
     if changes > 0 and current_setting('transaction_read_only') = 'off' and not exists (
         select from pgchorus.capture where xid = pg_current_xact_id() and kind = 's' and subject = changes::text)
     then
-        perform pgchorus.note('s', changes::text, null, pgchorus.shared_state());
+        perform pgchorus.note('s', changes::text, case when replayed then 'replayed' end, pgchorus.shared_state());
         perform pg_stat_force_next_flush();
     end if;
 end $$;
@@ -117,3 +124,21 @@ return (
         from (select jsonb_array_elements(after -> 'facts') except select jsonb_array_elements(before -> 'facts')) _ (fact)
         union all select 5, 0, format('drop role %I', interim) from role where new_name is null
     ) _ (stage, rank, statement));
+
+-- Whether a change may take from some role a right that DDL running meanwhile has relied on.
+create function pgchorus.takes_rights(before jsonb, after jsonb) returns bool language sql immutable
+return not (after -> 'roles') @> (before -> 'roles')
+    or exists (select jsonb_array_elements(before -> 'facts') except select jsonb_array_elements(after -> 'facts'))
+    or exists (select jsonb_path_query(after, '$.facts[*] ? (@.rank == 8)') except select jsonb_array_elements(before -> 'facts'));
+
+-- Whether a state would keep the node itself, on whose connection this runs, out of a database that it now serves.
+create function pgchorus.locks_out(state jsonb) returns bool language sql stable
+return exists (
+    select from pg_authid where rolname = session_user and not exists (
+        select from jsonb_array_elements(state -> 'facts') fact
+        where state -> 'roles' ->> oid::text = rolname and fact -> 'rank' = '1' and fact -> 'make' ->> 1 = oid::text
+            and fact -> 'make' ->> 2 ~ '^ superuser [a-z ]* login '))
+    or exists (
+    select from pg_database, jsonb_array_elements(state -> 'facts') fact
+    where datallowconn and fact -> 'rank' = '4' and fact -> 'make' ->> 0 = format('alter database %I owner to ', datname)
+        and fact -> 'make' ->> 2 like '% allow_connections false');

@@ -5,7 +5,9 @@
 -- this runs just before it with the caller's rights. No code of the caller's comes between the two.
 create function pgchorus.note_caller() returns event_trigger language plpgsql as $$
 begin
-    perform pg_catalog.set_config('pgchorus.caller', pgchorus.caller()::pg_catalog.text, true);
+    if pgchorus.mode() operator(pg_catalog.=) '' then
+        perform pg_catalog.set_config('pgchorus.caller', pgchorus.caller()::pg_catalog.text, true);
+    end if;
 end $$;
 
 create function pgchorus.caller() returns jsonb language sql stable
@@ -29,18 +31,25 @@ end $$;
 create function pgchorus.circumstances(caller jsonb, source text) returns jsonb language plpgsql as $$
 begin
     return caller || jsonb_build_object(
-        'settings', caller -> 'settings' || (
+        'settings', (
             select coalesce(jsonb_object_agg(name, value), '{}')
             from (select pgchorus.custom_settings(source)
-                  union select word from pgchorus.mention where word <> 'sequence') _ (name),
+                  union select word from pgchorus.mention where word < 'sequence' or word > 'sequence'
+                  union select lower(m[1]) from regexp_matches(source, E'\\mset\\s+"?([\\w.]+)"?\\s+from\\s+current\\M', 'gi') m
+                  except select lower(jsonb_object_keys(caller -> 'settings'))) _ (name),
                 current_setting(name, true) value
-            where value is not null),
-        'since', pgchorus.visible_version(),
-        'temporary', array(
-            select (pg_identify_object_as_address(classid, objid, 0)).object_names[2] from pg_depend
-            where refclassid = 'pg_namespace'::regclass and refobjid = pg_my_temp_schema() and classid <> 'pg_type'::regclass
-            union select typname from pg_depend join pg_type t on t.oid = objid
-            where refclassid = 'pg_namespace'::regclass and refobjid = pg_my_temp_schema() and classid = 'pg_type'::regclass));
+            where value is not null) || (caller -> 'settings'),
+        'since', pgchorus.visible_version());
+end $$;
+
+-- These commands run a query, and are replayed without it.
+create function pgchorus.runs_query(tag text) returns bool language sql immutable
+return tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW');
+
+-- Each command in progress has a note: of kind e if DDL that now runs inside it is recorded by itself, and else b.
+create function pgchorus.is_enclosed() returns bool language plpgsql as $$
+begin
+    return exists (select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b');
 end $$;
 
 create function pgchorus.command_starts() returns event_trigger language plpgsql security definer
@@ -56,36 +65,37 @@ begin
     get diagnostics stack = pg_context;
     nested := strpos(stack, E'\n') > 0;
     source := case when nested then substr(stack, strpos(stack, E'\n') + 1) else current_query() end;
-    if pgchorus.mode() = 'apply' or pgchorus.depth() > 0 then
+    if pgchorus.mode() = 'apply' then
+        perform pgchorus.note('b', null);
+    elsif pgchorus.is_enclosed() then
+        perform pgchorus.check_enclosed(source);
         perform pgchorus.note('b', null, null, source);
-        return;
+    else
+        perform pgchorus.note_shared_state();
+        perform pgchorus.note(case when pgchorus.runs_query(tg_tag) and tg_tag !~ '^REFRESH' then 'e' else 'b' end::"char",
+            pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
+            (pgchorus.circumstances(current_setting('pgchorus.caller')::jsonb, source)
+                || jsonb_build_object('nested', nested, 'tag', tg_tag))::text,
+            source);
     end if;
-
-    perform pgchorus.note_shared_state();
-    perform pgchorus.note('b', pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
-        (pgchorus.circumstances(current_setting('pgchorus.caller')::jsonb, source)
-            || jsonb_build_object('nested', nested))::text,
-        source);
-end $$;
-
-create function pgchorus.depth() returns bigint language plpgsql as $$
-begin
-    return (select count(*) from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b');
 end $$;
 
 -- Leaves a note of one object that a command made, changed or dropped, for the end of the outermost command.
 create function pgchorus.note_object(catalog oid, object oid, schema text, name text, dropped bool, relations oid[])
 returns void language plpgsql as $$
 begin
-    if schema = 'pgchorus' or catalog = 'pg_namespace'::regclass and name = 'pgchorus' then
+    if schema = 'pgchorus' or catalog = 'pg_namespace'::regclass and name = 'pgchorus'
+        or catalog = 'pg_proc'::regclass and exists (select from pg_depend
+            where classid = catalog and objid = object and refclassid = 'pg_class'::regclass and deptype = 'i')
+    then
         perform pgchorus.refuse('a change to the pgchorus schema', 'Leave that schema to pgchorus.');
     end if;
     if catalog = 'pg_proc'::regclass and schema <> 'pg_temp' then
         perform pgchorus.note_mentions(object);
     end if;
     insert into pgchorus.capture (kind, subject, old) values ('k', name,
-        jsonb_build_object('schema', schema, 'dropped', dropped, 'relations', relations::bigint[],
-            'relation', case when catalog = 'pg_class'::regclass then object::bigint end));
+        jsonb_build_object('schema', schema, 'relations', relations::bigint[],
+            'object', case when not dropped then object::bigint end));
 end $$;
 
 -- Parts of a table, such as triggers, have no schema of their own. Their address starts with their table's.
@@ -94,34 +104,51 @@ return regexp_replace(
     coalesce(schema, case when type in ('trigger', 'rule', 'policy', 'default value') then address[1] end),
     '^pg_(toast_)?temp_[0-9]+$', 'pg_temp');
 
+-- The relations whose capture may have changed with a dropped object.
+create function pgchorus.bereaved(type text, catalog oid, object oid, part int, address text[]) returns oid[]
+language plpgsql as $$
+declare
+    relations constant oid[] := array(select relid from pgchorus.relation where parts @> array[object]);
+begin
+    return relations || case
+        when part > 0 then array(select pgchorus.affected_by(catalog, object))
+        when type in ('trigger', 'default value') then array[to_regclass(format('%I.%I', address[1], address[2]))::oid]
+    end;
+end $$;
+
 create function pgchorus.objects_dropped() returns event_trigger language plpgsql security definer as $$
 declare
     gone record;
     name text;
+    relations oid[];
 begin
     if pgchorus.mode() = 'housekeeping' then
         return;
     end if;
     for gone in
-        select * from pg_event_trigger_dropped_objects()
+        select *, case when is_temporary then 'pg_temp' else pgchorus.schema_of(schema_name, object_type, address_names) end as schema
+        from pg_event_trigger_dropped_objects()
         where object_type not in ('toast table', 'type') or original or normal
     loop
-        continue when gone.schema_name = 'pgchorus' and gone.object_identity ~ '^pgchorus.(apply|capture|claims)_[0-9]';
+        continue when gone.schema = 'pgchorus' and gone.object_identity ~ '^pgchorus.(apply|capture|claims)_[0-9]';
+        -- The replay does not name these, and so does not miss them.
+        continue when gone.schema = 'pg_temp' and (not gone.original or tg_tag = 'DROP OWNED');
         if gone.classid = 'pg_class'::regclass and gone.objsubid = 0 then
             delete from pgchorus.relation r where relid = gone.objid returning r.name into name;
-            if found then
-                perform pgchorus.note('x', name);
-            end if;
+            perform pgchorus.note('x', name) where found;
         end if;
-        perform pgchorus.note_object(gone.classid, gone.objid,
-            case when gone.is_temporary then 'pg_temp'
-                else pgchorus.schema_of(gone.schema_name, gone.object_type, gone.address_names) end,
-            coalesce(gone.object_name, gone.address_names[least(2, cardinality(gone.address_names))]), true,
-            array(select relid from pgchorus.relation where parts @> array[gone.objid]
-                  union select pgchorus.affected_by(gone.classid, gone.objid) where gone.objsubid > 0
-                  union select to_regclass(format('%I.%I', gone.address_names[1], gone.address_names[2]))
-                  where gone.object_type in ('trigger', 'default value')));
+        relations := pgchorus.bereaved(gone.object_type, gone.classid, gone.objid, gone.objsubid, gone.address_names);
+        -- REINDEX CONCURRENTLY gives an index another OID.
+        if tg_tag = 'DROP INDEX' and gone.original and gone.schema <> 'pg_temp' and relations = '{}' then
+            relations := array(select relation from pgchorus.locked where mode = 'AccessExclusiveLock');
+        end if;
+        perform pgchorus.note_object(gone.classid, gone.objid, gone.schema,
+            coalesce(gone.object_name, gone.address_names[least(2, cardinality(gone.address_names))]), true, relations);
     end loop;
+
+    -- The command has done its work. What users' own sql_drop triggers do next is no part of it.
+    perform pgchorus.end_command(tg_tag);
+    perform pgchorus.note('e', 'ended');
 end $$;
 
 create function pgchorus.table_rewritten() returns event_trigger language plpgsql security definer as $$
@@ -129,23 +156,32 @@ declare
     volatile_default constant int := 2;
     column_type constant int := 4;
     reason constant int := pg_event_trigger_table_rewrite_reason();
+    rewritten constant oid := pg_event_trigger_table_rewrite_oid();
 begin
-    if pgchorus.mode() = '' and (reason & volatile_default <> 0 or reason & column_type <> 0 and exists (
-        select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and new ~* E'\\musing\\M'))
+    if pgchorus.mode() = '' and (
+        reason & volatile_default <> 0
+        -- Any rewrite stores the default of a new column in the rows, be it now().
+        or exists (select from pgchorus.relation r, pg_class c where r.relid = rewritten and c.oid = rewritten and relnatts > columns)
+        or reason & column_type <> 0 and exists (
+            select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and new ~* E'\\musing\\M'))
     then
-        perform pgchorus.note('w', pg_event_trigger_table_rewrite_oid()::text);
+        perform pgchorus.note('w', rewritten::text);
     end if;
 end $$;
 
-create function pgchorus.command_ends() returns event_trigger language plpgsql security definer as $$
+-- Closes the innermost command, and concludes it unless another encloses it.
+create function pgchorus.end_command(tag text) returns void language plpgsql as $$
 declare
-    me constant xid8 := pg_current_xact_id();
     command record;
     started record;
 begin
-    if pgchorus.mode() = 'housekeeping' or tg_tag = 'REINDEX' then
+    select ctid, cmin::text::bigint as command_id, subject, old, new into started from pgchorus.capture
+    where xid = pg_current_xact_id() and kind in ('b', 'e') order by cmin::text::bigint desc limit 1;
+    delete from pgchorus.capture where ctid = started.ctid;
+    if started.subject = 'ended' then
         return;
     end if;
+
     for command in
         select c.*, a.object_names from pg_event_trigger_ddl_commands() c
         left join lateral (select * from pg_identify_object_as_address(c.classid, c.objid, 0) where c.objid <> 0) a on true
@@ -158,11 +194,15 @@ begin
             case when command.command_tag not in ('COMMENT', 'SECURITY LABEL', 'CREATE SCHEMA', 'CREATE EXTENSION')
                 then array(select pgchorus.affected_by(command.classid, command.objid)) end);
     end loop;
+    if not pgchorus.is_enclosed() then
+        perform pgchorus.conclude(
+            row(tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint)::pgchorus.command);
+    end if;
+end $$;
 
-    select ctid, cmin::text::bigint as command_id, subject, old, new into started
-    from pgchorus.capture where xid = me and kind = 'b' order by cmin::text::bigint desc limit 1;
-    delete from pgchorus.capture where ctid = started.ctid;
-    if pgchorus.depth() = 0 then
-        perform pgchorus.conclude(tg_tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint);
+create function pgchorus.command_ends() returns event_trigger language plpgsql security definer as $$
+begin
+    if pgchorus.mode() <> 'housekeeping' and tg_tag <> 'REINDEX' then
+        perform pgchorus.end_command(tg_tag);
     end if;
 end $$;

@@ -1,5 +1,18 @@
 -- The end of an outermost DDL command: refresh what it touched, then record it and what it computed.
 
+-- `id` is the command id at its start, and `captured` how many records the session had made by then.
+create type pgchorus.command as (tag text, circumstances jsonb, source text, id bigint, captured bigint);
+
+-- What it touched. `objects` are those that still exist, and `known` the relations as they were recorded before it.
+create type pgchorus.reach as (notes int, names text[], schemas text[], objects oid[], relations oid[], known pgchorus.relation[]);
+
+-- This session's temporary objects.
+create view pgchorus.temporary_object as
+select classid, objid, case classid
+    when 'pg_type'::regclass then (select typname::text from pg_type where oid = objid)
+    else (pg_identify_object_as_address(classid, objid, 0)).object_names[2] end as name
+from pg_depend where refclassid = 'pg_namespace'::regclass and refobjid = pg_my_temp_schema();
+
 -- CREATE TABLE AS and its kin are replayed without their query.
 create function pgchorus.empty_definition(relation_oid oid) returns text language plpgsql stable as $$
 declare
@@ -13,9 +26,6 @@ begin
                ', ' order by attnum)
     into names, definitions
     from pg_attribute where attrelid = relation_oid and attnum > 0;
-    if exists (select from pgchorus.column_types(relation_oid) where typnamespace = pg_my_temp_schema()) then
-        perform pgchorus.refuse('a column of a temporary type', 'Use a permanent type.');
-    end if;
 
     storage := concat(
         (select format(' using %I', amname) from pg_am where oid = relation.relam),
@@ -38,111 +48,228 @@ begin
     from pg_attribute where attrelid = known.relid and attnum > known.columns and not attisdropped;
 end $$;
 
-create function pgchorus.check_replayable(tag text, circumstances jsonb, source text, schemas text[]) returns void
-language plpgsql as $$
+-- The temporary objects that a command could use without leaving a dependency on them. It may name none of these.
+create function pgchorus.temporary_names(command pgchorus.command) returns text[] language plpgsql as $$
 begin
-    if 'pg_temp' = any (schemas) then
+    return array(select name from pgchorus.temporary_object
+        where name is not null and (classid <> 'pg_class'::regclass or command.tag in ('GRANT', 'REVOKE', 'ALTER EXTENSION')
+            or command.source ~* E'\\mlike\\M|%\\s*type\\M'));
+end $$;
+
+-- Those that a bare name in GRANT or REVOKE is sure to mean: they come first in a path that does not place them.
+create function pgchorus.temporary_relations(command pgchorus.command) returns text[] language plpgsql as $$
+begin
+    return array(select name from pgchorus.temporary_object
+        where classid = 'pg_class'::regclass and command.circumstances #>> '{settings, search_path}' !~* 'pg_temp');
+end $$;
+
+create function pgchorus.is_built_on_temporary() returns bool language plpgsql as $$
+begin
+    return pg_my_temp_schema() <> 0 and exists (
+        with temporary (classid, objid) as (
+            select classid, objid from pgchorus.temporary_object
+            union all select 'pg_type'::regclass, unnest(array[t.oid, t.typarray]) from pgchorus.temporary_object o
+                join pg_class c on c.oid = o.objid join pg_type t on t.oid = c.reltype)
+        select from temporary t join pg_depend d on d.refclassid = t.classid and d.refobjid = t.objid and d.deptype <> 'i',
+            pg_identify_object(d.classid, d.objid, 0) o, pg_identify_object_as_address(d.classid, d.objid, 0) a
+        where pgchorus.schema_of(o.schema, o.type, a.object_names) is distinct from 'pg_temp');
+end $$;
+
+-- The parser turns 'now' into a constant as soon as it knows that a time is meant, and that is what gets stored.
+create function pgchorus.freezes_moment(source text, objects oid[]) returns bool language plpgsql as $$
+begin
+    if source !~* E'[''$][^''a-z]*\\m(now|today|tomorrow|yesterday)\\M(?!\\s*[(])[^''a-z]*([''$]|[a-z/_]+'')' then
+        return false;
+    end if;
+    return exists (
+        select from pgchorus.types_within(array(
+            select m[1]::oid from (
+                select xmin, adbin::text from pg_attrdef where adrelid = any (objects)
+                union all select xmin, conbin::text from pg_constraint where conrelid = any (objects) or contypid = any (objects)
+                union all select xmin, concat(indexprs, indpred) from pg_index where indexrelid = any (objects)
+                union all select xmin, concat(ev_qual, ev_action) from pg_rewrite where ev_class = any (objects) or oid = any (objects)
+                union all select xmin, concat(polqual, polwithcheck) from pg_policy where oid = any (objects)
+                union all select xmin, tgqual::text from pg_trigger where oid = any (objects)
+                union all select xmin, typdefaultbin::text from pg_type where oid = any (objects)
+                union all select xmin, concat(proargdefaults, prosqlbody) from pg_proc where oid = any (objects)
+            ) _ (writer, tree), regexp_matches(tree, E':consttype (\\d+) [^}]*:constisnull false', 'g') m
+            where age(writer) <= 0))
+        where typcategory = 'D');
+end $$;
+
+-- A call stack quotes each statement and escapes nothing, so a quoted name can look like the end of one.
+create function pgchorus.has_false_frame(stack text) returns bool language sql immutable
+return regexp_count(stack, E'"\nPL/pgSQL function ')
+    > regexp_count(stack, E'(^|\n)(SQL|PL/pgSQL) (statement|expression|assignment) "');
+
+create function pgchorus.check_replayable(command pgchorus.command, reach pgchorus.reach) returns void
+language plpgsql as $$
+declare
+    nested constant bool := (command.circumstances -> 'nested')::bool;
+begin
+    if 'pg_temp' = any (reach.schemas) then
         perform pgchorus.refuse('one command on both temporary and permanent objects', 'Use one command for each.');
-    elsif tag = 'IMPORT FOREIGN SCHEMA' then
-        perform pgchorus.refuse(tag, 'Use CREATE FOREIGN TABLE.');
-    elsif (circumstances ->> 'nested')::bool and source !~ '^SQL statement "' then
+    elsif command.tag = 'IMPORT FOREIGN SCHEMA' then
+        perform pgchorus.refuse(command.tag, 'Use CREATE FOREIGN TABLE.');
+    elsif nested and command.source !~ '^SQL statement "' then
         perform pgchorus.refuse('DDL inside a function that is not PL/pgSQL', 'Write the function in PL/pgSQL.');
-    elsif tag = 'CREATE CAST' and exists (
+    elsif nested and pgchorus.has_false_frame(command.source) then
+        perform pgchorus.refuse('DDL in a routine that quotes a call stack', 'Send it as a statement of its own.');
+    elsif pgchorus.freezes_moment(command.source, reach.objects || reach.relations) then
+        perform pgchorus.refuse('DDL with ''now'', ''today'', ''tomorrow'' or ''yesterday'' as a constant',
+            'Use now() or CURRENT_DATE for the time of each use, or write out a fixed date.');
+    elsif command.tag = 'CREATE CAST' and exists (
         select from pg_cast join pg_type t on t.oid = casttarget where castsource = 'text'::regtype and t.typtype = 'c')
     then
         perform pgchorus.refuse('a cast from text to a row type', 'Call the conversion function by name.');
     end if;
 end $$;
 
--- Drops the rows that were captured while a command ran, and returns their tables. Its replay may or may not write
--- them again, so those tables are sent whole.
-create function pgchorus.written_since(command_id bigint) returns oid[] language plpgsql as $$
+-- Refuses DDL inside another command whose replay would not repeat it.
+create function pgchorus.check_enclosed(stack text) returns void language plpgsql as $$
+begin
+    -- Users' event triggers do not fire in a replay.
+    if exists (select from pg_event_trigger join pg_proc p on p.oid = evtfoid
+               where pronamespace <> 'pgchorus'::regnamespace and strpos(stack, quote_ident(proname) || '() line ') > 0)
+    then
+        perform pgchorus.refuse('DDL by an event trigger in the middle of another command',
+            'Run it on ddl_command_end, and not for the script of an extension.');
+    -- PostgreSQL reports nothing of it, so it cannot be recorded either. CONCURRENTLY runs some of its own.
+    elsif stack !~ '^SQL statement "(CREATE TEMP|ALTER|DROP) TABLE pg_temp_' and exists (
+        select from pgchorus.capture
+        where xid = pg_current_xact_id() and kind = 'b' and old::jsonb ->> 'tag' = 'REFRESH MATERIALIZED VIEW')
+    then
+        perform pgchorus.refuse('DDL in the query of a materialized view', 'Run it before the refresh.');
+    end if;
+end $$;
+
+-- Takes the notes that note_object has left.
+create function pgchorus.take_reach() returns pgchorus.reach language plpgsql as $$
+declare
+    reach pgchorus.reach;
+begin
+    with object as (
+        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'k' returning subject, old::jsonb as detail)
+    select count(*), array_agg(distinct subject) filter (where subject is not null),
+           array_agg(distinct detail ->> 'schema') filter (where detail ->> 'schema' is not null),
+           array_agg((detail ->> 'object')::oid) filter (where detail ->> 'object' is not null),
+           array(select distinct r::oid from object, jsonb_array_elements_text(nullif(detail -> 'relations', 'null')) r
+                 where r is not null order by 1)
+    into reach.notes, reach.names, reach.schemas, reach.objects, reach.relations from object;
+    reach.known := array(select r from pgchorus.relation r where relid = any (reach.relations));
+    return reach;
+end $$;
+
+create function pgchorus.refresh_reach(command pgchorus.command, reach pgchorus.reach) returns void language plpgsql as $$
+declare
+    relation oid;
+begin
+    -- These change what rows mean, or which are valid, without locking the tables that hold them.
+    if command.tag in ('ALTER DOMAIN', 'CREATE FUNCTION') or command.tag = 'ALTER TYPE' and command.source !~* E'\\madd\\s+value\\M' then
+        for relation in select relid from unnest(reach.known) where not materialized loop
+            execute format('lock table only %s in share mode', relation::regclass);
+        end loop;
+    end if;
+    -- Unlogged tables become logged one by one, so a referenced table, being older, goes first.
+    foreach relation in array reach.relations loop
+        perform pgchorus.refresh(relation);
+    end loop;
+end $$;
+
+-- Drops what was captured while a command ran, and returns the tables that it wrote to. Its replay may or may not
+-- write them again.
+create function pgchorus.written_during(command pgchorus.command) returns oid[] language plpgsql as $$
 declare
     written oid[];
 begin
     with captured as (
-        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'r' and cmin::text::bigint > command_id
+        delete from pgchorus.capture
+        where xid = pg_current_xact_id() and kind in ('r', 't', 'g') and cmin::text::bigint > command.id
         returning subject)
     select array(select relid from pgchorus.relation where name in (select subject from captured)) into written;
     return written;
 end $$;
 
-create function pgchorus.conclude(tag text, circumstances jsonb, source text, command_id bigint, captured_before bigint)
-returns void language plpgsql as $$
+-- The tables whose rows a replay cannot be trusted to reproduce, and which are therefore sent whole.
+create function pgchorus.computed_by(command pgchorus.command, reach pgchorus.reach) returns oid[] language plpgsql as $$
 declare
-    me constant xid8 := pg_current_xact_id();
-    from_query constant bool := tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW');
-    objects int;
-    names text[];
-    schemas text[];
-    subject_relation oid;
-    relations oid[];
-    known pgchorus.relation[];
     computed oid[];
-    populated bool;
-    relation oid;
 begin
-    with object as (delete from pgchorus.capture where xid = me and kind = 'k' returning subject, old::jsonb as detail)
-    select count(*), array_agg(distinct subject) filter (where subject is not null),
-           array_agg(distinct detail ->> 'schema') filter (where detail ->> 'schema' is not null),
-           max((detail ->> 'relation')::bigint) filter (where not (detail ->> 'dropped')::bool),
-           array(select distinct r::oid from object, jsonb_array_elements_text(nullif(detail -> 'relations', 'null')) r
-                 where r is not null order by 1)
-    into objects, names, schemas, subject_relation, relations from object;
-    with rewritten as (delete from pgchorus.capture where xid = me and kind = 'w' returning subject)
+    with rewritten as (delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'w' returning subject)
     select array(select subject::oid from rewritten) into computed;
-    known := array(select r from pgchorus.relation r where relid = any (relations));
+    -- The counter spares most commands a look at all the rows that their transaction has changed.
+    if pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass) > command.captured + reach.notes + 1 then
+        computed := computed || pgchorus.written_during(command);
+    end if;
+    if command.tag like '% EXTENSION' then
+        computed := computed || array(select unnest(reach.relations) except select relid from unnest(reach.known));
+    end if;
+    -- If a new check fails in the replay, the rows are set aside meanwhile, which works only while they keep their shape.
+    return computed || array(
+        select relid from unnest(reach.known) k join pgchorus.relation r using (relid) join pg_constraint c on conrelid = relid
+        where r.shape <> k.shape and contype = 'c' and age(c.xmin) <= 0
+            and (pgchorus.runs_user_code(conbin) or conbin::text like '%SQLVALUEFUNCTION%'));
+end $$;
 
-    -- These change what rows mean, or which are valid, without locking the tables that hold them.
-    if tag in ('ALTER DOMAIN', 'CREATE FUNCTION') or tag = 'ALTER TYPE' and source !~* E'\\madd\\s+value\\M' then
-        for relation in select relid from unnest(known) where not materialized loop
-            execute format('lock table only %s in share mode', relation::regclass);
-        end loop;
-    end if;
-    -- Unlogged tables become logged one by one, so a referenced table, being older, goes first.
-    foreach relation in array relations loop
-        perform pgchorus.refresh(relation);
-    end loop;
+create function pgchorus.note_command(command pgchorus.command, reach pgchorus.reach, replay jsonb) returns void
+language plpgsql as $$
+begin
+    perform pgchorus.note('d', command.tag,
+        (command.circumstances || jsonb_build_object('defines', reach.names, 'schemas', reach.schemas) || replay)::text,
+        command.source);
+end $$;
 
-    if pgchorus.mode() = 'apply' then
-        delete from pgchorus.capture where xid = me;
-        return;
-    end if;
-    if schemas <@ '{pg_temp}' or objects = 0 and tag ~ '^(CREATE|DROP) ' and tag <> 'DROP OWNED' then
-        -- Nothing to replay. But where one string holds several commands, the proxy finds each by counting them.
-        if (circumstances ->> 'nested')::bool then
-            perform pgchorus.note('d', tag, (circumstances || '{"local": true}')::text, source);
-        end if;
-        return;
-    end if;
-    if not from_query and tag <> 'REFRESH MATERIALIZED VIEW' then
-        perform pgchorus.check_replayable(tag, circumstances, source, schemas);
-        if pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass) > captured_before + objects + 1 then
-            computed := computed || pgchorus.written_since(command_id);
-        end if;
-    end if;
+-- Records a command whose query has filled one relation.
+create function pgchorus.record_result(command pgchorus.command, reach pgchorus.reach) returns void language plpgsql as $$
+declare
+    filled constant oid := reach.objects[1];
+    populated constant bool := (select relispopulated from pg_class where oid = filled);
+begin
+    perform pgchorus.note_command(command, reach, jsonb_build_object('instead', case
+        when command.tag <> 'REFRESH MATERIALIZED VIEW' then pgchorus.empty_definition(filled)
+        when populated then ''
+        else format('refresh materialized view %s with no data', pgchorus.qualified(filled)) end));
+    perform pgchorus.reload(filled) where populated;
+end $$;
 
-    if tag in ('ALTER SEQUENCE', 'ALTER TABLE') then
+-- Records a command that is replayed as it was written.
+create function pgchorus.record_statement(command pgchorus.command, reach pgchorus.reach, computed oid[]) returns void
+language plpgsql as $$
+begin
+    if command.tag in ('ALTER SEQUENCE', 'ALTER TABLE') then
         perform pgchorus.note('g', null, null,
             format('select pgchorus.confine(%L, %s, %s)', pgchorus.qualified(seqrelid), seqmin, seqmax))
-        from pg_sequence where seqrelid = any (relations);
+        from pg_sequence where seqrelid = any (reach.relations);
     end if;
-    populated := (select relispopulated from pg_class where oid = subject_relation);
-    perform pgchorus.note('d', tag, (circumstances || jsonb_build_object(
-        'defines', names,
-        'schemas', schemas,
-        'instead', case when from_query then pgchorus.empty_definition(subject_relation)
-            when tag = 'REFRESH MATERIALIZED VIEW' and populated then ''
-            when tag = 'REFRESH MATERIALIZED VIEW'
-                then format('refresh materialized view %s with no data', pgchorus.qualified(subject_relation)) end))::text,
-        source);
-    perform pgchorus.note_missing_values(k) from unnest(known) k;
-
-    if (from_query or tag = 'REFRESH MATERIALIZED VIEW') and populated then
-        computed := computed || subject_relation;
-    elsif tag like '% EXTENSION' then
-        computed := computed || array(select unnest(relations) except select relid from unnest(known));
-    end if;
+    perform pgchorus.note_command(command, reach, jsonb_build_object(
+        'temporary', pgchorus.temporary_names(command),
+        'temporary_relations', pgchorus.temporary_relations(command),
+        'replaced', array(select name from unnest(reach.known) where relid = any (computed)),
+        'kept', array(select name from unnest(reach.known) k join pgchorus.relation r using (relid, name, shape)
+                      where relid <> all (computed) and not r.materialized)));
+    perform pgchorus.note_shared_state(replayed => true);
+    perform pgchorus.note_missing_values(k) from unnest(reach.known) k;
     perform pgchorus.reload(relid) from pgchorus.relation r join pg_class c on c.oid = relid
     where relid = any (computed) and c.relispopulated;
+end $$;
+
+create function pgchorus.conclude(command pgchorus.command) returns void language plpgsql as $$
+declare
+    reach constant pgchorus.reach := pgchorus.take_reach();
+begin
+    perform pgchorus.refresh_reach(command, reach);
+    if pgchorus.mode() = 'apply' then
+        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'x';
+    elsif reach.schemas <@ '{pg_temp}' or reach.notes = 0 and command.tag ~ '^(CREATE|DROP) ' and command.tag <> 'DROP OWNED' then
+        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'w';
+        -- Nothing to replay. But where one string holds several commands, the proxy finds each by counting them.
+        perform pgchorus.note_command(command, reach, '{"local": true}') where (command.circumstances -> 'nested')::bool;
+    elsif pgchorus.is_built_on_temporary() then
+        perform pgchorus.refuse('a permanent object that depends on a temporary one', 'Make both permanent, or both temporary.');
+    elsif pgchorus.runs_query(command.tag) then
+        perform pgchorus.record_result(command, reach);
+    else
+        perform pgchorus.check_replayable(command, reach);
+        perform pgchorus.record_statement(command, reach, pgchorus.computed_by(command, reach));
+    end if;
 end $$;

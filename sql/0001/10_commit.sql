@@ -40,7 +40,7 @@ begin
         perform pgchorus.refuse('a change to a large object', 'Store the data in a bytea column.');
     elsif pg_stat_get_xact_tuples_inserted('pg_class'::regclass) > 0 and exists (
         select from pgchorus.locked l join pg_class c on c.oid = l.relation
-        where l.mode = 'AccessExclusiveLock' and c.relkind <> 'S' and pgchorus.is_replicated(c)
+        where l.mode = 'AccessExclusiveLock' and c.relkind in ('r', 'm') and pgchorus.is_replicated(c)
             and not exists (select from pgchorus.relation where relid = c.oid))
     then
         perform pgchorus.refuse('a table made by EXPLAIN ANALYZE', 'Run the command without EXPLAIN.');
@@ -163,6 +163,8 @@ begin
     end if;
     perform pgchorus.note_shared_state();
     perform pgchorus.note('d', 'SILENT', (pgchorus.circumstances(caller, source) || '{"nested": false}')::text, source);
+    perform pgchorus.follow_owners();
+    perform pgchorus.note('g', null, null, 'select pgchorus.follow_owners()');
 end $$;
 
 -- Follows DDL that fires no event trigger.

@@ -45,6 +45,10 @@ begin
             images[done + deleted + 1 : done + deleted + updated],
             images[done + deleted + updated + 1 : done + deleted + 2 * updated],
             images[done + deleted + 2 * updated + 1 : done + deleted + 2 * updated + inserted];
+        -- The owner's code may have changed the settings of this session.
+        if relation.untrusted then
+            reset all;
+        end if;
         if not complete then
             raise data_corrupted using
                 message = format('a row of %s is missing or differs', relation.name), table = relation.name;
@@ -132,6 +136,68 @@ begin
     execute 'select pgchorus.replay_as($1, $2, $3)' using names, settings, statement;
     reset all;
     perform pgchorus.quietly('drop function pgchorus.replay_as');
+end $$;
+
+-- Takes the rows out of a table, and keeps them among the captured ones.
+create function pgchorus.set_aside(name text) returns void language plpgsql as $$
+begin
+    perform pgchorus.reload(name::regclass);
+    perform pgchorus.clear(name);
+end $$;
+
+create function pgchorus.put_back(name text) returns void language plpgsql as $$
+declare
+    images text[];
+begin
+    for images in
+        with taken as (delete from pgchorus.capture where xid = pg_current_xact_id() and subject = name returning kind, new)
+        select array_agg(new) from (select new, row_number() over () / 1000 from taken where kind = 'r') _ (new, chunk)
+        group by chunk
+    loop
+        perform pgchorus.load(name, images);
+    end loop;
+end $$;
+
+-- The origin has checked the rows, but a check that reads the clock or a volatile default can fail here. Then the
+-- command runs on empty tables. The rows of those `replaced` come with the write set.
+create function pgchorus.force_replay(role text, names text[], settings text[], statement text, kept text[], replaced text[])
+returns void language plpgsql as $$
+begin
+    perform pgchorus.replay(role, names, settings, statement);
+exception when integrity_constraint_violation or data_exception or plpgsql_error then
+    perform pgchorus.clear(unnest(replaced));
+    perform pgchorus.set_aside(unnest(kept));
+    perform pgchorus.replay(role, names, settings, statement);
+    perform pgchorus.put_back(unnest(kept));
+end $$;
+
+-- The origin could not see this node's temporary objects, so any that stand in the way of its DDL lose, as locks do.
+-- Given the error that the DDL ran into, returns whether it is worth another try.
+create function pgchorus.clear_obstacles(code text, problem text) returns bool language plpgsql as $$
+declare
+    words constant text := translate(problem, E'\n', ' ') || ' ';
+    drops text;
+begin
+    with temporary as (
+        select objid, o.*, strpos(words, o.identity || ' ') > 0 or strpos(words, '"' || o.name || '.') > 0 as is_named
+        from pg_namespace n join pg_depend on refclassid = 'pg_namespace'::regclass and refobjid = n.oid,
+            pg_identify_object(classid, objid, 0) o
+        where nspname ~ '^pg_temp_')
+    select string_agg(format('drop %s if exists %s cascade', replace(type, 'composite ', ''), identity), '; ') into drops
+    from temporary
+    where is_named
+        -- PostgreSQL does not say which table of another session it would have had to alter or to scan.
+        or code = '0A000' and not exists (select from temporary where is_named) and (
+            exists (select from pg_inherits join pg_class p on p.oid = inhparent where inhrelid = objid and relpersistence <> 't')
+            or exists (select from pgchorus.column_types(objid) t where t.typtype = 'd' and t.oid >= 16384));
+    if drops is not null then
+        perform pgchorus.quietly(drops);
+        return true;
+    end if;
+    -- Those of a dropped role in another database can only be reached by ending the sessions there.
+    return code = '2BP01' and 0 < (
+        select count(pg_terminate_backend(pid, 1000)) from pg_stat_activity
+        where backend_type = 'client backend' and application_name <> 'pgchorus' and strpos(words, ' in database ' || datname || ' ') > 0);
 end $$;
 
 create function pgchorus.set_missing_value(name text, column_name text, value text) returns void language plpgsql as $$

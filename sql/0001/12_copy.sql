@@ -106,5 +106,8 @@ begin atomic
                 classid, objid, objid::regprocedure), '')
          from pg_depend where refclassid = 'pg_class'::regclass and refobjid = relid
             and classid = 'pg_proc'::regclass and deptype = 'i'))
-    from pgchorus.relation;
+    from pgchorus.relation
+    union all
+    select format('drop trigger %I on %s', tgname, tgrelid::regclass)
+    from pg_trigger join pg_partitioned_table on partrelid = tgrelid where tgname ~ '^!pgchorus ';
 end;

@@ -56,7 +56,7 @@ declare
     relation constant oid := (select relid from pgchorus.relation where name = table_name);
     key_value constant text := coalesce((
         select format('row(%s)', string_agg(value, ', ' order by place))
-        from pg_index i, pgchorus.index_columns(i, 'source.') where indrelid = relation and indisprimary having count(*) > 0),
+        from pg_index i, pgchorus.index_columns(i, 'source') where indrelid = relation and indisprimary having count(*) > 0),
         'source.*');
 begin
     if (select relispopulated from pg_class where oid = relation) then

@@ -8,19 +8,30 @@ begin
     -- The entry points that turn values or definitions into text, or text into values.
     foreach routine in array '{pgchorus.capture_truncate, pgchorus.command_starts, pgchorus.command_ends,
         pgchorus.objects_dropped, pgchorus.table_rewritten, pgchorus.record_command, pgchorus.shared_state,
-        pgchorus.first_missing, pgchorus.set_missing_value, pgchorus.adopt}'::regproc[]
+        pgchorus.first_missing, pgchorus.set_missing_value, pgchorus.set_aside, pgchorus.follow_owners, pgchorus.adopt}'::regproc[]
     loop
         execute format('alter function %s set search_path = pg_catalog, pg_temp set jit = off set array_nulls = on
-            set plan_cache_mode = force_generic_plan %s', routine, pins);
+            set plan_cache_mode = force_generic_plan set enable_seqscan = off %s', routine, pins);
+    end loop;
+    -- A client may have plans sent to it, and one made for a particular call would show the secret.
+    for routine in select oid from pg_proc where pronamespace = 'pgchorus'::regnamespace and proargnames[1] = 'secret' loop
+        execute format('alter function %s set debug_print_plan = off', routine);
     end loop;
 end $$;
 
 revoke all on all functions in schema pgchorus from public;
 revoke all on all tables in schema pgchorus from public;
+-- With no policies, this also keeps out the members of pg_read_all_data and pg_write_all_data.
+alter table pgchorus.node enable row level security;
+alter table pgchorus.version enable row level security;
+alter table pgchorus.capture enable row level security;
+alter table pgchorus.armed enable row level security;
+alter table pgchorus.relation enable row level security;
+alter table pgchorus.mention enable row level security;
 grant usage on schema pgchorus to public;
 grant execute on function
     pgchorus.take, pgchorus.disarm, pgchorus.collect, pgchorus.mark, pgchorus.realign, pgchorus.announce,
-    pgchorus.record_command, pgchorus.caller, pgchorus.introduce, pgchorus.tables_named, pgchorus.table_families,
+    pgchorus.record_command, pgchorus.caller, pgchorus.mode, pgchorus.introduce, pgchorus.tables_named, pgchorus.table_families,
     pgchorus.fail, pgchorus.greet, pgchorus.fate
 to public;
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use tokio_postgres::error::SqlState;
+use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Statement};
 
 use super::server::Connection;
@@ -11,6 +12,9 @@ use crate::writeset::{Change, Changes, Ddl, Step, TableChanges, Version, net};
 
 /// The most row data in one statement.
 const CALL_BYTES: usize = 4 << 20;
+
+/// How often temporary objects are cleared out of the way of one write set. Their sessions may make them again.
+const CLEARINGS_MAX: usize = 100;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Manner {
@@ -142,10 +146,25 @@ impl Writer {
             return self.call(call).await;
         }
 
-        self.client().batch_execute("begin").await?;
-        let applied = self.apply_steps(changes, first, last, manner).await;
-        self.client().batch_execute(if applied.is_ok() { "commit" } else { "rollback" }).await?;
-        applied
+        let mut clearings = 0;
+        loop {
+            self.client().batch_execute("begin").await?;
+            let applied = self.apply_steps(changes, first, last, manner).await;
+            self.client().batch_execute(if applied.is_ok() { "commit" } else { "rollback" }).await?;
+            let may_clear = manner == Manner::Forced && clearings < CLEARINGS_MAX;
+            match &applied {
+                Err(Error::Postgres(error)) if may_clear && self.clear_obstacles(error).await? => clearings += 1,
+                _ => return applied,
+            }
+        }
+    }
+
+    /// Drops the temporary objects that caused an error, and returns whether there were any.
+    async fn clear_obstacles(&self, error: &tokio_postgres::Error) -> Result<bool, Error> {
+        let Some(error) = error.as_db_error() else { return Ok(false) };
+        let (code, problem) =
+            (error.code().code(), format!("{} {}", error.message(), error.detail().unwrap_or_default()));
+        Ok(self.client().query_one("select pgchorus.clear_obstacles($1, $2)", &[&code, &problem]).await?.get(0))
     }
 
     async fn apply_steps(
@@ -165,16 +184,23 @@ impl Writer {
                 Step::Rows(tables) => self.apply_rows(tables, manner).await?,
                 Step::Clear(table) => drop(self.client().execute("select pgchorus.clear($1)", &[table]).await?),
                 Step::Generated(statements) => self.client().batch_execute(statements).await?,
-                Step::Ddl(Ddl { role, settings, statement }) => {
-                    let (names, values): (Vec<_>, Vec<_>) = settings.iter().unzip();
-                    self.client()
-                        .execute("select pgchorus.replay($1, $2, $3, $4)", &[role, &names, &values, statement])
-                        .await?;
-                }
+                Step::Ddl(ddl) => self.replay(ddl, manner).await?,
                 Step::Database(_) => unreachable!("a database command is applied by itself"),
             }
         }
         self.call(&closing).await
+    }
+
+    async fn replay(&self, ddl: &Ddl, manner: Manner) -> Result<(), Error> {
+        let Ddl { role, settings, statement, kept, replaced } = ddl;
+        let (names, values): (Vec<_>, Vec<_>) = settings.iter().unzip();
+        let arguments: [&(dyn ToSql + Sync); 6] = [role, &names, &values, statement, kept, replaced];
+        let (call, arguments) = match manner {
+            Manner::Plain => ("select pgchorus.replay($1, $2, $3, $4)", &arguments[..4]),
+            Manner::Forced => ("select pgchorus.force_replay($1, $2, $3, $4, $5, $6)", &arguments[..]),
+        };
+        self.client().execute(call, arguments).await?;
+        Ok(())
     }
 
     async fn apply_rows(&self, tables: &[TableChanges<'_>], manner: Manner) -> Result<(), Error> {

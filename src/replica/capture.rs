@@ -9,6 +9,11 @@ use super::{Error, Replica, in_proportion};
 use crate::wire::sql::Refusal;
 use crate::writeset::{Basis, Change, Changes, Claim, Mode, Row, Space, Step, TableChanges, Version, WriteSet, net};
 
+const LOCKS_OUT: Refusal = Refusal {
+    what: "a change that shuts pgchorus out of a database",
+    hint: "Leave its role a superuser that can log in. To close a database, use CONNECTION LIMIT 0.",
+};
+
 #[derive(Debug, thiserror::Error)]
 pub enum CaptureError {
     #[error("{} cannot be replicated", .0.what)]
@@ -123,13 +128,28 @@ impl Replica {
         Ok(write_set.map(|write_set| Taken { write_set, isolation }))
     }
 
-    /// The SQL that leads to each recorded state of the roles from the one before, starting at the committed one.
-    async fn shared_differences(&self, states: &[&str]) -> Result<Vec<Option<String>>, Error> {
-        let query = "select pgchorus.shared_difference(
-                         coalesce(lag(state) over (order by place), pgchorus.shared_state())::jsonb, state::jsonb)
-                     from unnest($1::text[]) with ordinality _ (state, place) order by place";
-        Ok(self.anchor()?.client.query(query, &[&states]).await?.iter().map(|row| row.get(0)).collect())
+    /// What leads to each recorded state of the roles from the one before, starting at the committed one.
+    async fn shared_differences(&self, states: &[&str]) -> Result<Vec<Option<Difference>>, CaptureError> {
+        let query = "select pgchorus.shared_difference(before, after), pgchorus.takes_rights(before, after),
+                         pgchorus.locks_out(after)
+                     from (select place, coalesce(lag(state) over (order by place), pgchorus.shared_state())::jsonb, state::jsonb
+                           from unnest($1::text[]) with ordinality _ (state, place)) _ (place, before, after)
+                     order by place";
+        let rows = self.anchor()?.client.query(query, &[&states]).await.map_err(Error::from)?;
+        if rows.iter().any(|row| row.get(2)) {
+            return Err(CaptureError::Refused(LOCKS_OUT));
+        }
+        let difference = |row: &tokio_postgres::Row| {
+            row.get::<_, Option<String>>(0).map(|statements| Difference { statements, takes_rights: row.get(1) })
+        };
+        Ok(rows.iter().map(difference).collect())
     }
+}
+
+/// A change to the roles, or to the properties of databases.
+struct Difference {
+    statements: String,
+    takes_rights: bool,
 }
 
 struct Builder<'a> {
@@ -141,6 +161,8 @@ struct Builder<'a> {
     tables: BTreeMap<&'a str, TableClaims>,
     claims: Vec<Claim>,
     ddl: Recorder<'a>,
+    /// Some row holds the name of an object, which must still lead to it when the row is applied.
+    names_objects: bool,
 }
 
 #[derive(Default)]
@@ -161,13 +183,14 @@ impl<'a> Builder<'a> {
             tables: BTreeMap::new(),
             claims: Vec::new(),
             ddl: Recorder::new(database, footing.began),
+            names_objects: false,
         }
     }
 
     fn build(
         mut self,
         records: &[Record<'a>],
-        differences: Vec<Option<String>>,
+        differences: Vec<Option<Difference>>,
     ) -> Result<Option<WriteSet>, CaptureError> {
         let Footing { began, snapshot, isolation, .. } = self.footing;
         let mut differences = differences.into_iter();
@@ -191,12 +214,11 @@ impl<'a> Builder<'a> {
                     }
                 }
                 b's' => {
-                    if let Some(statements) = differences.next().flatten() {
-                        self.step(Step::Generated(statements.into()));
-                        self.snapshot_claim("the roles".into(), Space::roles(), Mode::Exclusive, began);
+                    if let Some(difference) = differences.next().flatten() {
+                        self.shared_change(difference, record.detail() == "replayed");
                     }
                 }
-                b'o' => self.snapshot_claim("the schema".into(), Space::catalog(self.database), Mode::Read, began),
+                b'o' => self.names_objects = true,
                 b'x' => self.tables.entry(table).or_default().exclusive = true,
                 b'n' => self.ddl.locked(record.subject),
                 b'q' => {
@@ -208,6 +230,10 @@ impl<'a> Builder<'a> {
             }
         }
         self.end_rows();
+        if self.names_objects {
+            self.snapshot_claim("the schema".into(), Space::catalog(self.database), Mode::Read, began);
+            self.snapshot_claim("the roles".into(), Space::roles(), Mode::Read, began);
+        }
         if self.changes.steps.is_empty() && self.changes.sequences.is_empty() {
             return Ok(None);
         }
@@ -236,6 +262,17 @@ impl<'a> Builder<'a> {
             held.values.entry((claim.get_u8(), claim.get_u64())).or_default().push(claim.get_u64());
         }
         Ok(())
+    }
+
+    /// `replayed` says that DDL made the change, and will make it again in its replay.
+    fn shared_change(&mut self, difference: Difference, replayed: bool) {
+        if !replayed {
+            self.step(Step::Generated(difference.statements.into()));
+        }
+        self.snapshot_claim("the roles".into(), Space::roles(), Mode::Exclusive, self.footing.began);
+        if difference.takes_rights {
+            self.snapshot_claim("the roles".into(), Space::rights(), Mode::Exclusive, self.footing.began);
+        }
     }
 
     fn step(&mut self, step: Step<'a>) {

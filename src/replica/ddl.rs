@@ -28,6 +28,7 @@ const NAMED_OBJECTS: &[&str] = &[
     "TRIGGER",
     "POLICY",
     "COMMENT",
+    "GRANT",
 ];
 
 const UNCLEAR: Refusal = Refusal {
@@ -40,6 +41,9 @@ const NAMES_TEMPORARY: Refusal = Refusal {
     hint: "Spell the definition out, use CREATE TABLE AS, or rename the temporary object.",
 };
 
+const NAMES_GENERATED: Refusal =
+    Refusal { what: "DDL that names a function of pgchorus", hint: "Leave that schema to pgchorus." };
+
 #[derive(Deserialize)]
 struct Circumstances {
     role: String,
@@ -49,11 +53,19 @@ struct Circumstances {
     nested: bool,
     #[serde(default)]
     local: bool,
-    temporary: Vec<Option<String>>,
+    #[serde(default)]
+    temporary: Vec<String>,
+    /// The temporary relations that their bare names lead to.
+    #[serde(default)]
+    temporary_relations: Vec<String>,
     defines: Option<Vec<String>>,
     schemas: Option<Vec<String>>,
     /// What to replay in place of the source, if that computes rows.
     instead: Option<String>,
+    #[serde(default)]
+    kept: Vec<String>,
+    #[serde(default)]
+    replaced: Vec<String>,
 }
 
 pub struct Recorder<'a> {
@@ -86,7 +98,7 @@ impl<'a> Recorder<'a> {
         let backslash_escapes = at.settings.get("standard_conforming_strings").is_some_and(|value| value == "off");
         let dialect = Dialect { backslash_escapes, ..Dialect::default() };
         let written = if tag == "SILENT" { Some(source) } else { self.find(source, at.nested, dialect) };
-        if at.local {
+        if at.local || written.is_some_and(|statement| grants_on_temporary(statement, dialect, &at)) {
             return Ok(None);
         }
 
@@ -106,9 +118,7 @@ impl<'a> Recorder<'a> {
         };
 
         let words = sql::names(&statement, dialect, true);
-        let (verb, object) = tag.split_once(' ').unwrap_or(("", tag));
-        let moves = verb == "ALTER" && words.iter().any(|word| matches!(word.as_str(), "rename" | "schema" | "all"));
-        self.reaches_anywhere |= moves || !NAMED_OBJECTS.contains(&object);
+        self.reaches_anywhere |= reaches_anywhere(tag, &words);
         let search_path = at.settings.get("search_path").map(|path| sql::names(path, dialect, true));
         let mentioned =
             [Some(words), search_path, at.schemas, Some(vec![at.role.clone()])].into_iter().flatten().flatten();
@@ -116,7 +126,8 @@ impl<'a> Recorder<'a> {
         self.defined.extend(at.defines.iter().flatten().map(|name| Claim::key_of(name)));
         self.since.get_or_insert(self.began.max(Version(at.since)));
 
-        Ok((!statement.is_empty()).then_some(Ddl { role: at.role, settings: at.settings, statement }))
+        let Circumstances { role, settings, kept, replaced, .. } = at;
+        Ok((!statement.is_empty()).then_some(Ddl { role, settings, statement, kept, replaced }))
     }
 
     /// One string can hold several commands. They are recorded in order, each time that it runs.
@@ -153,15 +164,43 @@ impl<'a> Recorder<'a> {
             names(Mode::Shared, self.mentioned),
             names(Mode::Exclusive, self.defined),
             claim("the schema", Space::catalog(self.database), reach),
-            claim("the roles", Space::roles(), Mode::Shared),
+            claim("the roles", Space::rights(), Mode::Shared),
         ])
     }
 }
 
+/// Whether a command may act on objects that it does not name, or give them names that it does not claim.
+fn reaches_anywhere(tag: &str, words: &[String]) -> bool {
+    let says = |any: &[&str]| words.iter().any(|word| any.contains(&word.as_str()));
+    let (verb, object) = tag.split_once(' ').unwrap_or((tag, tag));
+    !NAMED_OBJECTS.contains(&object)
+        || verb == "ALTER" && says(&["rename", "schema", "all"])
+        || verb == "GRANT" && says(&["in"])
+}
+
+/// An event trigger is not told what GRANT and REVOKE act on.
+fn grants_on_temporary(statement: &str, dialect: Dialect, at: &Circumstances) -> bool {
+    let objects = sql::granted_objects(statement, dialect);
+    let is_temporary = |(schema, name): &(Option<String>, String)| {
+        schema.as_ref().map_or_else(|| at.temporary_relations.contains(name), |schema| schema == "pg_temp")
+    };
+    !objects.is_empty() && objects.iter().all(is_temporary)
+}
+
+/// The functions that are generated for a table have its OID in their names, which differs between nodes.
+fn is_generated(name: &str) -> bool {
+    name.split_once('_')
+        .is_some_and(|(kind, oid)| matches!(kind, "apply" | "capture" | "claims") && oid.parse::<u32>().is_ok())
+}
+
 fn check(statement: &str, dialect: Dialect, at: &Circumstances) -> Result<(), CaptureError> {
     let names = sql::names(statement, dialect, false);
-    if at.temporary.iter().flatten().any(|temporary| names.contains(temporary)) {
+    if at.temporary.iter().any(|temporary| names.contains(temporary)) {
         return Err(CaptureError::Refused(NAMES_TEMPORARY));
+    }
+    let mut schemas = names.iter().chain(at.settings.get("search_path"));
+    if names.iter().any(|name| is_generated(name)) && schemas.any(|name| name.contains("pgchorus")) {
+        return Err(CaptureError::Refused(NAMES_GENERATED));
     }
     sql::unrepeatable(statement, dialect).map_or(Ok(()), |refusal| Err(CaptureError::Refused(refusal)))
 }

@@ -18,8 +18,8 @@ macro_rules! migration {
 
 /// A database at format `n` has had the first `n` of these. A released one never changes.
 const MIGRATIONS: &[&str] = &[migration!("0001":
-    "01_tables", "02_guard", "03_keys", "04_generate", "05_sequences", "06_relations", "07_shared", "08_ddl",
-    "09_conclude", "10_commit", "11_apply", "12_copy", "13_compare", "14_questions", "15_seal"
+    "01_tables", "02_guard", "03_keys", "04_generate", "04_user_code", "05_sequences", "06_relations", "07_shared",
+    "08_ddl", "09_conclude", "10_commit", "11_apply", "12_copy", "13_compare", "14_questions", "15_seal"
 )];
 
 const UNINSTALL: &str = include_str!("../../sql/uninstall.sql");

@@ -83,6 +83,10 @@ pub struct Ddl {
     pub role: String,
     pub settings: BTreeMap<String, String>,
     pub statement: String,
+    /// The tables that it touches and whose rows stay as they are, should the replay have to do without them.
+    pub kept: Vec<String>,
+    /// Those whose rows follow in the write set.
+    pub replaced: Vec<String>,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -43,9 +43,14 @@ impl Space {
         Self::new(database, b'c', b"")
     }
 
-    /// One key, shared by all DDL anywhere and exclusive to changes of roles and of the properties of databases.
+    /// One key, exclusive to changes of roles and of the properties of databases, and shared by commands on databases.
     pub fn roles() -> Self {
         Self::new("", b'g', b"")
+    }
+
+    /// One key, shared by all DDL anywhere and exclusive to those changes of roles that do more than add.
+    pub fn rights() -> Self {
+        Self::new("", b'p', b"")
     }
 }
 

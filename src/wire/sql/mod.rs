@@ -29,7 +29,7 @@ pub use self::{
     encoding::Encoding,
     hints::Hints,
     refusal::Refusal,
-    replay::{event_statements, innermost_statement, names},
+    replay::{event_statements, granted_objects, innermost_statement, names},
     splitter::split,
     unrepeatable::unrepeatable,
 };

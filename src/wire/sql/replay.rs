@@ -62,6 +62,31 @@ pub fn event_statements(text: &str, dialect: Dialect) -> Vec<&str> {
     firing.filter_map(|statement| text.get(statement.range)).collect()
 }
 
+/// The schema and name of each relation or routine in a GRANT or REVOKE. Empty for any other statement or object.
+pub fn granted_objects(statement: &str, dialect: Dialect) -> Vec<(Option<String>, String)> {
+    let mut cursor = Cursor::new(statement.as_bytes(), in_utf8(dialect));
+    let mut objects = Vec::new();
+    if !(cursor.eat("grant|revoke") && cursor.skip_past("on")) {
+        return objects;
+    }
+    let are_routines = cursor.eat("function|procedure|routine");
+    cursor.eat("table|sequence");
+    let text = |name: &[u8]| String::from_utf8_lossy(name).into_owned();
+    // A bare name never leads to a temporary routine.
+    while let Some((schema, name)) = cursor.qualified_name().filter(|(schema, _)| schema.is_some() || !are_routines) {
+        objects.push((schema.map(|schema| text(&schema)), text(&name)));
+        if cursor.eat("(") {
+            cursor.skip_past(")");
+        }
+        if cursor.at("to|from") {
+            return objects;
+        } else if !cursor.eat(",") {
+            break;
+        }
+    }
+    Vec::new()
+}
+
 /// Every distinct identifier or keyword, as the server would store it, in order of first appearance.
 pub fn names(statement: &str, dialect: Dialect, in_strings: bool) -> Vec<String> {
     let mut seen = HashSet::new();

@@ -55,8 +55,12 @@ impl Client {
     }
 
     pub fn login(port: u16, user: &str, password: &str, schema: &str) -> Result<Self, Error> {
+        Self::login_to("postgres", port, user, password, schema)
+    }
+
+    pub fn login_to(database: &str, port: u16, user: &str, password: &str, schema: &str) -> Result<Self, Error> {
         let mut client = Self::open(port)?;
-        let parameters = [("user", user), ("database", "postgres"), ("search_path", schema)];
+        let parameters = [("user", user), ("database", database), ("search_path", schema)];
         client.write(&message::startup(PROTOCOL_3_0, &parameters))?;
         let mut scram = ScramSha256::new(password.as_bytes(), ChannelBinding::unsupported());
         loop {

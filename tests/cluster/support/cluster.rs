@@ -13,7 +13,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid};
 use serde::Deserialize;
 
-use super::{Client, Error, Ports, Sandbox, converge, eventually, pgchorus};
+use super::{Client, Error, Ports, Sandbox, compare, compare_definitions, eventually, persist, pgchorus};
 
 #[derive(Deserialize)]
 struct Manifest {
@@ -25,6 +25,7 @@ pub struct Node {
     pub url: String,
     backend_url: String,
     config: PathBuf,
+    pub state_dir: PathBuf,
     pub pgdata: PathBuf,
     pub pid: u32,
 }
@@ -150,11 +151,31 @@ impl Cluster {
         eventually(|| Client::superuser(self.node(node).port(), &self.schema)?.attempt(sql));
     }
 
-    /// Waits until all replicas hold the same tables and rows.
+    /// Waits until all replicas hold the same definitions and rows.
     #[track_caller]
     pub fn settle(&self) {
-        if let Err(difference) = converge(&mut self.backends()) {
+        let mut backends = self.backends();
+        if let Err(difference) = persist(|| compare(&mut backends).and_then(|()| compare_definitions(&mut backends))) {
             panic!("the replicas do not converge: {difference}");
+        }
+    }
+
+    /// Waits until a node shows every commit acknowledged so far. Fails at once if it has stopped serving.
+    #[track_caller]
+    pub fn catch_up(&self, node: usize) {
+        let mut client = self.client(node);
+        client.run("set pgchorus.consistency = strong");
+        client.run("select 1");
+    }
+
+    /// Like [`Self::settle`] when no commit is under way, but does not wait for a difference to go away.
+    #[track_caller]
+    pub fn is_identical_in(&self, database: &str) {
+        self.numbers().for_each(|node| self.catch_up(node));
+        let login = |node| Client::login_to(database, self.node(node).backend_port(), "postgres", "", &self.schema);
+        let mut backends: Vec<_> = self.numbers().map(|node| login(node).unwrap()).collect();
+        if let Err(difference) = compare(&mut backends).and_then(|()| compare_definitions(&mut backends)) {
+            panic!("the replicas differ: {difference}");
         }
     }
 

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 pub use client::{Client, Error};
 pub use cluster::Cluster;
 pub use plain::Plain;
-pub use replica::{compare, converge};
+pub use replica::{compare, compare_definitions, converge};
 pub use sandbox::{Ports, Sandbox, pgchorus};
 pub use shared::{Turn, in_new_schema, shared};
 

@@ -13,15 +13,27 @@ const COLUMNS: &str = "
 const DIGEST_QUERIES: &str = "
     select format(
         $$select %L, count(*), sum(hashtextextended(format('%%s', r.*), 0)) from only %I r$$, relname, relname)
-    from pg_class where relnamespace = to_regnamespace(current_schema) and relkind = 'r'";
+    from pg_class where relnamespace = to_regnamespace(current_schema) and relkind in ('r', 'm') and relispopulated";
 
-fn contents(server: &mut Client) -> Result<BTreeSet<String>, Error> {
-    let digests = server.attempt(DIGEST_QUERIES)?;
-    Ok(server.attempt(&format!("{COLUMNS}; {digests}"))?.split(';').map(str::to_owned).collect())
+const DEFINITIONS: &str = include_str!("definitions.sql");
+
+/// Compares columns and rows, in which a replica also equals a plain server.
+pub fn compare(servers: &mut [Client]) -> Result<(), String> {
+    compare_by(servers, |server| {
+        let digests = server.attempt(DIGEST_QUERIES)?;
+        server.attempt(&format!("{COLUMNS}; {digests}"))
+    })
 }
 
-pub fn compare(servers: &mut [Client]) -> Result<(), String> {
-    let all: Vec<_> = servers.iter_mut().map(contents).collect::<Result<_, _>>().map_err(|error| error.to_string())?;
+/// Compares everything else that DDL can change, roles and databases included.
+pub fn compare_definitions(servers: &mut [Client]) -> Result<(), String> {
+    compare_by(servers, |server| server.attempt(DEFINITIONS))
+}
+
+fn compare_by(servers: &mut [Client], describe: fn(&mut Client) -> Result<String, Error>) -> Result<(), String> {
+    let lines = |server| Ok(describe(server)?.split(';').map(str::to_owned).collect());
+    let all: Vec<BTreeSet<String>> =
+        servers.iter_mut().map(lines).collect::<Result<_, Error>>().map_err(|error| error.to_string())?;
     let disputed = |lines: &BTreeSet<String>| -> Vec<String> {
         lines.iter().filter(|&line| all.iter().any(|other| !other.contains(line))).cloned().collect()
     };
