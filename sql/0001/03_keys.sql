@@ -3,7 +3,14 @@
 
 -- The types given, and every type inside them.
 create function pgchorus.types_within(outer_types oid[]) returns setof pg_type language plpgsql stable rows 5 as $$
+declare
+    given constant pg_type[] := array(select t from pg_type t where oid = any (outer_types));
 begin
+    -- The usual case, at a fraction of the cost.
+    if not exists (select from unnest(given) where typtype not in ('b', 'e') or typelem <> 0) then
+        return query select * from unnest(given);
+        return;
+    end if;
     return query
     with recursive reached (oid) as (
         select unnest(outer_types)

@@ -1,6 +1,9 @@
 -- Records DDL among the row changes. Only the outermost command is recorded: what it runs inside itself, such as an
 -- extension's script, is run again by its replay. Whatever it computes is recorded as rows.
 
+-- `id` is the command id at its start, and `captured` how many records the session had made by then.
+create type pgchorus.command as (tag text, circumstances jsonb, source text, id bigint, captured bigint);
+
 -- Who is running the command, and with what settings. The recorder runs as a superuser and could not see either, so
 -- this runs just before it with the caller's rights. No code of the caller's comes between the two.
 create function pgchorus.note_caller() returns event_trigger language plpgsql as $$
@@ -174,6 +177,7 @@ create function pgchorus.end_command(tag text) returns void language plpgsql as 
 declare
     command record;
     started record;
+    ended pgchorus.command;
 begin
     select ctid, cmin::text::bigint as command_id, subject, old, new into started from pgchorus.capture
     where xid = pg_current_xact_id() and kind in ('b', 'e') order by cmin::text::bigint desc limit 1;
@@ -194,9 +198,14 @@ begin
             case when command.command_tag not in ('COMMENT', 'SECURITY LABEL', 'CREATE SCHEMA', 'CREATE EXTENSION')
                 then array(select pgchorus.affected_by(command.classid, command.objid)) end);
     end loop;
-    if not pgchorus.is_enclosed() then
-        perform pgchorus.conclude(
-            row(tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint)::pgchorus.command);
+    if pgchorus.is_enclosed() then
+        return;
+    end if;
+    ended := row(tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint);
+    if current_setting('transaction_isolation') = 'read committed' then
+        perform pgchorus.conclude(ended);
+    else
+        perform pgchorus.conclude_in_snapshot(ended);
     end if;
 end $$;
 

@@ -1,9 +1,6 @@
 -- The end of an outermost DDL command: refresh what it touched, then record it and what it computed.
 
--- `id` is the command id at its start, and `captured` how many records the session had made by then.
-create type pgchorus.command as (tag text, circumstances jsonb, source text, id bigint, captured bigint);
-
--- What it touched. `objects` are those that still exist, and `known` the relations as they were recorded before it.
+-- What a command touched. `objects` are those that still exist, and `known` the relations as they were recorded before it.
 create type pgchorus.reach as (notes int, names text[], schemas text[], objects oid[], relations oid[], known pgchorus.relation[]);
 
 -- This session's temporary objects.
@@ -272,4 +269,12 @@ begin
         perform pgchorus.check_replayable(command, reach);
         perform pgchorus.record_statement(command, reach, pgchorus.computed_by(command, reach));
     end if;
+end $$;
+
+-- A catalog row that was changed after the snapshot, and again by the command, shows in both its versions.
+create function pgchorus.conclude_in_snapshot(command pgchorus.command) returns void language plpgsql as $$
+begin
+    perform pgchorus.conclude(command);
+exception when cardinality_violation then
+    raise serialization_failure using message = 'could not serialize access due to a concurrent change of the schema';
 end $$;
