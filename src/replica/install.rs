@@ -108,8 +108,9 @@ pub(super) async fn database_names(client: &Client) -> Result<Vec<String>, Error
 }
 
 impl Server {
-    pub(super) async fn connect_if_exists(&self, database: &str) -> Result<Option<Connection>, Error> {
-        match self.connect(database).await {
+    /// A connection to the home database, or to the scaffold if a full copy was cut short after dropping that.
+    pub(super) async fn connect_anywhere(&self) -> Result<Connection, Error> {
+        match self.connect(self.home()).await {
             // The second is for a database whose DROP was cut short.
             Err(error)
                 if matches!(
@@ -117,16 +118,8 @@ impl Server {
                     Some(&SqlState::INVALID_CATALOG_NAME | &SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE)
                 ) =>
             {
-                Ok(None)
+                self.connect(SCAFFOLD).await.map_err(|_| error.into())
             }
-            connection => Ok(Some(connection?)),
-        }
-    }
-
-    /// A connection to the home database, or to the scaffold if a full copy was cut short after dropping that.
-    async fn connect_anywhere(&self) -> Result<Connection, Error> {
-        match self.connect(self.home()).await {
-            Err(error) if error.code().is_some() => self.connect_if_exists(SCAFFOLD).await?.ok_or(error.into()),
             connection => Ok(connection?),
         }
     }

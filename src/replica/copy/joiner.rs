@@ -62,14 +62,13 @@ impl Replica {
 
     /// Also gives the copy a place to stand while it drops every other database.
     async fn raise_scaffold(&self) -> Result<Connection, Error> {
-        let scaffold = match self.server.connect_if_exists(SCAFFOLD).await? {
-            Some(scaffold) => scaffold,
-            None => {
-                let home = self.server.connect(self.server.home()).await?;
-                home.client.batch_execute(&format!("create database \"{SCAFFOLD}\" template template0")).await?;
-                self.server.connect(SCAFFOLD).await?
-            }
-        };
+        let client = self.server.connect_anywhere().await?.client;
+        if !install::database_names(&client).await?.iter().any(|name| name == SCAFFOLD) {
+            // A DROP that was cut short leaves one that cannot be used.
+            client.batch_execute(&format!("drop database if exists \"{SCAFFOLD}\"")).await?;
+            client.batch_execute(&format!("create database \"{SCAFFOLD}\" template template0")).await?;
+        }
+        let scaffold = self.server.connect(SCAFFOLD).await?;
         install::enrol(&scaffold.client, &self.enrolment).await?;
         Ok(scaffold)
     }
