@@ -58,13 +58,19 @@ create function pgchorus.interleave(relation oid) returns void language plpgsql 
 declare
     stride constant int := (select stride from pgchorus.node);
     s constant pg_sequence := (select q from pg_sequence q where seqrelid = relation);
+    before constant pgchorus.sequence := (select q from pgchorus.sequence q where relid = relation);
 begin
     if s.seqincrement % stride <> 0
         and not (s.seqcycle and (s.seqmax::numeric - s.seqmin) / abs(s.seqincrement::numeric) < 10000)
     then
         perform pgchorus.quietly(format('alter sequence %s increment by %s', relation::regclass, s.seqincrement * stride));
     end if;
-    perform pgchorus.align(relation);
+    -- Other nodes have used values between this node's last and its next. New residues must start past those.
+    perform pgchorus.align(relation, case
+        when (before.increment, before.start) <> (s.seqincrement, s.seqstart) and sign(before.increment) = sign(s.seqincrement)
+        then pg_sequence_last_value(relation)::numeric + before.increment end);
+    insert into pgchorus.sequence select seqrelid, seqincrement, seqstart from pg_sequence where seqrelid = relation
+    on conflict (relid) do update set increment = excluded.increment, start = excluded.start;
 end $$;
 
 -- This node may have drawn further than the origin, which would make an ALTER SEQUENCE with narrower bounds fail here.

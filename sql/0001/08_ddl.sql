@@ -139,6 +139,7 @@ begin
         if gone.classid = 'pg_class'::regclass and gone.objsubid = 0 then
             delete from pgchorus.relation r where relid = gone.objid returning r.name into name;
             perform pgchorus.note('x', name) where found;
+            delete from pgchorus.sequence where relid = gone.objid;
         end if;
         relations := pgchorus.bereaved(gone.object_type, gone.classid, gone.objid, gone.objsubid, gone.address_names);
         -- REINDEX CONCURRENTLY gives an index another OID.

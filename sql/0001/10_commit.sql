@@ -119,8 +119,8 @@ begin
         return null;
     end if;
     -- A commit is exempt from these. This call's timer is already running, so an empty result asks for another call.
-    if pg_catalog.current_setting('statement_timeout') <> '0'
-        or pg_catalog.current_setting('idle_in_transaction_session_timeout') <> '0'
+    if pg_catalog.current_setting('statement_timeout') operator(pg_catalog.<>) '0'
+        or pg_catalog.current_setting('idle_in_transaction_session_timeout') operator(pg_catalog.<>) '0'
     then
         set local statement_timeout = 0;
         set local idle_in_transaction_session_timeout = 0;
@@ -221,4 +221,22 @@ end $$;
 create function pgchorus.fail() returns void language plpgsql as $$
 begin
     raise transaction_rollback using message = 'pgchorus has ended this transaction';
+end $$;
+
+-- Whether a query that calls no function by name might still change what only a take would notice: either a view
+-- or a policy calls such a built-in function, or one of those or an operator calls a routine, and some routine might.
+create function pgchorus.hides_writes() returns bool language plpgsql stable as $$
+declare
+    builtins constant text := 'setval|lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite';
+    calls constant text := (select format(':funcid (%s) ', string_agg(oid::text, '|')) from pg_proc
+                            where oid < 16384 and proname ~ format('^(%s)$', builtins));
+begin
+    return exists (select from pg_rewrite where oid >= 16384 and ev_action::text ~ calls)
+        or exists (select from pg_policy where polqual::text ~ calls)
+        or exists (select from pg_depend d join pg_proc p on p.oid = d.refobjid
+                   where d.classid in ('pg_rewrite'::regclass, 'pg_policy'::regclass, 'pg_operator'::regclass)
+                       and d.refclassid = 'pg_proc'::regclass and p.oid >= 16384 and p.probin is null)
+        and exists (select from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace
+                    and concat(prosrc, pg_get_function_sqlbody(oid))
+                        ~* format(E'\\m(%s|grant|revoke|(create|alter|drop|on)\\s+(role|user|group|database))\\M', builtins));
 end $$;

@@ -19,8 +19,20 @@ begin
     end loop;
 end $$;
 
-revoke all on all functions in schema pgchorus from public;
-revoke all on all tables in schema pgchorus from public;
+-- An adopted database may have default privileges that have just given these away.
+do $$
+declare
+    holder text;
+begin
+    for holder in
+        select 'public'
+        union select grantee::regrole::text from pg_default_acl, aclexplode(defaclacl) where grantee not in (0, defaclrole)
+            and defaclrole = (select oid from pg_roles where rolname = current_user)
+    loop
+        execute format('revoke all on schema pgchorus from %1$s; revoke all on all functions in schema pgchorus from %1$s;
+            revoke all on all tables in schema pgchorus from %1$s', holder);
+    end loop;
+end $$;
 -- With no policies, this also keeps out the members of pg_read_all_data and pg_write_all_data.
 alter table pgchorus.node enable row level security;
 alter table pgchorus.version enable row level security;

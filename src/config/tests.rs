@@ -25,6 +25,7 @@ fn a_minimal_file_is_a_cluster_of_one_on_loopback() {
         protocol: Protocol::Certify,
         members: BTreeMap::from([("n1".into(), "127.0.0.1:7401".into())]),
         max_write_set_bytes: 512 * 1024 * 1024,
+        max_log_bytes: 1024 * 1024 * 1024,
         autocommit_retries: 10,
     };
     assert_eq!(parse(MINIMAL).unwrap(), expected);

@@ -71,6 +71,7 @@ impl Applier {
         anchor.client.check_connection().await?;
         replica.applied.send_replace(version);
         replica.brake.restart(version);
+        replica.reads.forget();
         *lock(&replica.durable) = Version(0);
         *lock(&replica.anchor) = Some(Arc::clone(&anchor));
 
@@ -110,7 +111,7 @@ impl Applier {
             if let Some(Origin::Holds(session)) = next.origin.take_if(|origin| matches!(origin, Origin::Holds(_))) {
                 let (committed, confirmation) = oneshot::channel();
                 if session.send(Turn { version: next.version, committed }).is_ok() && confirmation.await.is_ok() {
-                    self.advance(next.version, &next.write_set.database);
+                    self.advance(next);
                     queue.pop_front();
                     continue;
                 }
@@ -122,9 +123,12 @@ impl Applier {
         }
     }
 
-    pub(super) fn advance(&self, version: Version, database: &str) {
-        self.replica.applied.send_replace(version);
-        self.upkeep.touched(database);
+    pub(super) fn advance(&self, applied: &Decided) {
+        if applied.write_set.alters_schema() {
+            self.replica.reads.forget();
+        }
+        self.replica.applied.send_replace(applied.version);
+        self.upkeep.touched(&applied.write_set.database);
     }
 
     /// Applies the first write set, with as many of the next as can share its transaction. Returns how many that was.
@@ -196,7 +200,7 @@ impl Applier {
             }
             tokio::time::sleep(RETRY_AFTER).await;
         }
-        self.advance(last.version, &last.write_set.database);
+        self.advance(last);
         Ok(Ok(()))
     }
 

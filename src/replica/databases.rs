@@ -81,7 +81,7 @@ impl Applier {
         if let (Some(refusal), Some(Origin::Waits(session))) = (refusal, origin) {
             let _ = session.send(refusal);
         }
-        self.advance(decided.version, &home);
+        self.advance(decided);
         Ok(())
     }
 

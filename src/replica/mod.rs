@@ -10,6 +10,7 @@ mod databases;
 mod ddl;
 mod evict;
 mod install;
+mod reads;
 mod server;
 mod snapshot;
 mod upkeep;
@@ -27,6 +28,8 @@ pub use self::copy::CopyError;
 use self::evict::Tenants;
 pub use self::evict::{Cause, Eviction, Tenancy};
 pub use self::install::{Enrolment, Platform};
+use self::reads::Findings;
+pub use self::reads::Reads;
 use self::server::Connection;
 pub use self::server::Server;
 pub use self::snapshot::{HOLD_LIMIT, SnapshotError};
@@ -106,6 +109,7 @@ pub struct Replica {
     /// Opened before the server's version was read. While it lives, the server has not crashed since.
     anchor: Mutex<Option<Arc<Connection>>>,
     tenants: Tenants,
+    reads: Findings,
     /// The unchecked keys that the applier has written. No lock told a local transaction about these.
     unchecked: Mutex<Sequencer>,
 }
@@ -121,6 +125,7 @@ impl Replica {
             brake: Brake::default(),
             anchor: Mutex::new(None),
             tenants: Tenants::default(),
+            reads: Findings::default(),
             unchecked: Mutex::new(Sequencer::new(UNCHECKED_KEYS_PER_GENERATION)),
         })
     }

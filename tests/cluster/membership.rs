@@ -61,6 +61,7 @@ fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
         (select count(*) from pg_event_trigger), (select seqincrement from pg_sequence)";
     plain.sees(traces, "0|0|0|1");
     plain.run("insert into t (note) select 'plain' from generate_series(1, 30); select lo_from_bytea(4242, 'blob')");
+    plain.run("create role app; alter default privileges grant all on tables to app");
 
     cluster.is_refused(3, &["run"], &["table public.t", "join --force"]);
     cluster.is_refused(3, &["init"], &["in a cluster already"]);
@@ -69,6 +70,8 @@ fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
     cluster.operate(3, &["init"]);
     cluster.restart_proxy(3);
     cluster.await_serving(3);
+
+    cluster.client(3).sees("select has_table_privilege('app', 'pgchorus.node', 'select')", "f");
 
     let seed = peer_address(&cluster, 3);
     for node in [1, 2] {
