@@ -112,10 +112,16 @@ begin
     return records || pgchorus.encode('v', isolation, pgchorus.visible_version()::text);
 end $$;
 
+-- nextval usually leaves no trace in its transaction, so one that a routine may have called has to be looked for.
+create function pgchorus.routines_draw() returns bool language plpgsql stable security definer as $$
+begin
+    return exists (select from pgchorus.mention where word operator(pg_catalog.=) 'sequence');
+end $$;
+
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
 create function pgchorus.take(secret bytea, scan_sequences bool) returns bytea language plpgsql as $$
 begin
-    if pg_catalog.pg_current_xact_id_if_assigned() is null and not scan_sequences then
+    if pg_catalog.pg_current_xact_id_if_assigned() is null and not scan_sequences and not pgchorus.routines_draw() then
         return null;
     end if;
     -- A commit is exempt from these. This call's timer is already running, so an empty result asks for another call.
@@ -227,7 +233,7 @@ end $$;
 -- or a policy calls such a built-in function, or one of those or an operator calls a routine, and some routine might.
 create function pgchorus.hides_writes() returns bool language plpgsql stable as $$
 declare
-    builtins constant text := 'setval|lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite';
+    builtins constant text := 'nextval|setval|lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite';
     calls constant text := (select format(':funcid (%s) ', string_agg(oid::text, '|')) from pg_proc
                             where oid < 16384 and proname ~ format('^(%s)$', builtins));
 begin

@@ -23,7 +23,7 @@ const RUN_HELP: &str = "\
 Example:
   pgchorus run --config /etc/pgchorus/pgchorus.toml
 
-The smallest configuration, for a cluster of one:
+The smallest configuration, for a cluster of one that `pgchorus init` starts:
   name = \"n1\"
   state_dir = \"state\"
   postgres = \"postgresql://postgres@127.0.0.1:5432/postgres\"
@@ -115,19 +115,24 @@ pub enum NodeCommand {
     },
     /// Leave this stopped node's server a plain PostgreSQL, with its data
     #[command(after_help = "Example:\n  pgchorus remove --config n1.toml n3 && pgchorus uninstall --config n3.toml")]
-    Uninstall(NodeFile),
+    Uninstall {
+        #[command(flatten)]
+        node: NodeFile,
+        /// Even if it is still a member, whose database may lack the last commits
+        #[arg(long)]
+        force: bool,
+    },
 }
 
 impl NodeCommand {
     pub fn file(&self) -> &NodeFile {
         match self {
-            Self::Run(node) | Self::Init(node) | Self::Verify(node) | Self::Rebuild(node) | Self::Uninstall(node) => {
-                node
-            }
+            Self::Run(node) | Self::Init(node) | Self::Verify(node) | Self::Rebuild(node) => node,
             Self::Join { node, .. }
             | Self::Status { node, .. }
             | Self::Remove { node, .. }
-            | Self::Recover { node, .. } => node,
+            | Self::Recover { node, .. }
+            | Self::Uninstall { node, .. } => node,
         }
     }
 }

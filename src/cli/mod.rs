@@ -113,7 +113,7 @@ async fn perform(command: NodeCommand, config: Config) -> Result<bool, admin::Er
             say(format!("{name} has been rebuilt, and is serving."));
         }
         NodeCommand::Recover { yes: false, .. } => {
-            let (term, index) = offline::log_position(&config)?;
+            let (term, index) = offline::log_position(&config).await?;
             say(format!("The log of {name} ends in term {term}, at entry {index}. Nothing was changed."));
             say("Add --yes on the survivor with the highest term and, among those, the highest entry.");
         }
@@ -123,8 +123,8 @@ async fn perform(command: NodeCommand, config: Config) -> Result<bool, admin::Er
                 "{name} is a cluster of one. Start it with `pgchorus run`; add others with `pgchorus join --force`."
             ));
         }
-        NodeCommand::Uninstall(_) => {
-            let databases = offline::uninstall(&config).await?;
+        NodeCommand::Uninstall { force, .. } => {
+            let databases = offline::uninstall(&config, force).await?;
             say(if databases.is_empty() {
                 "No database held anything of pgchorus.".to_owned()
             } else {

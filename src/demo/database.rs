@@ -117,7 +117,7 @@ fn discard_drafts(folder: &Path) {
     }
 }
 
-async fn run(command: Command) -> Result<(), Error> {
+pub async fn run(command: Command) -> Result<(), Error> {
     let program = Path::new(command.get_program()).to_owned();
     let output = tokio::process::Command::from(command).output().await.map_err(cannot("run", &program))?;
     if output.status.success() {

@@ -118,6 +118,9 @@ impl Demo {
             self.running_databases.push(self.databases.start(node)?);
         }
         self.await_logins(Node::backend_url).await?;
+        if let [only] = &self.nodes[..] {
+            proxy::found_alone(only).await?;
+        }
         for node in &self.nodes {
             self.running_proxies.push(proxy::start(node)?);
         }

@@ -13,21 +13,35 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
-use super::POLL_INTERVAL;
 use super::error::{Error, cannot};
 use super::folder::if_present;
 use super::node::Node;
 use super::process::{self, Process};
+use super::{POLL_INTERVAL, database};
+use crate::node::Identity;
 
 const ESCALATION: [(Signal, Duration); 2] =
-    [(Signal::SIGTERM, Duration::from_secs(5)), (Signal::SIGKILL, Duration::from_secs(5))];
+    [(Signal::SIGTERM, Duration::from_secs(8)), (Signal::SIGKILL, Duration::from_secs(5))];
+
+fn command(subcommand: &str, node: &Node) -> Result<Command, Error> {
+    let mut command = Command::new(std::env::current_exe().map_err(cannot("find", Path::new("pgchorus")))?);
+    command.args([subcommand, "--config"]).arg(node.config());
+    Ok(command)
+}
+
+/// A node that knows no other founds a cluster only when told to.
+pub async fn found_alone(node: &Node) -> Result<(), Error> {
+    let is_seated =
+        Identity::read(&node.state_dir()).is_ok_and(|identity| identity.is_some_and(|it| it.seat.is_some()));
+    if is_seated { Ok(()) } else { database::run(command("init", node)?).await }
+}
 
 pub fn start(node: &Node) -> Result<Process, Error> {
     let path = pid_file(node);
     let mut file = File::create(&path).map_err(cannot("write", &path))?;
     let held = file.lock().and_then(|()| file.try_clone()).map_err(cannot("lock", &path))?;
-    let mut command = Command::new(std::env::current_exe().map_err(cannot("find", Path::new("pgchorus")))?);
-    command.args(["run", "--config"]).arg(node.config()).stdin(held);
+    let mut command = command("run", node)?;
+    command.stdin(held);
     let proxy = Process::start(format!("{}'s proxy", node.name), command, node.folder.join("pgchorus.log"))?;
     // The proxy is running by now, so it must reach the caller. Without the id, only `stop_orphan` is the poorer.
     let _ = writeln!(file, "{}", proxy.id());

@@ -1,7 +1,8 @@
 //! How a node comes to have a seat in a cluster.
 //!
 //! One node founds a cluster, and every other joins it. A node founds one unasked only when it has the first name
-//! among the configured members and all the others say that they are in none, so a wiped node never starts a second.
+//! among several configured members and all the others say that they are in none, so a wiped node never starts a
+//! second.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -16,7 +17,7 @@ use crate::config::Config;
 use crate::failpoint;
 use crate::member::{Change, Member, NodeId};
 use crate::peer::{self, Connection, Conversation, Greeting, Service};
-use crate::replica::{self, Platform, Server};
+use crate::replica::{self, Health, Platform, Server};
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 const ATTEMPTS_BEFORE_WARNING: u32 = 50;
@@ -34,6 +35,16 @@ pub struct Standing {
     pub id: NodeId,
     pub members: BTreeSet<NodeId>,
     pub in_majority: bool,
+    /// It can give a full copy.
+    pub is_serving: bool,
+}
+
+/// Which cluster a node without a seat may settle for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Quest {
+    JoinOrFound,
+    JoinAny,
+    Join(u128),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,20 +70,28 @@ pub async fn survey(config: &Config, known: &[String]) -> Vec<(String, Result<Op
     join_all(others.map(async |address| (address.clone(), enquire(address, &greeting).await))).await
 }
 
+/// Whether a majority of `cluster` is at work without this node among its members.
+pub async fn is_disowned(config: &Config, known: &[String], cluster: u128, this_node: NodeId) -> bool {
+    let disowns = |peer: &Standing| {
+        peer.cluster == cluster && peer.in_majority && peer.id != this_node && !peer.members.contains(&this_node)
+    };
+    survey(config, known).await.iter().any(|(_, answer)| matches!(answer, Ok(Some(peer)) if disowns(peer)))
+}
+
 /// Makes this node a cluster of one, with whatever its server holds.
 pub async fn found(config: &Config, state: &mut State) -> Result<(), Error> {
-    let seat = Seat { cluster: rand::random::<u128>().max(1), slot: 0, is_founder: true, has_log: false };
-    Server::new(config.postgres.clone()).found(&state.identity.enrolment(seat)).await?;
+    let seat = Seat::new(rand::random::<u128>().max(1), 0, true);
+    state.identity.server(config).found(&state.identity.enrolment(seat)).await?;
     Ok(state.take_seat(seat)?)
 }
 
 /// Waits for PostgreSQL and for the other nodes, until this one has joined a cluster or, if it may, founded one.
-pub async fn find_seat(config: &Config, state: &mut State, may_found: bool) -> Result<(), Error> {
+pub async fn find_seat(config: &Config, state: &mut State, quest: Quest) -> Result<(), Error> {
     let answer = |_, connection| drop(tokio::spawn(answer_as_stranger(connection)));
     let listening = bind_peers(config, 0).await?.serve(answer);
     let seeking = async {
         for attempts in 1u32.. {
-            let obstacle = match try_for_seat(config, state, may_found).await {
+            let obstacle = match try_for_seat(config, state, quest).await {
                 Ok(Ok(())) => break,
                 Ok(Err(obstacle)) => obstacle,
                 Err(Error::Replica(error @ replica::Error::Postgres(_))) => format!("waiting for PostgreSQL: {error}"),
@@ -92,14 +111,15 @@ pub async fn find_seat(config: &Config, state: &mut State, may_found: bool) -> R
 }
 
 /// The inner error is what to wait for.
-async fn try_for_seat(config: &Config, state: &mut State, may_found: bool) -> Result<Result<(), String>, Error> {
-    let server = Server::new(config.postgres.clone());
+async fn try_for_seat(config: &Config, state: &mut State, quest: Quest) -> Result<Result<(), String>, Error> {
+    let server = state.identity.server(config);
     let platform = server.platform().await?;
     let (mut obstacle, mut member) = (None, None);
     for (address, answer) in survey(config, &state.identity.peers).await {
         match answer {
-            Ok(Some(standing)) if standing.in_majority => member = Some((address, standing.cluster)),
-            Ok(Some(_)) => obstacle = Some(format!("{address} cannot reach a majority")),
+            Ok(Some(standing)) if matches!(quest, Quest::Join(wanted) if wanted != standing.cluster) => {}
+            Ok(Some(standing)) if standing.is_serving => member = Some((address, standing.cluster)),
+            Ok(Some(_)) => obstacle = Some(format!("{address} is not serving")),
             Ok(None) => {}
             Err(error) if error.is_mismatch() => return Err(Error::Refused(format!("{address}: {error}"))),
             Err(error) => obstacle = Some(format!("{address}: {error}")),
@@ -108,7 +128,11 @@ async fn try_for_seat(config: &Config, state: &mut State, may_found: bool) -> Re
 
     let Some((address, cluster)) = member else {
         let first = config.members.keys().next().expect("the members include this node");
-        if obstacle.is_some() || !may_found || *first != config.name {
+        if config.members.len() == 1 && state.identity.peers.is_empty() {
+            let remedy = "run `pgchorus init` to start one, or `pgchorus join` to enter one";
+            return Err(Error::Refused(format!("this node is in no cluster, and knows no other node; {remedy}")));
+        }
+        if obstacle.is_some() || quest != Quest::JoinOrFound || *first != config.name || config.members.len() == 1 {
             return Ok(Err(
                 obstacle.unwrap_or_else(|| format!("no other node is in one, and only {first} can found it"))
             ));
@@ -125,7 +149,7 @@ async fn try_for_seat(config: &Config, state: &mut State, may_found: bool) -> Re
     match async { open(&address, &greeting(config, 0)).await?.ask(&request).await }.await {
         Ok(Admission::Granted { slot }) => {
             failpoint::reach("admitted");
-            Ok(Ok(state.take_seat(Seat { cluster, slot, is_founder: false, has_log: false })?))
+            Ok(Ok(state.take_seat(Seat::new(cluster, slot, false))?))
         }
         Ok(Admission::Refused(reason)) => Err(Error::Refused(format!("the cluster refuses this node: {reason}"))),
         Ok(Admission::NotNow(reason)) => Ok(Err(reason)),
@@ -134,6 +158,7 @@ async fn try_for_seat(config: &Config, state: &mut State, may_found: bool) -> Re
 }
 
 pub async fn check_overwrite(server: &Server, state: &State, cluster: u128) -> Result<(), Error> {
+    server.check_unclaimed().await?;
     match server.foreign_data(&cluster_name(cluster)).await?.filter(|_| !state.identity.may_overwrite) {
         None => Ok(()),
         Some(data) => Err(Error::Refused(format!(
@@ -156,9 +181,9 @@ impl Node {
             Request::Enquire => {
                 let view = self.protocol.view().borrow().clone();
                 let (id, members) = (self.protocol.this_node(), view.members.into_keys().collect());
-                caller
-                    .say(&Some(Standing { cluster: self.greeting.cluster, id, members, in_majority: view.in_majority }))
-                    .await
+                let (cluster, in_majority) = (self.greeting.cluster, view.in_majority);
+                let is_serving = in_majority && self.replica.health() == Health::Serving;
+                caller.say(&Some(Standing { cluster, id, members, in_majority, is_serving })).await
             }
             Request::Admit { id, name, address, platform } => {
                 let admission = caller.busy(self.admit(id, name, address, &platform)).await?;

@@ -9,7 +9,7 @@ use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::admission::{self, Standing};
+use super::admission;
 use super::operator::Request;
 use super::state::State;
 use super::{Error, Node};
@@ -63,14 +63,14 @@ impl Node {
             let mut donors: Vec<_> = members.into_iter().filter(|(id, _)| *id != self.protocol.this_node()).collect();
             donors.shuffle(&mut rand::rng());
 
-            let mut obstacle = "there is no other member".to_owned();
+            let mut obstacle = "as there is no other member".to_owned();
             for (_, donor) in donors {
                 let allowed =
                     admission::check_overwrite(self.replica.server(), &*state.lock().await, self.greeting.cluster)
                         .await;
                 let copied = match allowed {
                     Ok(()) => self.copy_from(&donor.address, patience).await,
-                    Err(Error::Replica(error)) => Err(error.into()),
+                    Err(Error::Replica(error @ replica::Error::Postgres(_))) => Err(error.into()),
                     Err(error) => return Err(error),
                 };
                 match copied {
@@ -108,28 +108,26 @@ impl Node {
         loop {
             let seen = view.borrow_and_update().clone();
             let addresses: Vec<_> = seen.members.values().map(|member| member.address.clone()).collect();
-            let mut state = state.lock().await;
-            if seen.members.contains_key(&this_node) && state.identity.peers != addresses {
-                state.identity.peers = addresses;
-                state.save()?;
-            }
-            let known = state.identity.peers.clone();
-            drop(state);
+            let known = {
+                let mut state = state.lock().await;
+                if seen.members.contains_key(&this_node) && state.identity.peers != addresses {
+                    state.identity.peers = addresses;
+                    state.save()?;
+                }
+                state.identity.peers.clone()
+            };
 
             if seen.in_majority {
                 let _ = view.changed().await;
                 continue;
             }
             sleep(SUSPICION).await;
-            let disowns = |peer: &Standing| {
-                peer.cluster == self.greeting.cluster
-                    && peer.in_majority
-                    && peer.id != this_node
-                    && !peer.members.contains(&this_node)
-            };
-            let answers = admission::survey(config, &known).await;
-            let is_disowned = answers.iter().any(|(_, answer)| matches!(answer, Ok(Some(peer)) if disowns(peer)));
-            if is_disowned && !view.borrow().in_majority {
+            if admission::is_disowned(config, &known, self.greeting.cluster, this_node).await
+                && !view.borrow().in_majority
+            {
+                let mut state = state.lock().await;
+                state.identity.seat.iter_mut().for_each(|seat| seat.is_removed = true);
+                state.save()?;
                 return Err(Error::Removed);
             }
         }

@@ -8,11 +8,13 @@ mod state;
 
 use std::io;
 use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, watch};
 
+use self::admission::Quest;
 pub use self::state::Identity;
 use self::state::State;
 use crate::config::Config;
@@ -22,7 +24,7 @@ use crate::peer::{Conversation, Greeting, Listener, Service};
 use crate::protocol::Protocol;
 use crate::protocol::certify::{self, Certify};
 use crate::proxy::{Limits, Proxy};
-use crate::replica::{self, Health, Replica, Server};
+use crate::replica::{self, Health, Replica};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -89,7 +91,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
     let clients = TcpListener::bind(&config.listen).await;
     let clients = clients.map_err(|source| Error::Listen { key: "listen", address: config.listen.clone(), source })?;
     let Seated { node, order, certify, state } = tokio::select! {
-        seated = take_part(&config, state, true) => seated?,
+        seated = take_part(&config, state, Quest::JoinOrFound) => seated?,
         never = Proxy::turn_away(&clients) => match never {},
         () = &mut stop => return Ok(()),
     };
@@ -115,13 +117,14 @@ pub async fn join(
     watch: impl FnOnce(watch::Receiver<Health>),
 ) -> Result<(), Error> {
     let mut state = State::open(&config)?;
-    state.identity.peers.extend(address);
-    let answers = admission::survey(&config, &state.identity.peers).await;
+    state.identity.peers.extend(address.clone());
+    let mut answers = admission::survey(&config, &state.identity.peers).await;
+    answers.retain(|(asked, _)| address.as_ref().is_none_or(|address| address == asked));
     let Some(standing) =
-        answers.iter().filter_map(|(_, answer)| answer.as_ref().ok()?.as_ref()).find(|it| it.in_majority)
+        answers.iter().filter_map(|(_, answer)| answer.as_ref().ok()?.as_ref()).find(|it| it.is_serving)
     else {
         let tried = answers.iter().map(|(address, answer)| match answer {
-            Ok(Some(_)) => format!("; {address} cannot reach a majority"),
+            Ok(Some(_)) => format!("; {address} is not serving"),
             Ok(None) => format!("; {address} is in no cluster"),
             Err(error) => format!("; {address}: {error}"),
         });
@@ -131,17 +134,14 @@ pub async fn join(
         )));
     };
     if !standing.members.contains(&state.identity.id) {
-        // Checked first, so that a refusal leaves this node in the cluster that it was in.
-        state.identity.may_overwrite = force;
-        admission::check_overwrite(&Server::new(config.postgres.clone()), &state, standing.cluster).await?;
-        state.forget_seat()?;
+        state.forget_seat();
     }
     state.identity.may_overwrite = force;
-    state.save()?;
+    let quest = Quest::Join(standing.cluster);
 
     let stop = stop_signal()?;
     let joining = async {
-        let Seated { node, order, certify, state } = take_part(&config, state, false).await?;
+        let Seated { node, order, certify, state } = take_part(&config, state, quest).await?;
         watch(node.replica.watch_health());
         let outcome = tokio::select! {
             copied = node.copy(&state) => copied,
@@ -166,10 +166,10 @@ fn member(config: &Config, seat: state::Seat) -> Member {
 }
 
 /// Opens the log, first finding a seat if the node has none or has lost the log that went with it.
-async fn open_log(config: &Config, state: &mut State, mut may_found: bool) -> Result<(Order, state::Seat), Error> {
+async fn open_log(config: &Config, state: &mut State, mut quest: Quest) -> Result<(Order, state::Seat), Error> {
     loop {
         let Some(seat) = state.identity.seat else {
-            admission::find_seat(config, state, may_found).await?;
+            admission::find_seat(config, state, quest).await?;
             continue;
         };
         let problem = if seat.has_log && !Order::has_log(&state.log()) {
@@ -181,19 +181,22 @@ async fn open_log(config: &Config, state: &mut State, mut may_found: bool) -> Re
             }
         };
         if state.identity.peers.len() < 2 {
-            let remedy = "with no other member to copy from, run `pgchorus uninstall` and then `pgchorus init`";
+            let remedy = "with no other member to copy from, run `pgchorus uninstall --force` and then `pgchorus init`";
             return Err(Error::Refused(format!("{problem}; {remedy}")));
         }
         tracing::warn!("{problem}; this node will join again as a new member");
-        state.forget_seat()?;
-        may_found = false;
+        state.forget_seat();
+        if quest == Quest::JoinOrFound {
+            quest = Quest::JoinAny;
+        }
     }
 }
 
-async fn take_part(config: &Config, mut state: State, may_found: bool) -> Result<Seated, Error> {
-    let (order, seat) = open_log(config, &mut state, may_found).await?;
+async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Seated, Error> {
+    let (order, seat) = open_log(config, &mut state, quest).await?;
     state.identity.seat = Some(state::Seat { has_log: true, ..seat });
-    state.identity.starts += 1;
+    let now_s = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |now| now.as_secs());
+    state.identity.starts = now_s.max(state.identity.starts + 1);
     state.save()?;
 
     let Identity { id, starts, .. } = state.identity;
@@ -201,7 +204,7 @@ async fn take_part(config: &Config, mut state: State, may_found: bool) -> Result
     let settings =
         certify::Settings { node: id, starts, checkpoint: state.checkpoint(), max_log_bytes: config.max_log_bytes };
     let certify = tokio::spawn(Certify::new(settings, order.clone(), inbox).run());
-    let replica = Replica::new(Server::new(config.postgres.clone()), state.identity.enrolment(seat));
+    let replica = Replica::new(state.identity.server(config), state.identity.enrolment(seat));
     let node = Arc::new(Node { greeting: greeting(config, seat.cluster), protocol, replica, rebuild: Notify::new() });
 
     let (served_order, served_node) = (order.clone(), Arc::clone(&node));

@@ -4,7 +4,8 @@ use super::state::{Seat, State};
 use super::{Error, admission, member, order_settings};
 use crate::config::Config;
 use crate::order::{LogIndex, Order};
-use crate::replica::Server;
+use crate::protocol::certify;
+use crate::replica;
 
 /// Makes the node a cluster of one, with all that its server holds.
 pub async fn init(config: &Config) -> Result<(), Error> {
@@ -17,24 +18,32 @@ pub async fn init(config: &Config) -> Result<(), Error> {
     {
         return Err(Error::Refused(format!("{address} is in a cluster already; use `pgchorus join`")));
     }
-    Server::new(config.postgres.clone()).platform().await?;
+    state.identity.server(config).platform().await?;
     admission::found(config, &mut state).await
 }
 
-fn seated(config: &Config) -> Result<(State, Seat), Error> {
+/// A node that has run in a cluster, and whose database its own log can bring up to date.
+async fn survivor(config: &Config) -> Result<(State, Seat), Error> {
     let state = State::open(config)?;
     let seat = state.identity.seat.filter(|seat| seat.has_log);
-    Ok((state, seat.ok_or_else(|| Error::Refused("this node has never run in a cluster".into()))?))
+    let seat = seat.ok_or_else(|| Error::Refused("this node has never run in a cluster".into()))?;
+    match state.identity.server(config).version(&state.identity.enrolment(seat)).await {
+        Ok(version) if version >= certify::oldest_usable_version(&state.checkpoint())? => Ok((state, seat)),
+        Ok(_) | Err(replica::Error::NeedsCopy) => {
+            Err(Error::Refused("this node needs a full copy itself; recover from another survivor".into()))
+        }
+        Err(error) => Err(error.into()),
+    }
 }
 
 /// The term and index of the last entry in the node's log. Of several survivors, the greatest has lost the least.
-pub fn log_position(config: &Config) -> Result<(u64, LogIndex), Error> {
-    Ok(Order::last_position(&seated(config)?.0.log())?.unwrap_or_default())
+pub async fn log_position(config: &Config) -> Result<(u64, LogIndex), Error> {
+    Ok(Order::last_position(&survivor(config).await?.0.log())?.unwrap_or_default())
 }
 
 /// Makes the node the only member of its cluster. The cluster gets a new id, so that no former member can talk to it.
 pub async fn recover(config: &Config) -> Result<(), Error> {
-    let (mut state, seat) = seated(config)?;
+    let (mut state, seat) = survivor(config).await?;
     let answers = admission::survey(config, &state.identity.peers).await;
     let is_working = |answer: &Result<Option<admission::Standing>, _>| matches!(answer, Ok(Some(peer)) if peer.in_majority && (peer.cluster == seat.cluster || peer.members.len() == 1));
     if let Some((address, _)) = answers.iter().find(|(_, answer)| is_working(answer)) {
@@ -47,9 +56,18 @@ pub async fn recover(config: &Config) -> Result<(), Error> {
 }
 
 /// Returns the databases that were cleaned.
-pub async fn uninstall(config: &Config) -> Result<Vec<String>, Error> {
+pub async fn uninstall(config: &Config, force: bool) -> Result<Vec<String>, Error> {
     let state = State::open(config)?;
-    let databases = Server::new(config.postgres.clone()).uninstall().await?;
+    if let Some(seat) = state.identity.seat.filter(|seat| seat.has_log && !seat.is_removed && !force)
+        && !admission::is_disowned(config, &state.identity.peers, seat.cluster, state.identity.id).await
+    {
+        return Err(Error::Refused(
+            "this node is still a member, and its database may lack the last commits; `pgchorus remove` it, or, if it \
+             was stopped after a `pgchorus verify` with no writes since, add --force"
+                .into(),
+        ));
+    }
+    let databases = state.identity.server(config).uninstall().await?;
     state.remove()?;
     Ok(databases)
 }

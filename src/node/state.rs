@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::Config;
 use crate::files;
 use crate::member::NodeId;
-use crate::replica::Enrolment;
+use crate::replica::{Enrolment, Server};
 
 const FORMAT: u32 = 1;
 const IDENTITY: &str = "node.json";
@@ -46,7 +46,7 @@ pub struct Identity {
     token: String,
     /// What the proxy shows to the functions that only it may call.
     secret: String,
-    /// How many times the node has run under this id.
+    /// Rises with each start. It is no less than the time in seconds, so it still does if the folder was restored.
     pub starts: u64,
     pub seat: Option<Seat>,
     /// An operator has said that the next full copy may destroy whatever the server holds.
@@ -63,6 +63,14 @@ pub struct Seat {
     pub is_founder: bool,
     /// From then on, a missing log means lost votes, and the node may not go on under its id.
     pub has_log: bool,
+    /// It has been told that it is no longer a member.
+    pub is_removed: bool,
+}
+
+impl Seat {
+    pub fn new(cluster: u128, slot: u8, is_founder: bool) -> Self {
+        Self { cluster, slot, is_founder, has_log: false, is_removed: false }
+    }
 }
 
 impl Identity {
@@ -94,6 +102,10 @@ impl Identity {
             Ok(Versioned { format }) if format != FORMAT => Err(Error::Format(path, format)),
             _ => serde_json::from_slice(&bytes).map_err(io::Error::other).map_err(at(&path)),
         }
+    }
+
+    pub fn server(&self, config: &Config) -> Server {
+        Server::new(config.postgres.clone(), self.id)
     }
 
     pub fn enrolment(&self, seat: Seat) -> Enrolment {
@@ -147,10 +159,10 @@ impl State {
         files::replace(&path, &json).map_err(at(&path))
     }
 
-    /// Becomes a node that has never been in a cluster, though it remembers where to look for one.
-    pub fn forget_seat(&mut self) -> Result<(), Error> {
+    /// Becomes a node that has never been in a cluster, though it remembers where to look for one. Nothing changes on
+    /// disk until it has a new seat.
+    pub fn forget_seat(&mut self) {
         self.identity = Identity::new(&self.identity.name, std::mem::take(&mut self.identity.peers));
-        self.save()
     }
 
     /// The log of an earlier id is kept until the node has a new seat, in case it turns out to be the last one left.

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 use tokio::sync::oneshot;
+use tokio_postgres::error::DbError;
 
 use super::amend::Failure;
 use super::problem::{Ending, Problem};
 use super::replies::Audience;
 use super::session::Session;
 use crate::protocol::{Origin, Verdict};
+use crate::replica::Rehearsal;
 use crate::wire::backend::{Report, command_complete, first_value};
 use crate::wire::frontend::text_array;
 use crate::wire::sql::{self, Refusal};
@@ -19,6 +21,9 @@ const HOME: Refusal = Refusal {
     what: "dropping, renaming or copying the database in the node's connection string",
     hint: "pgchorus keeps its own records there.",
 };
+
+const STRAY_TEMPLATE: Refusal =
+    Refusal { what: "a copy of a database that was made past the proxy", hint: "Restore a dump of it instead." };
 
 /// The session's role, and the statement and its names in UTF-8.
 #[derive(Deserialize)]
@@ -31,25 +36,25 @@ struct Introduction {
 impl Session {
     pub async fn database_command(&mut self, written: &sql::DatabaseCommand, text: &[u8]) -> Result<(), Ending> {
         use sql::DatabaseCommand::{Create, Drop, Rename};
-        let (name, template): (&[u8], &[u8]) = match written {
+        let (name, other): (&[u8], &[u8]) = match written {
             Create { name, template } => (name, template.as_deref().unwrap_or(b"template1")),
-            Drop { name, .. } | Rename { name, .. } => (name, b""),
+            Drop { name, .. } => (name, b""),
+            Rename { name, to } => (name, to),
         };
         self.forgo_retry();
         self.relay.check(text, Audience::Both);
-        self.relay.call(self.greeting.introduce, &[&text_array(&[text, name, template])], Audience::Both);
+        self.relay.call(self.greeting.introduce, &[&text_array(&[text, name, other])], Audience::Both);
         let answer = self.answer().await?;
         let Some(json) = answer.value.as_ref().and_then(first_value).filter(|_| self.relay.failure.is_none()) else {
             return Ok(());
         };
-        let Ok(Introduction { role, texts: (statement, name, template), read_only }) = serde_json::from_slice(json)
-        else {
+        let Ok(Introduction { role, texts: (statement, name, other), read_only }) = serde_json::from_slice(json) else {
             return self.fail(Problem::Internal("the session could not be described".into()), Failure::Other).await;
         };
         let (action, tag) = match written {
-            Create { .. } => (DatabaseAction::Create { template }, "CREATE DATABASE"),
+            Create { .. } => (DatabaseAction::Create { template: other }, "CREATE DATABASE"),
             Drop { .. } => (DatabaseAction::Drop, "DROP DATABASE"),
-            Rename { .. } => (DatabaseAction::Rename, "ALTER DATABASE"),
+            Rename { .. } => (DatabaseAction::Rename { to: other }, "ALTER DATABASE"),
         };
         let command = DatabaseCommand { role, statement, name, action };
 
@@ -75,14 +80,19 @@ impl Session {
             return Err(Problem::DatabaseInUse(alone.to_owned()));
         }
 
+        match replica.rehearse(&command).await.map_err(internal)? {
+            Rehearsal::Passed => {}
+            Rehearsal::Refused(refusal) => return Ok(Some(report(&refusal))),
+            Rehearsal::NameTaken(name) => {
+                return Ok(Some(Report::new("ERROR", "42P04", format!("database \"{name}\" already exists"))));
+            }
+            Rehearsal::StrayTemplate => return Err(Problem::Refused(STRAY_TEMPLATE)),
+        }
+
         let (reporter, refusal) = oneshot::channel();
         let write_set = Arc::new(replica.database_write_set(command));
         match self.proxy.protocol.commit(write_set, Origin::Waits(reporter)).await {
-            Verdict::Granted(version) if replica.reach(version).await => Ok(refusal.await.ok().map(|refusal| {
-                Report::new("ERROR", refusal.code().code(), refusal.message())
-                    .with(Report::DETAIL, refusal.detail().unwrap_or_default())
-                    .with(Report::HINT, refusal.hint().unwrap_or_default())
-            })),
+            Verdict::Granted(version) if replica.reach(version).await => Ok(refusal.await.ok().as_ref().map(report)),
             Verdict::Granted(_) => Err(Problem::Internal(
                 "the node stopped serving before it had run the command, which the others do".into(),
             )),
@@ -90,4 +100,10 @@ impl Session {
             Verdict::Unavailable | Verdict::Conflict { .. } | Verdict::Fenced { .. } => Err(Problem::NoMajority),
         }
     }
+}
+
+fn report(refusal: &DbError) -> Report {
+    Report::new("ERROR", refusal.code().code(), refusal.message())
+        .with(Report::DETAIL, refusal.detail().unwrap_or_default())
+        .with(Report::HINT, refusal.hint().unwrap_or_default())
 }

@@ -1,5 +1,7 @@
 //! Installs `sql/` in each database or removes it, and finds out where the server stands.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
@@ -145,27 +147,49 @@ impl Server {
         Ok(Platform(rows.iter().map(|row| (row.get(0), row.get(1))).collect()))
     }
 
+    /// Fails if another node is at work on this server, as happens with a configuration that was copied.
+    pub async fn check_unclaimed(&self) -> Result<(), Error> {
+        let client = self.connect_anywhere().await?.client;
+        let query =
+            "select from pg_stat_activity where usename = session_user and application_name ~ '^pgchorus [0-9]+$'
+                     and application_name <> current_setting('application_name')";
+        // Those of a process that has just ended take a moment to go.
+        for _ in 0..20 {
+            if client.query(query, &[]).await?.is_empty() {
+                return Ok(());
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        Err(Error::Unfit("another running node uses this PostgreSQL server; check `postgres` and `state_dir`".into()))
+    }
+
     /// Names something that is not `cluster`'s and that a full copy would destroy.
     pub async fn foreign_data(&self, cluster: &str) -> Result<Option<String>, Error> {
-        let names = database_names(&self.connect_anywhere().await?.client).await?;
+        let home = self.connect_anywhere().await?.client;
+        let names = database_names(&home).await?;
         if names.iter().any(|name| name == SCAFFOLD) {
             return Ok(None);
         }
+        let is_ours = async |client: &Client| {
+            Ok::<_, Error>(record(client).await?.is_some_and(|record| record.cluster == cluster && record.is_enrolled))
+        };
         for name in names {
             let client = self.connect(&name).await?.client;
-            let found = match record(&client).await? {
-                Some(record) if record.cluster == cluster && record.is_enrolled => None,
-                _ => client.query_opt(include_str!("../../sql/contents.sql"), &[]).await?,
-            };
-            if let Some(row) = found {
+            if !is_ours(&client).await?
+                && let Some(row) = client.query_opt(include_str!("../../sql/contents.sql"), &[]).await?
+            {
                 return Ok(Some(format!("database {name} holds {}", row.get::<_, &str>(0))));
             }
         }
-        Ok(None)
+        let unseen = "select 'the closed database ' || datname from pg_database where not datallowconn and oid >= 16384
+                      union all select 'the role ' || rolname from pg_roles where oid >= 16384 and rolname <> session_user";
+        let found = if is_ours(&home).await? { Vec::new() } else { home.query(unseen, &[]).await? };
+        Ok(found.first().map(|row| format!("the server holds {}", row.get::<_, &str>(0))))
     }
 
     /// Enrols every database with what it holds, or none.
     pub async fn found(&self, enrolment: &Enrolment) -> Result<(), Error> {
+        self.check_unclaimed().await?;
         let mut connections = Vec::new();
         for name in database_names(&self.connect_home().await?.client).await? {
             let connection = self.connect(&name).await?;
@@ -185,6 +209,7 @@ impl Server {
 
     /// Returns the databases that it was removed from.
     pub async fn uninstall(&self) -> Result<Vec<String>, Error> {
+        self.check_unclaimed().await?;
         let mut cleaned = Vec::new();
         for name in database_names(&self.connect_anywhere().await?.client).await? {
             let connection = self.connect(&name).await?;
@@ -198,6 +223,10 @@ impl Server {
             }
         }
         Ok(cleaned)
+    }
+
+    pub async fn version(&self, enrolment: &Enrolment) -> Result<Version, Error> {
+        self.survey(&self.connect_home().await?.client, enrolment).await
     }
 
     /// The latest version committed in any database. Commits reach PostgreSQL's log in the order of their versions,

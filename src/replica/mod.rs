@@ -25,6 +25,7 @@ use self::brake::Brake;
 pub use self::capture::{CaptureError, Isolation, Taken};
 pub use self::compare::Question;
 pub use self::copy::CopyError;
+pub use self::databases::Rehearsal;
 use self::evict::Tenants;
 pub use self::evict::{Cause, Eviction, Tenancy};
 pub use self::install::{Enrolment, Platform};

@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use tokio_postgres::config::Host;
 use tokio_postgres::{Client, NoTls};
 
+use crate::member::NodeId;
 use crate::wire::Stream;
 
 /// Given at login, where they outrank whatever the owner of a database has set for it.
@@ -60,10 +61,11 @@ impl Connection {
 }
 
 impl Server {
-    pub fn new(mut config: tokio_postgres::Config) -> Self {
+    /// Connections carry the node's id in their name, by which another node can tell that the server is taken.
+    pub fn new(mut config: tokio_postgres::Config, node: NodeId) -> Self {
         let given = config.get_options().unwrap_or_default().to_owned();
         let options = SETTINGS.iter().fold(given, |options, (name, value)| format!("{options} -c {name}={value}"));
-        config.options(options).application_name("pgchorus");
+        config.options(options).application_name(format!("pgchorus {node}"));
         Self { config }
     }
 
@@ -97,7 +99,7 @@ impl Server {
             ("PGPASSWORD", self.config.get_password().map(|password| OsString::from_vec(password.to_vec()))),
             ("PGOPTIONS", self.config.get_options().map(Into::into)),
             ("PGDATABASE", Some(database.into())),
-            ("PGAPPNAME", Some("pgchorus".into())),
+            ("PGAPPNAME", self.config.get_application_name().map(Into::into)),
         ];
         variables.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
     }

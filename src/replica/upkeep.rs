@@ -56,7 +56,7 @@ impl Upkeep {
     async fn tidy(&self, database: &str) -> Result<(), Error> {
         let client = self.replica.server.connect(database).await?.client;
         client
-            .batch_execute("delete from pgchorus.version where version < (select max(version) from pgchorus.version)")
+            .batch_execute("delete from pgchorus.version where version >= 0 and version < (select max(version) from pgchorus.version)")
             .await?;
         client.batch_execute("delete from pgchorus.answer where given_at < now() - interval '1 minute'").await?;
         let vacuum =

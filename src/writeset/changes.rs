@@ -101,15 +101,23 @@ pub struct DatabaseCommand {
 pub enum DatabaseAction {
     Create { template: String },
     Drop,
-    Rename,
+    Rename { to: String },
 }
 
 impl DatabaseCommand {
+    pub fn new_name(&self) -> Option<&str> {
+        match &self.action {
+            DatabaseAction::Create { .. } => Some(&self.name),
+            DatabaseAction::Rename { to } => Some(to),
+            DatabaseAction::Drop => None,
+        }
+    }
+
     /// The database in which nobody else may be connected while the command runs.
     pub fn needs_alone(&self) -> &str {
         match &self.action {
             DatabaseAction::Create { template } => template,
-            DatabaseAction::Drop | DatabaseAction::Rename => &self.name,
+            DatabaseAction::Drop | DatabaseAction::Rename { .. } => &self.name,
         }
     }
 }

@@ -7,8 +7,8 @@ use crate::support::{Sandbox, pgchorus};
 #[test]
 fn every_command_has_help_with_an_example() {
     let sandbox = Sandbox::new();
-    for command in [&[][..], &["run"], &["demo"]] {
-        let help = sandbox.succeed(pgchorus().args(command).arg("--help"));
+    for command in "help demo run init join status remove verify rebuild recover uninstall".split(' ') {
+        let help = sandbox.succeed(pgchorus().arg(command).args((command != "help").then_some("--help")));
         assert!(help.contains("Example"), "{help}");
     }
 }

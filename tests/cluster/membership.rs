@@ -51,8 +51,16 @@ fn the_leader_is_removed_and_joins_again_under_load() {
 fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
     let mut cluster = Cluster::start(TABLE);
     cluster.is_refused(3, &["uninstall"], &["in use"]);
+    cluster.stop_proxy(3);
+    cluster.is_refused(3, &["uninstall"], &["still a member", "--force"]);
     cluster.operate(1, &["remove", "n3"]);
-    cluster.await_exit(3);
+
+    // A configuration that was copied from a running node, with its `postgres` left as it was.
+    let [own, taken] = [3, 2].map(|node| format!(":{}/", cluster.node(node).backend_port()));
+    cluster.edit_config(3, |config| config.replace(&own, &taken));
+    cluster.is_refused(3, &["uninstall"], &["another running node"]);
+    cluster.is_refused(3, &["join", "--force"], &["another running node"]);
+    cluster.edit_config(3, |config| config.replace(&taken, &own));
     cluster.operate(3, &["uninstall"]);
 
     let mut plain = cluster.backend(3);
@@ -66,7 +74,7 @@ fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
     cluster.is_refused(3, &["run"], &["table public.t", "join --force"]);
     cluster.is_refused(3, &["init"], &["in a cluster already"]);
     forget_members(&cluster, 3);
-    cluster.is_refused(3, &["run"], &["pgchorus init"]);
+    cluster.is_refused(3, &["run"], &["knows no other node", "pgchorus init"]);
     cluster.operate(3, &["init"]);
     cluster.restart_proxy(3);
     cluster.await_serving(3);
@@ -103,6 +111,11 @@ fn one_survivor_of_a_lost_majority_starts_the_cluster_again() {
     cluster.client(3).run("insert into t (note) values ('last')");
     cluster.numbers().for_each(|node| cluster.kill_proxy(node));
     cluster.await_exit(3);
+
+    cluster.await_exit(2);
+    cluster.backend(2).run(r#"create database "pgchorus copying" template template0"#);
+    cluster.is_refused(2, &["recover", "--yes"], &["needs a full copy itself"]);
+    cluster.backend(2).run(r#"drop database "pgchorus copying""#);
 
     assert!(cluster.operate(3, &["recover"]).contains("Nothing was changed"));
     cluster.operate(3, &["recover", "--yes"]);

@@ -20,7 +20,8 @@ const AWKWARD: &str = "
     create table owned (n int, m int generated always as (twice(n)) stored); insert into owned values (2);
     alter table owned owner to clerk, enable row level security, force row level security;
     create extension citext; create table nocase (name citext unique); insert into nocase values ('Ann');
-    create sequence countdown increment -1; select nextval('countdown')";
+    create sequence countdown increment -1; select nextval('countdown');
+    create sequence hidden; create function draw() returns bigint language plpgsql as 'begin return nextval(''hidden''); end'";
 
 fn in_database(cluster: &Cluster, node: usize, database: &str, sql: &str) -> String {
     let url = format!("postgresql://postgres@127.0.0.1:{}/{database}", cluster.node(node).port());
@@ -34,12 +35,16 @@ fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
     cluster.client(2).run("alter database second set datestyle = 'German'");
     in_database(&cluster, 2, "second", "drop schema public; create schema s; create table s.t as select current_date");
 
+    let mut client = cluster.client(3);
+    let drawn = [(); 3].map(|()| client.run("select draw()"));
+
     cluster.stop_proxy(3);
     fs::remove_dir_all(cluster.state_dir(3)).unwrap();
     cluster.restart_proxy(3);
     cluster.await_serving(3);
     cluster.operate(1, &["verify"]);
     Client::login(cluster.node(3).port(), "clerk", "secret", "public").unwrap().sees("show work_mem", "7MB");
+    cluster.client(3).sees(&format!("select draw() > {}", drawn[2]), "t");
     cluster.client(3).run("update child set own = 'still mine'");
     assert_eq!(in_database(&cluster, 3, "second", "select count(*), to_regnamespace('public') from s.t"), "1|\n");
 
@@ -114,6 +119,14 @@ fn a_replica_that_differs_is_named_stops_and_is_rebuilt() {
     resident.fails("insert into t values (501)", "25006");
     cluster.is_refused(2, &["status"], &["stopped"]);
     cluster.client(3).run("insert into t values (502)");
+
+    // A database made past the proxy is neither adopted by a command that fails, nor taken for one made elsewhere.
+    cluster.backend(1).run("create database stray");
+    cluster.client(1).fails("create database stray", "42P04");
+    cluster.client(1).fails("create database copy template stray", "0A000");
+    cluster.client(1).fails("create database copy template template0 locale 'no such locale'", "42809");
+    cluster.client(3).sees("select count(*) from pg_database where datname in ('stray', 'copy')", "0");
+    cluster.backend(1).run("drop database stray");
 
     cluster.operate(2, &["rebuild"]);
     cluster.operate(1, &["verify"]);

@@ -15,7 +15,7 @@ mod retention;
 mod sender;
 
 use std::collections::VecDeque;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -33,6 +33,7 @@ use self::retention::Retention;
 use super::{Call, Inbox, Request, Source, Submission, Subscription, Verdict, View};
 use crate::member::NodeId;
 use crate::order::{Entry, LogIndex, Order, ReadError, Status};
+use crate::writeset::Version;
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -46,9 +47,14 @@ pub enum Error {
     Checkpoint(#[from] checkpoint::Error),
 }
 
+/// The oldest version of the database from which this node can replay.
+pub fn oldest_usable_version(checkpoint: &Path) -> Result<Version, Error> {
+    Ok(Checkpoint::load(checkpoint)?.certifier.version())
+}
+
 pub struct Settings {
     pub node: NodeId,
-    /// How many times this node's process has started.
+    /// Greater than in any earlier process of this node, and below 2^40.
     pub starts: u64,
     pub checkpoint: PathBuf,
     pub max_log_bytes: u64,

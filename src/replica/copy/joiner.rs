@@ -57,6 +57,7 @@ impl Replica {
         scaffold.client.check_connection().await?;
         failpoint::reach("copy-loaded");
         home.client.batch_execute(&format!("drop database \"{SCAFFOLD}\" with (force)")).await?;
+        self.health.send_replace(Health::Starting);
         Ok(())
     }
 

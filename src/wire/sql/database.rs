@@ -1,6 +1,6 @@
 //! The commands that change which databases exist.
 
-use super::{Ddl, Kind, Refusal, cursor::Cursor};
+use super::{Ddl, Dialect, Kind, Refusal, cursor::Cursor};
 
 /// Names are unquoted and folded.
 #[derive(Clone, Debug, PartialEq)]
@@ -34,6 +34,15 @@ pub(super) fn classify(mut cursor: Cursor) -> Option<Kind> {
         DatabaseCommand::Rename { name, to: cursor.name()?.to_vec() }
     };
     cursor.is_finished().then_some(Kind::Database(command))
+}
+
+/// A CREATE DATABASE statement that creates `name` instead.
+pub fn with_database_name(statement: &str, name: &str) -> Option<String> {
+    let mut cursor = Cursor::new(statement.as_bytes(), Dialect::default());
+    cursor.eat("create database").then_some(())?;
+    cursor.name()?;
+    let options = if cursor.is_finished() { "" } else { statement.get(cursor.peek().start..)? };
+    Some(format!("create database {name} {options}"))
 }
 
 /// Reads the options in pairs, because an owner may be called `template`. The outer `None` means malformed.

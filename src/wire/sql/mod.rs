@@ -24,7 +24,7 @@ mod vocabulary;
 use std::ops::Range;
 
 pub use self::{
-    database::DatabaseCommand,
+    database::{DatabaseCommand, with_database_name},
     ddl::Ddl,
     encoding::Encoding,
     hints::Hints,
