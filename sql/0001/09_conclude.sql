@@ -208,6 +208,31 @@ begin
             and (pgchorus.runs_user_code(conbin) or conbin::text like '%SQLVALUEFUNCTION%'));
 end $$;
 
+-- The indexes and the own sequences of some tables, in the order of their making. PostgreSQL may have chosen their names.
+create function pgchorus.accessories(tables oid[]) returns text[] language plpgsql stable as $$
+begin
+    return array(select pgchorus.qualified(oid) from pg_class
+        where oid = any (array(
+                select indexrelid from pg_index where indrelid = any (tables)
+                union all select objid from pg_depend
+                where refclassid = 'pg_class'::regclass and refobjid = any (tables) and classid = 'pg_class'::regclass))
+            -- A failed REINDEX CONCURRENTLY leaves these on one node.
+            and relkind in ('i', 'I', 'S') and relname !~ '_cc(new|old)[0-9]*$'
+        order by oid);
+end $$;
+
+-- In choosing a name, PostgreSQL avoids those of uncommitted transactions too, and each node has its own.
+create function pgchorus.note_chosen_names(relations oid[]) returns void language plpgsql as $$
+declare
+    tables constant oid[] := array(select oid from pg_class where oid = any (relations) and relkind in ('r', 'p', 'm'));
+    names constant text[] := pgchorus.accessories(tables);
+begin
+    if names <> '{}' then
+        perform pgchorus.note('g', null, null,
+            format('select pgchorus.match_names(%L, %L)', array(select pgchorus.qualified(unnest(tables))), names));
+    end if;
+end $$;
+
 create function pgchorus.note_command(command pgchorus.command, reach pgchorus.reach, replay jsonb) returns void
 language plpgsql as $$
 begin
@@ -244,6 +269,9 @@ begin
         'replaced', array(select name from unnest(reach.known) where relid = any (computed)),
         'kept', array(select name from unnest(reach.known) k join pgchorus.relation r using (relid, name, shape)
                       where relid <> all (computed) and not r.materialized)));
+    if command.tag in ('CREATE TABLE', 'ALTER TABLE', 'CREATE INDEX', 'CREATE SCHEMA') then
+        perform pgchorus.note_chosen_names(reach.relations);
+    end if;
     perform pgchorus.note_shared_state(replayed => true);
     perform pgchorus.note_missing_values(k) from unnest(reach.known) k;
     perform pgchorus.reload(relid) from pgchorus.relation r join pg_class c on c.oid = relid

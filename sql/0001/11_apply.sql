@@ -200,6 +200,17 @@ begin
         where backend_type = 'client backend' and application_name <> 'pgchorus' and strpos(words, ' in database ' || datname || ' ') > 0);
 end $$;
 
+-- Gives the indexes and sequences that a replay has just made the names that they have on the origin.
+create function pgchorus.match_names(tables regclass[], wanted text[]) returns void language plpgsql as $$
+declare
+    held constant text[] := pgchorus.accessories(tables::oid[]);
+begin
+    perform pgchorus.quietly(format('alter table %s rename to %I', stray, (parse_ident(missing))[2]))
+    from unnest(array(select name from unnest(held) name where name <> all (wanted)),
+                array(select name from unnest(wanted) name where name <> all (held))) _ (stray, missing)
+    where stray is not null and missing is not null;
+end $$;
+
 create function pgchorus.set_missing_value(name text, column_name text, value text) returns void language plpgsql as $$
 declare
     undo text;

@@ -120,6 +120,9 @@ const RECHECKS: &str = "
     select format('alter table %s add %s', conrelid::regclass, pg_get_constraintdef(oid)) from pg_constraint
     where connamespace = to_regnamespace(current_schema) and contype in ('c', 'f') and conrelid <> 0 and conparentid = 0";
 
+/// How PostgreSQL reports that DDL has met other DDL on the same server, where no lock kept them apart.
+const CATALOG_RACES: [&str; 2] = ["tuple concurrently", "could not find tuple for constraint"];
+
 fn expand(template: &str, random: &mut StdRng) -> String {
     let mut text = template.to_owned();
     while let Some((symbol, expansions)) = GRAMMAR.iter().find(|(symbol, _)| text.contains(&format!("<{symbol}>"))) {
@@ -138,6 +141,7 @@ fn send(client: &mut Client, sql: &str) -> bool {
         {
             false
         }
+        Err(error) if error.is("XX000") && CATALOG_RACES.iter().any(|race| error.to_string().contains(race)) => false,
         Err(error) => panic!("{sql}: {error}"),
     }
 }
