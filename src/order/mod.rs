@@ -104,7 +104,7 @@ pub enum Error {
     Storage { path: PathBuf, source: io::Error },
     #[error("{} says {found:?}, but this build reads {expected:?}; run the build that wrote it", file.display())]
     Format { file: PathBuf, found: String, expected: &'static str },
-    #[error("the log is damaged or incomplete at byte {offset} of {}; rebuild this node from the others", file.display())]
+    #[error("the log is damaged or incomplete at byte {offset} of {}", file.display())]
     Damaged { file: PathBuf, offset: usize },
     #[error("cannot resume from the log at {}: {reason}", folder.display())]
     Resume { folder: PathBuf, reason: String },

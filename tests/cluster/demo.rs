@@ -79,7 +79,7 @@ fn a_proxy_that_cannot_start_has_its_log_shown() {
     let (sandbox, ports) = (Sandbox::new(), Ports::reserve());
     fs::create_dir_all(sandbox.path("demo/n1")).unwrap();
     fs::write(sandbox.path("demo/n1/state"), "a file, where the state folder belongs").unwrap();
-    let (code, output) = sandbox.run(Cluster::demo_command(ports.first).args(["--nodes", "1"]));
+    let (code, output) = sandbox.run(Cluster::demo_command(ports.first).args(["--nodes", "2"]));
     let log = sandbox.read("demo/n1/pgchorus.log");
     assert!(code == Some(1) && output.contains(log.lines().last().unwrap()), "{output}");
     assert!(!sandbox.path("demo/n1/pgdata/postmaster.pid").exists());
