@@ -75,7 +75,7 @@ create index on pgchorus.relation using gin (parts) with (fastupdate = off);
 -- Each sequence's increment and start as they were when it was last interleaved.
 create table pgchorus.sequence (relid oid primary key, increment bigint not null, start bigint not null);
 
--- What the bodies of users' routines name: 'sequence' for nextval and setval, or a custom setting.
+-- What users' routines and views name: 'sequence' for nextval and setval, or a custom setting.
 create table pgchorus.mention (routine oid, word text, primary key (word, routine));
 create index on pgchorus.mention (routine);
 

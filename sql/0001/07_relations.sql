@@ -250,10 +250,13 @@ begin
     $insert$, relation::regclass) using pgchorus.qualified(relation);
 end $$;
 
+-- A view counts as a routine here.
 create function pgchorus.note_mentions(routine_oid oid) returns void language plpgsql as $$
 declare
-    body constant text := (select concat(prosrc, pg_get_function_sqlbody(oid)) from pg_proc
-                           where oid = routine_oid and pronamespace <> 'pgchorus'::regnamespace);
+    body constant text := coalesce(
+        (select concat(prosrc, pg_get_function_sqlbody(oid)) from pg_proc
+         where oid = routine_oid and pronamespace <> 'pgchorus'::regnamespace),
+        (select pg_get_viewdef(oid) from pg_class where oid = routine_oid and relkind = 'v'));
 begin
     delete from pgchorus.mention where routine = routine_oid;
     insert into pgchorus.mention (routine, word)
@@ -274,5 +277,7 @@ begin
     perform pgchorus.refresh(relation) where relation is not null;
     perform pgchorus.note_mentions(oid) from pg_proc
     where relation is null and oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
+    perform pgchorus.note_mentions(oid) from pg_class
+    where relation is null and oid >= 16384 and relkind = 'v' and relnamespace <> 'pgchorus'::regnamespace;
     delete from pgchorus.capture where xid = pg_current_xact_id();
 end $$;

@@ -93,7 +93,7 @@ begin
     then
         perform pgchorus.refuse('a change to the pgchorus schema', 'Leave that schema to pgchorus.');
     end if;
-    if catalog = 'pg_proc'::regclass and schema <> 'pg_temp' then
+    if catalog in ('pg_proc'::regclass, 'pg_class'::regclass) and schema <> 'pg_temp' then
         perform pgchorus.note_mentions(object);
     end if;
     insert into pgchorus.capture (kind, subject, old) values ('k', name,

@@ -97,7 +97,7 @@ async fn only_admission_is_open_to_another_cluster_and_a_dropped_listener_frees_
         address = listener.address();
         let call = async |protocol, service| connect(&address, &greeting(theirs, protocol), service).await;
         let calls = async {
-            assert!(call("certify", Service::Operator).await.err().unwrap().is_mismatch());
+            assert!(matches!(call("certify", Service::Operator).await, Err(Error::Refused(Mismatch::Unseated))));
             assert!(matches!(refusal(call("vote", Service::Admission).await), Mismatch::Protocol { .. }));
             call("certify", Service::Admission).await.unwrap()
         };

@@ -10,7 +10,6 @@ use super::problem::{Ending, Problem};
 use super::replies::Audience;
 use super::session::{Block, Session};
 use crate::protocol::Verdict;
-use crate::replica::Reads;
 use crate::wire::backend::{Status, first_value};
 use crate::wire::frame::Frame;
 use crate::wire::frontend::text_array;
@@ -44,10 +43,7 @@ impl Session {
         // Realigning is dear, and the other kinds can only mention setval.
         hints.sets_sequence &=
             matches!(plan.kind, Kind::Write | Kind::Copy | Kind::Local | Kind::Routine { .. } | Kind::Ddl(_));
-        let reads = (plan.kind == Kind::Read).then(|| self.proxy.replica.reads(&self.greeting.database));
-        hints.draws_sequence |= reads == Some(Reads::Suspect);
         self.transaction.hints |= hints;
-        let may_skip_take = reads == Some(Reads::Harmless) && self.can_retry() && !self.retry.must_manage;
 
         match &plan.kind {
             Kind::Begin => return self.begin(carrier).await,
@@ -57,7 +53,7 @@ impl Session {
             Kind::Database(command) if self.transaction.block == Block::None && !follows_another => {
                 return self.database_command(command, &plan.text).await;
             }
-            Kind::Read if self.transaction.block == Block::None && may_skip_take => {
+            Kind::Read if self.transaction.block == Block::None && self.may_skip_take() => {
                 self.request.unmanaged_read = true;
             }
             Kind::Session | Kind::ImportSnapshot | Kind::Local | Kind::Forget(_) => {}
@@ -77,6 +73,10 @@ impl Session {
         }
         self.relay.forward(carrier);
         self.follow_up(plan, hints).await
+    }
+
+    fn may_skip_take(&self) -> bool {
+        self.can_retry() && !self.retry.must_manage && self.proxy.replica.reads_are_harmless(&self.greeting.database)
     }
 
     async fn follow_up(&mut self, plan: &Plan, hints: Hints) -> Result<(), Ending> {

@@ -30,7 +30,6 @@ use self::evict::Tenants;
 pub use self::evict::{Cause, Eviction, Tenancy};
 pub use self::install::{Enrolment, Platform};
 use self::reads::Findings;
-pub use self::reads::Reads;
 use self::server::Connection;
 pub use self::server::Server;
 pub use self::snapshot::{HOLD_LIMIT, SnapshotError};

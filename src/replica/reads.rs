@@ -8,14 +8,6 @@ use std::sync::{Arc, Mutex};
 
 use super::{Error, Replica, lock};
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Reads {
-    Harmless,
-    Suspect,
-    /// The schema has changed, and is being looked at.
-    Unknown,
-}
-
 #[derive(Default)]
 pub(super) struct Findings(Mutex<State>);
 
@@ -23,7 +15,8 @@ pub(super) struct Findings(Mutex<State>);
 struct State {
     /// Rises with each change of the schema, so that a finding about an older one is dropped.
     generation: u64,
-    databases: HashMap<String, Reads>,
+    /// Whether reads are harmless. False while that is being looked into.
+    databases: HashMap<String, bool>,
 }
 
 impl Findings {
@@ -35,27 +28,27 @@ impl Findings {
 }
 
 impl Replica {
-    pub fn reads(self: &Arc<Self>, database: &str) -> Reads {
+    pub fn reads_are_harmless(self: &Arc<Self>, database: &str) -> bool {
         let mut state = lock(&self.reads.0);
-        if let Some(&reads) = state.databases.get(database) {
-            return reads;
+        if let Some(&harmless) = state.databases.get(database) {
+            return harmless;
         }
-        state.databases.insert(database.to_owned(), Reads::Unknown);
+        state.databases.insert(database.to_owned(), false);
         let (replica, database, generation) = (Arc::clone(self), database.to_owned(), state.generation);
         tokio::spawn(async move {
-            let found = replica.examine(&database).await;
+            let found = replica.hides_writes(&database).await;
             let mut state = lock(&replica.reads.0);
             match found {
                 _ if state.generation != generation => None,
-                Ok(reads) => state.databases.insert(database, reads),
+                Ok(hides_writes) => state.databases.insert(database, !hides_writes),
                 Err(_) => state.databases.remove(&database),
             }
         });
-        Reads::Unknown
+        false
     }
 
-    async fn examine(&self, database: &str) -> Result<Reads, Error> {
+    async fn hides_writes(&self, database: &str) -> Result<bool, Error> {
         let row = self.server.connect(database).await?.client.query_one("select pgchorus.hides_writes()", &[]).await?;
-        Ok(if row.get(0) { Reads::Suspect } else { Reads::Harmless })
+        Ok(row.get(0))
     }
 }
