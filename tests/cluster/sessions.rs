@@ -2,7 +2,7 @@
 
 use crate::differential::script::Script;
 use crate::support::message::{self, PROTOCOL_3_0};
-use crate::support::{Client, Cluster, shared};
+use crate::support::{Client, Cluster, eventually, shared};
 
 const TABLE: &str = "create table t (id int primary key, n int); insert into t values (1, 0)";
 
@@ -45,15 +45,24 @@ fn an_autocommit_statement_that_loses_is_run_again_unless_that_would_show() {
 }
 
 #[test]
-fn a_write_hidden_behind_more_rows_than_can_be_held_back_needs_a_block() {
+fn a_write_hidden_in_a_view_is_run_again_unless_it_has_more_rows_than_can_be_held_back() {
     let cluster = shared(&format!(
         "{TABLE}; create function put() returns int language sql as 'update t set n = n + 1 returning n';
-        create view sly as select put(), repeat('x', 100000)"
+        create view small as select put(); create view sly as select put(), repeat('x', 100000)"
     ));
-    let mut client = cluster.client(1);
+    // Just after DDL every query is managed, which shows in the last statement that its backend ran.
+    let (mut client, mut backend) = (cluster.client(1), cluster.backend(1));
+    let last = format!("select query from pg_stat_activity where pid = {}", client.run("select pg_backend_pid()"));
+    eventually(|| {
+        client.run("select 1");
+        Some(backend.run(&last)).filter(|query| query == "select 1").ok_or("reads are still managed")
+    });
+
+    client.sees("table small", "1");
+    assert_eq!(Script::outline("Run table small\nSync => Z", &mut client), "12TD(2)CZ(I)");
     client.fails("table sly", "0A000");
     client.run("begin; table sly; commit");
-    cluster.all_see("table t", "1|1");
+    cluster.all_see("table t", "1|3");
 }
 
 /// Each write keeps the applier busy for long enough that a local snapshot would miss it.
