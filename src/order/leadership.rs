@@ -1,10 +1,12 @@
-//! Raft's timing, and the two moments at which waiting for a timeout would be a waste: starting and stopping.
+//! Raft's timing, and the moments at which its timeouts are a waste or no help: starting, stopping, and a leader that
+//! cannot be called.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use openraft::async_runtime::WatchReceiver;
-use openraft::{Config, Instant as _, SnapshotPolicy};
+use openraft::{Config, Instant as _, ServerState, SnapshotPolicy};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -17,6 +19,9 @@ const HEARTBEAT_MS: u64 = 150;
 /// bears with 1.5 s of silence, and calls an election after 2 s at most.
 const ELECTION_TIMEOUT_MS: Range<u64> = 500..1000;
 const FIRST_ELECTION_DELAY_MS: Range<u64> = 20..200;
+/// How often a follower with nothing to propose shows that it can still reach the leader.
+pub const CALL_INTERVAL: Duration = Duration::from_millis(300);
+const UNCALLED_LIMIT: Duration = Duration::from_secs(2);
 const HAND_OVER_LIMIT: Duration = Duration::from_secs(2);
 
 pub fn config() -> Config {
@@ -51,6 +56,47 @@ pub async fn hasten_first_election(raft: Raft, status: watch::Receiver<Status>) 
         if !is_voter || status.borrow().in_majority || term() > first_term || raft.trigger().elect(true).await.is_err()
         {
             return;
+        }
+    }
+}
+
+/// When each node's link for proposals last carried anything.
+#[derive(Clone, Default)]
+pub struct Callers(watch::Sender<BTreeMap<NodeId, Instant>>);
+
+impl Callers {
+    pub fn heard(&self, node: NodeId) {
+        self.0.send_modify(|callers| {
+            callers.insert(node, Instant::now());
+        });
+    }
+}
+
+/// A leader that can call the others, but that they cannot call, keeps its lease and commits nothing of theirs. Raft
+/// sees nothing wrong with that, so the leader itself has to notice and step aside.
+pub async fn yield_when_uncalled(raft: Raft, callers: Callers) {
+    let mut fine_at = Instant::now();
+    loop {
+        sleep(CALL_INTERVAL).await;
+        let metrics = raft.metrics().borrow_watched().clone();
+        if metrics.running_state.is_err() {
+            return;
+        }
+        let mut heard: Vec<_> = metrics
+            .membership_config
+            .voter_ids()
+            .map(|id| match callers.0.borrow().get(&id) {
+                _ if id == metrics.id => Instant::now(),
+                at => at.map_or(fine_at, |&at| at.max(fine_at)),
+            })
+            .collect();
+        heard.sort_unstable_by(|a, b| b.cmp(a));
+        let is_uncalled = heard.get(heard.len() / 2).is_some_and(|at| at.elapsed() > UNCALLED_LIMIT);
+        if metrics.state != ServerState::Leader {
+            fine_at = Instant::now();
+        } else if is_uncalled {
+            hand_over(&raft).await;
+            fine_at = Instant::now();
         }
     }
 }

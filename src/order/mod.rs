@@ -32,6 +32,7 @@ use tokio::sync::watch;
 use tracing::{debug, warn};
 
 use self::format::{Payload, Record, Roster, Types};
+use self::leadership::Callers;
 use self::link::Dialer;
 use self::membership::Registrar;
 use self::monitor::{Contact, Monitor};
@@ -128,6 +129,7 @@ struct Shared {
     proposals: Inlet,
     registrar: Registrar,
     contact: Contact,
+    callers: Callers,
     status: watch::Sender<Status>,
     /// Why Raft stopped, once it has.
     stopped: watch::Sender<Option<String>>,
@@ -170,8 +172,21 @@ impl Order {
         tokio::spawn(Forwarder { gate, raft: raft.clone(), dialer, outlet, status: status.clone() }.run(routes));
         tokio::spawn(leadership::hasten_first_election(raft.clone(), status.subscribe()));
 
+        let callers = Callers::default();
+        tokio::spawn(leadership::yield_when_uncalled(raft.clone(), callers.clone()));
+
         let misdirections = Throttle::default();
-        Ok(Order(Arc::new(Shared { raft, store, proposals, registrar, contact, status, stopped, misdirections })))
+        Ok(Order(Arc::new(Shared {
+            raft,
+            store,
+            proposals,
+            registrar,
+            contact,
+            callers,
+            status,
+            stopped,
+            misdirections,
+        })))
     }
 
     /// Whether a log was ever started in `folder`, be it empty or damaged now.
@@ -209,9 +224,9 @@ impl Order {
     pub fn accept(&self, connection: Connection) {
         let order = self.clone();
         tokio::spawn(async move {
-            let Shared { registrar, contact, misdirections, .. } = &*order.0;
+            let Shared { registrar, contact, callers, misdirections, .. } = &*order.0;
             let served = tokio::select! {
-                served = server::serve(registrar, contact, connection) => served,
+                served = server::serve(registrar, contact, callers, connection) => served,
                 _ = order.stopped() => Ok(()),
             };
             match served {

@@ -13,10 +13,11 @@ use futures_util::{Stream, StreamExt};
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
 use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockWriteGuard, Semaphore, mpsc, watch};
-use tokio::time::sleep;
+use tokio::time::{MissedTickBehavior, interval, sleep};
 use tracing::debug;
 
 use super::format::{Batch, message_bytes};
+use super::leadership::CALL_INTERVAL;
 use super::link::Dialer;
 use super::message::Purpose;
 use super::monitor::Route;
@@ -133,15 +134,17 @@ impl Forwarder {
         let Connection { mut sender, mut receiver } =
             self.dialer.dial(route.leader, &route.address, Purpose::Proposals { from: *self.raft.node_id() }).await?;
         self.raise_epoch();
+        let mut calls = interval(CALL_INTERVAL);
+        calls.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            tokio::select! {
-                batch = self.outlet.next_batch() => {
-                    sender.queue(&batch)?;
-                    sender.flush().await?;
-                }
+            let batch = tokio::select! {
+                batch = self.outlet.next_batch() => batch,
+                _ = calls.tick() => Batch(Vec::new()),
                 // The leader says nothing here, but its hanging up must be noticed even when there is nothing to send.
                 hangup = receiver.receive::<()>() => return hangup,
-            }
+            };
+            sender.queue(&batch)?;
+            sender.flush().await?;
         }
     }
 

@@ -7,6 +7,7 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeader
 use tokio::task::unconstrained;
 
 use super::format::{Ballot, Batch, Summary, Types};
+use super::leadership::Callers;
 use super::link::WINDOW_REQUESTS;
 use super::membership::Registrar;
 use super::message::{Append, Intent, Purpose, Reply, Request};
@@ -37,7 +38,12 @@ impl From<Fatal<Types>> for Hangup {
     }
 }
 
-pub async fn serve(registrar: &Registrar, contact: &Contact, mut connection: Connection) -> Result<(), Hangup> {
+pub async fn serve(
+    registrar: &Registrar,
+    contact: &Contact,
+    callers: &Callers,
+    mut connection: Connection,
+) -> Result<(), Hangup> {
     let Registrar { raft, gate, .. } = registrar;
     let Intent { target, purpose } = connection.receive().await?;
     if target != *raft.node_id() {
@@ -54,6 +60,8 @@ pub async fn serve(registrar: &Registrar, contact: &Contact, mut connection: Con
                 let batch: Batch = connection.receive().await.ok()?;
                 (batch.bytes() <= proposals::MAX_BATCH_BYTES).then_some((batch, connection))
             });
+            let batches =
+                batches.inspect(|_| callers.heard(from)).filter(|batch| std::future::ready(!batch.0.is_empty()));
             proposals::submit(raft, gate, from, batches).await;
             Err(Hangup::ProposalRefused)
         }
