@@ -87,7 +87,8 @@ pub async fn verify(config: &Config) -> Result<Findings, Error> {
     let mut panel = Panel(contacts.into_iter().zip(conversations).collect());
 
     panel.ask::<()>(&Request::Compare).await?;
-    let version = panel.ask::<Version>(&()).await?.into_iter().max().unwrap_or_default();
+    panel.ask::<()>(&()).await?;
+    let version = local.ask::<Outcome<Version>>(&Request::Landmark).await?.map_err(|reason| local.declined(reason))?;
     panel.ask::<()>(&version).await?;
 
     let mut findings = Findings { version, members: panel.0.len(), tables: 0, differences: Vec::new() };

@@ -211,7 +211,7 @@ impl Node {
         }
         match self
             .protocol
-            .change_members(Change::Admit { id, name, address })
+            .change_members(Change::Admit { id, name, address, weight: 1 })
             .await
             .map(|members| members.get(&id).cloned())
         {

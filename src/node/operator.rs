@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use super::Node;
 use crate::member::{Change, Members, NodeId};
 use crate::peer::{self, Conversation};
+use crate::protocol::Verdict;
 use crate::replica::{HOLD_LIMIT, Health, Question, SnapshotError};
 use crate::writeset::Version;
 
@@ -26,8 +27,10 @@ pub enum Request {
     /// Answered with nothing, once the node has left service.
     Rebuild,
     /// Answered with an [`Outcome`] of nothing once the node has caught up. Then, in turn: nothing, and the node holds
-    /// its commits and says at which version; the version for the snapshot; and any number of [`Question`]s.
+    /// its commits; the version for the snapshot; and any number of [`Question`]s.
     Compare,
+    /// Answered with an [`Outcome`] of a version that no node has passed, and that is the same on all.
+    Landmark,
     Donate {
         patience: Duration,
     },
@@ -85,6 +88,13 @@ impl Node {
                 Err(Interruption::Peer(error)) => Err(error),
                 Err(Interruption::Snapshot(error)) => caller.say(&Outcome::<()>::Err(error.to_string())).await,
             },
+            Request::Landmark => {
+                let landmark = match caller.busy(self.protocol.landmark()).await? {
+                    Verdict::Granted(version) => Ok(version),
+                    _ => Err(SnapshotError::NotServing.to_string()),
+                };
+                caller.say(&landmark).await
+            }
             Request::Donate { patience } => {
                 self.replica.donate(&self.protocol, &mut caller, patience).await;
                 Ok(())
@@ -110,7 +120,7 @@ impl Node {
         caller.ask::<()>(&Outcome::Ok(())).await?;
 
         let mut hold = caller.busy(self.replica.hold()).await?;
-        let agreed = timeout(HOLD_LIMIT, caller.ask(&Outcome::Ok(hold.version))).await;
+        let agreed = timeout(HOLD_LIMIT, caller.ask(&Outcome::Ok(()))).await;
         let agreed: Version = agreed.map_err(|_| SnapshotError::Slow)??;
         hold.extend(agreed);
         let snapshot = caller.busy(self.replica.snapshot(hold)).await??;

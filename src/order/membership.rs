@@ -17,9 +17,8 @@ use super::format::{StoredMembership, members};
 use super::link::Dialer;
 use super::message::Purpose;
 use super::proposals::Gate;
-use super::roll::Roll;
 use super::{Raft, Status, leadership};
-use crate::member::{Change, Member, Members, NodeId, Refusal};
+use crate::member::{Change, Member, Members, NodeId, Refusal, Roll};
 use crate::peer;
 
 const CHANGE_LIMIT: Duration = Duration::from_secs(10);
@@ -107,7 +106,7 @@ impl Registrar {
         }
         let voter_sets = current.get_joint_config();
         let voters = voter_sets.last().cloned().unwrap_or_default();
-        let roll = Roll { members: members(current.membership()), voters };
+        let roll = Roll::new(members(current.membership()), voters);
         // The log's format allows a joint configuration. The rules start from where it was heading.
         if voter_sets.len() > 1 {
             self.commit(current, roll).await?;

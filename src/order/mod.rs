@@ -12,7 +12,6 @@ mod message;
 mod monitor;
 mod network;
 mod proposals;
-mod roll;
 mod server;
 mod store;
 #[cfg(test)]

@@ -4,13 +4,18 @@
 //! handed every [`Decided`] write set in an order that is safe to apply. Neither knows which protocol runs.
 
 pub mod certify;
+mod decided;
+mod feed;
+mod pace;
+mod stall;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 
+pub use self::decided::{Decided, Origin, Turn};
 use crate::member::{Change, Members, NodeId, Refusal};
 use crate::writeset::{Space, Version, WriteSet};
 
@@ -18,6 +23,7 @@ enum Request {
     Commit(Arc<WriteSet>, Origin),
     Fence(Vec<(String, Space)>, oneshot::Receiver<()>),
     Barrier,
+    Landmark,
 }
 
 #[derive(Debug)]
@@ -48,29 +54,6 @@ pub struct Source {
     pub id: NodeId,
     pub name: Arc<str>,
     pub is_this_node: bool,
-}
-
-/// How the applier reaches the session that submitted a write set.
-pub enum Origin {
-    /// The session has done the work and commits it when given its turn. If it declines, the applier does it.
-    Holds(oneshot::Sender<Turn>),
-    /// The applier does the work, and says if PostgreSQL refused.
-    Waits(oneshot::Sender<tokio_postgres::error::DbError>),
-}
-
-/// Leave to commit as `version`. Nothing else commits on this node until `committed` is used or dropped.
-pub struct Turn {
-    pub version: Version,
-    pub committed: oneshot::Sender<()>,
-}
-
-pub struct Decided {
-    pub version: Version,
-    pub node: Source,
-    pub write_set: Arc<WriteSet>,
-    pub origin: Option<Origin>,
-    /// Its share of the bound on write sets that wait to be applied.
-    pub _room: OwnedSemaphorePermit,
 }
 
 /// The write sets that the replica needs are no longer kept. Only a full copy can help it.
@@ -191,6 +174,11 @@ impl Protocol {
         self.submit(Request::Barrier)
     }
 
+    /// Like a barrier, but the version also stands for the same commits on every node.
+    pub fn landmark(&self) -> impl Future<Output = Verdict> + use<> {
+        self.submit(Request::Landmark)
+    }
+
     /// Settles a commit that was in doubt. Once the answer is `Aborted`, it stays so.
     pub async fn fate(&self, id: &str) -> Fate {
         self.call(|answer| Call::Fate(id.to_owned(), answer)).await.unwrap_or(Fate::Unknown)
@@ -207,7 +195,7 @@ impl Protocol {
         self.call(|answer| Call::ChangeMembers(change, answer)).await.unwrap_or(Err(Refusal::TimedOut))
     }
 
-    /// The protocol's own part of a full copy, which suits a database at the given version or any later one.
+    /// The protocol's own part of a full copy, for a database at the given version. No later one has been fed yet.
     pub async fn export(&self) -> Option<(Version, Bytes)> {
         self.call(Call::Export).await.ok()
     }

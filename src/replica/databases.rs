@@ -63,10 +63,11 @@ impl Replica {
     pub fn database_write_set(&self, command: DatabaseCommand) -> WriteSet {
         // It is judged where it falls in the order, so nothing earlier can be in conflict with it.
         let claim = |subject, space, mode| Claim::whole(subject, space, mode, Basis::Snapshot, Version(u64::MAX));
-        let mut claims = vec![claim("the roles".to_owned(), Space::roles(), Mode::Shared)];
-        if !matches!(command.action, DatabaseAction::Create { .. }) {
-            claims.push(claim(format!("database {}", command.name), Space::database(&command.name), Mode::Exclusive));
-        }
+        let alone = command.needs_alone();
+        let claims = vec![
+            claim("the roles".to_owned(), Space::roles(), Mode::Exclusive),
+            claim(format!("database {alone}"), Space::database(alone), Mode::Exclusive),
+        ];
         let changes = Changes { steps: vec![Step::Database(command)], sequences: Vec::new() }.encode();
         WriteSet { database: self.server.home().to_owned(), claims, changes }
     }

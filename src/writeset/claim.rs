@@ -14,7 +14,7 @@ impl Space {
         Self(xxh3_64_with_seed(name, xxh3_64_with_seed(database.as_bytes(), kind.into())))
     }
 
-    /// One key, shared by all writers and exclusive to dropping or renaming the database.
+    /// One key, shared by all writers and exclusive to dropping, renaming or copying the database.
     pub fn database(database: &str) -> Self {
         Self::new(database, b'd', b"")
     }
@@ -43,7 +43,7 @@ impl Space {
         Self::new(database, b'c', b"")
     }
 
-    /// One key, exclusive to changes of roles and of the properties of databases, and shared by commands on databases.
+    /// One key, exclusive to changes of roles, and to commands on databases.
     pub fn roles() -> Self {
         Self::new("", b'g', b"")
     }

@@ -33,6 +33,7 @@ async fn a_learner_takes_part_but_does_not_vote() {
 async fn admissions_at_the_same_time_get_different_slots() {
     let cluster = Cluster::start(2).await;
     let admit = |node| Change::Admit {
+        weight: 1,
         id: id(node),
         name: node.to_string(),
         address: format!("127.0.0.1:{}", "0".repeat(node)),
@@ -57,7 +58,7 @@ async fn a_wiped_node_replaces_its_old_self_from_a_snapshot() {
     let reborn = cluster.add_port().await;
     cluster.ports.swap(2, reborn);
     cluster.launch(reborn).await;
-    let members = cluster.change(1, Change::Admit { id: id(reborn), name, address }).await.unwrap();
+    let members = cluster.change(1, Change::Admit { id: id(reborn), name, address, weight: 1 }).await.unwrap();
     assert_eq!(members.keys().copied().collect::<BTreeSet<_>>(), ids(&[0, 1, reborn]));
     assert_eq!(members[&id(reborn)].slot, 3);
 

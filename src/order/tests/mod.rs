@@ -72,7 +72,7 @@ impl Cluster {
 
     fn admission(&self, node: usize) -> Change {
         let Member { name, address, .. } = self.members[&id(node)].clone();
-        Change::Admit { id: id(node), name, address }
+        Change::Admit { id: id(node), name, address, weight: 1 }
     }
 
     async fn change(&self, node: usize, change: Change) -> Result<Members, Refusal> {

@@ -5,11 +5,9 @@
 
 mod certifier;
 mod checkpoint;
-mod feed;
 mod fences;
 mod message;
 mod outbox;
-mod pace;
 mod proposer;
 mod retention;
 mod sender;
@@ -24,12 +22,12 @@ use tokio::sync::watch;
 
 use self::certifier::Outcome;
 use self::checkpoint::Checkpoint;
-use self::feed::Feed;
 use self::fences::Fences;
 use self::message::{Message, Proposal, Report, Ticket, Unreadable};
-use self::pace::{LONGEST_WAIT, Pace};
 use self::proposer::{Proposer, Waiter};
 use self::retention::Retention;
+use super::feed::Feed;
+use super::pace::{LONGEST_WAIT, Pace};
 use super::{Call, Inbox, Request, Source, Submission, Subscription, Verdict, View};
 use crate::member::NodeId;
 use crate::order::{Entry, LogIndex, Order, ReadError, Status};
@@ -193,7 +191,7 @@ impl Certify {
                 let number = self.proposer.propose(&Proposal::Fence(tables), Waiter::Session(verdict, None));
                 self.fences.hold(number, dropped);
             }
-            Request::Barrier => {
+            Request::Barrier | Request::Landmark => {
                 self.proposer.propose(&Proposal::Barrier, Waiter::Session(verdict, None));
             }
         }
@@ -235,7 +233,7 @@ impl Certify {
         let Some(present) = &self.present else { return Ok(()) };
         self.pace.sample(present.certifier.version(), now);
         let members: Vec<_> = self.inbox.view.borrow().members.keys().copied().collect();
-        self.retention.tend(present, progress.durable, self.pace.earliest_need(&members), now)?;
+        self.retention.tend(present, progress.durable, &members, now)?;
 
         if self.inbox.view.borrow().in_majority {
             for proposal in self.fences.upkeep(self.node, present.certifier.fences(), is_reading, now) {
@@ -292,7 +290,10 @@ impl Certify {
                 self.feed.push(version, self.source(ticket.node), Arc::clone(&write_set), origin);
                 Verdict::Granted(version)
             }
-            Outcome::Reported(report) => return self.pace.hear(ticket.node, report, now),
+            Outcome::Reported(Report { applied, is_serving, resumes_at }) => {
+                self.retention.note_need(ticket.node, resumes_at);
+                return self.pace.hear(ticket.node, applied, is_serving, now);
+            }
             _ if answer.is_none() => return,
             Outcome::Noted(version) if version < self.feed.starts_after() => self.meet_database_from_the_future(),
             Outcome::Noted(version) => Verdict::Granted(version),

@@ -4,6 +4,7 @@
 //! never take the database back before it. The log is trimmed to the oldest checkpoint of any member, or to this
 //! node's own once it has grown past its limit.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -11,14 +12,13 @@ use tokio::task::JoinSet;
 
 use super::checkpoint::{Checkpoint, Error};
 use crate::failpoint;
+use crate::member::NodeId;
 use crate::order::{LogIndex, Order};
+use crate::protocol::stall::Stall;
 use crate::writeset::Version;
 
 const DRAFT_EVERY: Duration = Duration::from_secs(10);
 const DRAFT_AFTER_BYTES: usize = 16 << 20;
-
-/// The least time for which the log is kept for a replica that applies nothing.
-const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Retention {
     path: PathBuf,
@@ -29,31 +29,18 @@ pub struct Retention {
     drafted_at: Instant,
     read_bytes: usize,
     trimmed_before: LogIndex,
+    /// Where each node would start reading after a restart.
+    needs: BTreeMap<NodeId, LogIndex>,
     stall: Stall,
     /// At most one, so that saves and trims happen in order.
     chore: JoinSet<Result<(), Error>>,
-}
-
-/// When the replica was last seen to move, and how large the log was then.
-struct Stall {
-    applied: Version,
-    since: Instant,
-    log_bytes: u64,
-}
-
-impl Stall {
-    /// A large log is not enough, or a whole cluster whose servers are slow to start would throw all its logs away.
-    /// It must have grown by the limit meanwhile, which shows that other nodes are committing and can be copied.
-    fn is_hopeless(&self, log_bytes: u64, limit_bytes: u64, now: Instant) -> bool {
-        now >= self.since + PATIENCE && log_bytes > self.log_bytes + limit_bytes
-    }
 }
 
 impl Retention {
     pub fn new(path: PathBuf, order: Order, limit_bytes: u64) -> Self {
         let (start, chore) = (LogIndex(0), JoinSet::new());
         let (saved, drafted_at) = ((start, Version(0)), Instant::now());
-        let stall = Stall { applied: Version(0), since: drafted_at, log_bytes: order.log_bytes() };
+        let stall = Stall::new(order.log_bytes(), limit_bytes, drafted_at);
         Self {
             path,
             order,
@@ -63,6 +50,7 @@ impl Retention {
             drafted_at,
             read_bytes: 0,
             trimmed_before: start,
+            needs: BTreeMap::new(),
             stall,
             chore,
         }
@@ -73,16 +61,19 @@ impl Retention {
         self.saved.0
     }
 
-    /// Whether the log should no longer be kept for the replica. True once for each `max_log` of growth.
+    /// Whether the log should no longer be kept for the replica.
     pub fn has_waited_enough(&mut self, keeps_up: bool, applied: Version, now: Instant) -> bool {
-        let log_bytes = self.order.log_bytes();
-        self.stall.log_bytes = self.stall.log_bytes.min(log_bytes);
-        let is_hopeless = !keeps_up && self.stall.is_hopeless(log_bytes, self.limit_bytes, now);
-        let has_moved = keeps_up || applied > self.stall.applied;
-        if has_moved || is_hopeless {
-            self.stall = Stall { applied, since: now, log_bytes };
-        }
-        is_hopeless && !has_moved
+        self.stall.is_hopeless(keeps_up, applied, self.order.log_bytes(), now)
+    }
+
+    pub fn note_need(&mut self, node: NodeId, resumes_at: LogIndex) {
+        self.needs.insert(node, resumes_at);
+    }
+
+    /// The earliest place in the log that one of `members` may still need. Forgets all other nodes.
+    fn earliest_need(&mut self, members: &[NodeId]) -> LogIndex {
+        self.needs.retain(|node, _| members.contains(node));
+        members.iter().map(|node| self.needs.get(node).copied().unwrap_or_default()).min().unwrap_or_default()
     }
 
     pub fn note_read(&mut self, bytes: usize) {
@@ -107,12 +98,11 @@ impl Retention {
         Ok(())
     }
 
-    /// `others` is the earliest place at which another member would resume.
     pub fn tend(
         &mut self,
         present: &Checkpoint,
         durable: Version,
-        others: LogIndex,
+        members: &[NodeId],
         now: Instant,
     ) -> Result<(), Error> {
         self.chore.try_join_next().map_or(Ok(()), |done| done.expect("a panic ends the process"))?;
@@ -134,6 +124,7 @@ impl Retention {
                 draft.save(&path).inspect(|()| failpoint::reach("after-checkpoint"))
             });
         } else {
+            let others = self.earliest_need(members);
             self.trim(if self.order.log_bytes() > self.limit_bytes { self.saved.0 } else { self.saved.0.min(others) });
         }
         Ok(())
@@ -154,19 +145,5 @@ impl Retention {
                 Ok(())
             });
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_log_is_given_up_only_when_it_has_grown_by_the_limit_during_a_long_stall() {
-        let since = Instant::now();
-        let stall = Stall { applied: Version(5), since, log_bytes: 500 };
-        assert!(!stall.is_hopeless(500, 100, since + 100 * PATIENCE), "over the limit, but nobody commits");
-        assert!(!stall.is_hopeless(900, 100, since + PATIENCE / 2), "one large write set");
-        assert!(stall.is_hopeless(601, 100, since + PATIENCE));
     }
 }

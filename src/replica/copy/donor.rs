@@ -42,9 +42,11 @@ impl Replica {
     async fn prepare(&self, protocol: &Protocol) -> Result<(Snapshot<'_>, Bytes), SnapshotError> {
         (self.health() == Health::Serving).then_some(()).ok_or(SnapshotError::NotServing)?;
         self.catch_up(protocol).await?;
+        let mut hold = self.hold().await;
         let (version, protocol_state) = protocol.export().await.ok_or(SnapshotError::NotServing)?;
-        self.reach(version).await.then_some(()).ok_or(SnapshotError::NotServing)?;
-        Ok((self.snapshot(self.hold().await).await?, protocol_state))
+        hold.extend(version);
+        (hold.version == version).then_some(()).ok_or(SnapshotError::NotServing)?;
+        Ok((self.snapshot(hold).await?, protocol_state))
     }
 
     async fn send(&self, snapshot: &Snapshot<'_>, state: Bytes, joiner: &mut Conversation) -> Result<(), CopyError> {

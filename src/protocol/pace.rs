@@ -6,9 +6,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::message::Report;
 use crate::member::NodeId;
-use crate::order::LogIndex;
 use crate::writeset::Version;
 
 const LAG_LIMIT: Duration = Duration::from_secs(1);
@@ -17,22 +15,25 @@ const PRESUMED_DEAD_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Pace {
-    /// The latest report of each node, and when its applied version last rose.
-    reports: BTreeMap<NodeId, (Report, Instant)>,
-    /// The certified version at intervals, going back just past the limit.
+    /// The latest applied version of each serving node, and when it last rose.
+    serving: BTreeMap<NodeId, (Version, Instant)>,
+    /// The decided version at intervals, going back just past the limit.
     history: VecDeque<(Instant, Version)>,
 }
 
 impl Pace {
-    pub fn hear(&mut self, node: NodeId, report: Report, now: Instant) {
-        let (latest, rose_at) = self.reports.entry(node).or_insert((report, now));
-        if std::mem::replace(latest, report).applied < report.applied {
+    pub fn hear(&mut self, node: NodeId, applied: Version, is_serving: bool, now: Instant) {
+        let (latest, rose_at) = self.serving.entry(node).or_insert((applied, now));
+        if std::mem::replace(latest, applied) < applied {
             *rose_at = now;
+        }
+        if !is_serving {
+            self.serving.remove(&node);
         }
     }
 
-    pub fn sample(&mut self, certified: Version, now: Instant) {
-        self.history.push_back((now, certified));
+    pub fn sample(&mut self, decided: Version, now: Instant) {
+        self.history.push_back((now, decided));
         while self.history.get(1).is_some_and(|&(at, _)| at + LAG_LIMIT <= now) {
             self.history.pop_front();
         }
@@ -41,15 +42,7 @@ impl Pace {
     pub fn must_wait(&self, now: Instant) -> bool {
         let Some(&(_, due)) = self.history.front().filter(|(at, _)| *at + LAG_LIMIT <= now) else { return false };
         let is_alive = |rose_at: Instant| now < rose_at + PRESUMED_DEAD_AFTER;
-        self.reports.values().any(|&(report, rose_at)| report.is_serving && report.applied < due && is_alive(rose_at))
-    }
-
-    /// The earliest place in the log that one of `members` may still need. Forgets all other nodes.
-    pub fn earliest_need(&mut self, members: &[NodeId]) -> LogIndex {
-        self.reports.retain(|node, _| members.contains(node));
-        let needs =
-            members.iter().map(|node| self.reports.get(node).map_or(LogIndex(0), |(report, _)| report.resumes_at));
-        needs.min().unwrap_or_default()
+        self.serving.values().any(|&(applied, rose_at)| applied < due && is_alive(rose_at))
     }
 }
 
@@ -57,13 +50,13 @@ impl Pace {
 mod tests {
     use super::*;
 
-    /// Ten versions are certified every 100 ms for five seconds. Returns whether writers wait at the end.
+    /// Ten versions are decided every 100 ms for five seconds. Returns whether writers wait at the end.
     fn waits(report_at: impl Fn(u64) -> (u64, bool)) -> bool {
         let (mut pace, start) = (Pace::default(), Instant::now());
         let at = |tick| start + Duration::from_millis(100 * tick);
         for tick in 0..=50 {
             let (applied, is_serving) = report_at(tick);
-            pace.hear(NodeId(2), Report { applied: Version(applied), is_serving, resumes_at: LogIndex(0) }, at(tick));
+            pace.hear(NodeId(2), Version(applied), is_serving, at(tick));
             pace.sample(Version(10 * tick), at(tick));
         }
         pace.must_wait(at(50))

@@ -1,11 +1,11 @@
-//! Hands certified write sets to the replica, no faster than it applies them.
+//! Hands decided write sets to the replica, no faster than it applies them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 
-use crate::protocol::{Decided, Origin, Progress, Source, Subscription, TooFarBehind};
+use super::{Decided, Origin, Progress, Source, Subscription, TooFarBehind};
 use crate::writeset::{Version, WriteSet};
 
 /// How much may wait for the applier. One write set can be larger, and then waits alone.
@@ -15,17 +15,17 @@ pub struct Feed {
     subscription: Option<Subscription>,
     room: Arc<Semaphore>,
     /// What did not fit. The log is not read further while there is any, so one read bounds it.
-    overflow: VecDeque<Certified>,
+    overflow: VecDeque<Waiting>,
 }
 
-struct Certified {
+struct Waiting {
     version: Version,
     node: Source,
     write_set: Arc<WriteSet>,
     origin: Option<Origin>,
 }
 
-impl Certified {
+impl Waiting {
     fn room_needed(&self) -> u32 {
         u32::try_from(self.write_set.size_bytes()).unwrap_or(u32::MAX).min(ROOM_BYTES)
     }
@@ -65,7 +65,7 @@ impl Feed {
 
     pub fn push(&mut self, version: Version, node: Source, write_set: Arc<WriteSet>, origin: Option<Origin>) {
         if self.subscription.as_ref().is_some_and(|subscription| version > subscription.after) {
-            self.overflow.push_back(Certified { version, node, write_set, origin });
+            self.overflow.push_back(Waiting { version, node, write_set, origin });
             if let Ok(room) = Arc::clone(&self.room).try_acquire_many_owned(self.overflow[0].room_needed()) {
                 self.hand_over(room);
             }
@@ -80,10 +80,10 @@ impl Feed {
         }
     }
 
-    /// A replica that has hung up will subscribe again. Meanwhile certifying goes on, so that verdicts still come.
+    /// A replica that has hung up will subscribe again. Meanwhile deciding goes on, so that verdicts still come.
     fn hand_over(&mut self, room: tokio::sync::OwnedSemaphorePermit) {
         if let (Some(next), Some(subscription)) = (self.overflow.pop_front(), &self.subscription) {
-            let Certified { version, node, write_set, origin } = next;
+            let Waiting { version, node, write_set, origin } = next;
             let _ = subscription.feed.send(Ok(Decided { version, node, write_set, origin, _room: room }));
         }
     }

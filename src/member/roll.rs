@@ -1,17 +1,40 @@
 //! The rules for changing who belongs to the cluster, without any I/O.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::member::{Change, MAX_LABEL_BYTES, Member, Members, NodeId, Refusal, SLOTS};
+use serde::{Deserialize, Serialize};
+
+use super::{Change, MAX_LABEL_BYTES, Member, Members, NodeId, Refusal, SLOTS};
 
 /// The members, and those of them that vote.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Roll {
     pub members: Members,
     pub voters: BTreeSet<NodeId>,
+    /// Only those that are not 1.
+    weights: BTreeMap<NodeId, u32>,
 }
 
 impl Roll {
+    pub fn new(members: Members, voters: BTreeSet<NodeId>) -> Self {
+        Self { members, voters, weights: BTreeMap::new() }
+    }
+
+    pub fn weight(&self, id: NodeId) -> u32 {
+        self.weights.get(&id).copied().unwrap_or(1)
+    }
+
+    pub fn set_weight(&mut self, id: NodeId, weight: u32) {
+        self.weights.insert(id, weight);
+        self.weights.retain(|id, weight| *weight != 1 && self.members.contains_key(id));
+    }
+
+    /// Whether the voters that `counts` picks hold more than half of the weight.
+    pub fn is_majority(&self, counts: impl Fn(NodeId) -> bool) -> bool {
+        let signed = |&id: &NodeId| i64::from(self.weight(id)) * if counts(id) { 1 } else { -1 };
+        self.voters.iter().map(signed).sum::<i64>() > 0
+    }
+
     /// The roll after `change`, which differs by one voter at most. A change that was made already changes nothing.
     ///
     /// The voters need a majority among the `reachable` both before, to decide, and after, to carry on.
@@ -19,7 +42,10 @@ impl Roll {
         self.require_majority(reachable)?;
         let mut next = self.clone();
         match change {
-            Change::Admit { id, name, address } => next.admit(*id, name, address)?,
+            Change::Admit { id, name, address, weight } => {
+                next.admit(*id, name, address)?;
+                next.set_weight(*id, *weight);
+            }
             Change::Promote(id) => next.promote(*id)?,
             Change::Remove { name } => next.remove(name)?,
         }
@@ -69,11 +95,12 @@ impl Roll {
         }
         self.voters.remove(&id);
         self.members.remove(&id);
+        self.weights.remove(&id);
         Ok(())
     }
 
     fn require_majority(&self, reachable: &BTreeSet<NodeId>) -> Result<(), Refusal> {
-        if 2 * self.voters.intersection(reachable).count() > self.voters.len() {
+        if self.is_majority(|id| reachable.contains(&id)) {
             return Ok(());
         }
         Err(Refusal::NoMajority { silent: self.names(self.voters.difference(reachable)) })
@@ -102,11 +129,11 @@ mod tests {
     fn roll(members: u8, voters: u64) -> Roll {
         let member =
             |slot| (NodeId(u64::from(slot)), Member { name: format!("n{slot}"), address: format!("a{slot}"), slot });
-        Roll { members: (0..members).map(member).collect(), voters: ids(0..voters) }
+        Roll::new((0..members).map(member).collect(), ids(0..voters))
     }
 
     fn admit(id: u64, name: &str, address: &str) -> Change {
-        Change::Admit { id: NodeId(id), name: name.into(), address: address.into() }
+        Change::Admit { id: NodeId(id), name: name.into(), address: address.into(), weight: 1 }
     }
 
     fn remove(name: &str) -> Change {
@@ -157,6 +184,17 @@ mod tests {
         assert_eq!(roll(3, 3).after(&remove("n2"), &ids(0..2)), Ok(roll(2, 2)));
         assert_eq!(roll(2, 1).after(&Change::Promote(NodeId(1)), &ids(0..1)), silent("n1"));
         assert_eq!(roll(2, 2).after(&remove("n1"), &ids(0..1)), silent("n1"));
+    }
+
+    #[test]
+    fn a_majority_is_more_than_half_of_the_weight() {
+        let mut roll = roll(4, 3);
+        roll.set_weight(NodeId(0), 2);
+        roll.set_weight(NodeId(3), 9);
+        let is_majority = |nodes: &[u64]| roll.is_majority(|id| nodes.contains(&id.0));
+        assert!(is_majority(&[0, 2]));
+        assert!(!is_majority(&[0]) && !is_majority(&[1, 2]), "half is not enough");
+        assert!(!is_majority(&[1, 2, 3]), "a learner's weight does not count yet");
     }
 
     fn changes() -> impl Strategy<Value = Change> {

@@ -1,9 +1,13 @@
 //! Who belongs to a cluster.
 
+mod roll;
+
 use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+
+pub use self::roll::Roll;
 
 /// The most nodes that a cluster can hold, and the stride of every sequence.
 ///
@@ -22,7 +26,7 @@ impl fmt::Display for NodeId {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Member {
     pub name: String,
     /// The `host:port` at which other nodes reach it.
@@ -33,13 +37,15 @@ pub struct Member {
 
 pub type Members = BTreeMap<NodeId, Member>;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Change {
     /// Adds a learner, which takes part in everything but voting. It replaces any other member of the same name.
     Admit {
         id: NodeId,
         name: String,
         address: String,
+        /// How many votes it will cast.
+        weight: u32,
     },
     /// Makes a learner a voter.
     Promote(NodeId),
