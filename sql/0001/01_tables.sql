@@ -21,11 +21,13 @@ create table pgchorus.node (
 -- Each commit inserts its version, so the greatest visible one names a snapshot, or the place to resume after a crash.
 create table pgchorus.version (version bigint primary key);
 
--- What running transactions have done. No row here is ever committed: the proxy takes them, or the guard objects.
+-- What transactions have done. The proxy takes a transaction's records before it commits, or the guard objects. After
+-- that they are litter, which the node sweeps up in bulk.
 --
 --   kind  subject        old             new          meaning
 --   r     table          old image       new image    a changed row
---   c     table                                       every row was replaced by those that follow
+--   i     table                          new images   a run of inserted rows
+--   c, z  table                                       every row was replaced by those between these two
 --   t     tables                                      TRUNCATE
 --   x     table                                       the table's definition changed
 --   d     command tag    circumstances   source text  DDL
@@ -41,13 +43,14 @@ create unlogged table pgchorus.capture (
     subject text,
     old text,
     new text,
-    -- 17 bytes for each further key: a mode, a key space and a hash.
+    -- 17 bytes for each further key: a mode, a key space and a hash. In a run, mode k gives each row's own key.
     claims bytea,
     -- The sequences behind the table's defaults, as OIDs joined by commas.
     sequences text
 );
 create index on pgchorus.capture (xid, kind);
-alter table pgchorus.capture alter old set storage external, alter new set storage external;
+alter table pgchorus.capture alter old set storage external, alter new set storage external,
+    alter claims set storage external;
 
 -- A row here has queued the guard, which runs when its transaction commits.
 create unlogged table pgchorus.armed (

@@ -1,6 +1,18 @@
 -- The database's own defence: a transaction whose changes the proxy has not taken cannot commit.
 -- A direct connection, or a commit point that the proxy missed, then costs an error and never a divergence.
 
+-- Changes with each record that the transaction makes.
+create function pgchorus.receipt() returns text language sql volatile
+return 'pgchorus_' || pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text;
+
+-- The take leaves its receipt in a setting, which is far cheaper than a row. A custom setting could be forged, so this
+-- is one that takes a superuser, and that does nothing unless it names a C function.
+create function pgchorus.leave_receipt() returns text language sql volatile
+return set_config('backtrace_functions', pgchorus.receipt(), true);
+
+create function pgchorus.is_taken() returns bool language sql volatile
+return current_setting('backtrace_functions') = pgchorus.receipt();
+
 create function pgchorus.arm() returns void language plpgsql as $$
 begin
     insert into pgchorus.armed default values on conflict do nothing;
@@ -10,10 +22,22 @@ create function pgchorus.note(kind "char", subject text, old text default null, 
 returns void language plpgsql as $$
 begin
     insert into pgchorus.capture (kind, subject, old, new) values (kind, subject, old, new);
-    if pgchorus.mode() = '' then
+end $$;
+
+-- Each record queues this. It normally runs during the take, and then has nothing to do.
+create function pgchorus.watch() returns trigger language plpgsql security definer as $$
+begin
+    if pgchorus.is_taken() then
+        return null;
+    elsif pgchorus.mode() operator(pg_catalog.=) '' then
         perform pgchorus.arm();
     end if;
+    return null;
 end $$;
+
+create constraint trigger watch after insert on pgchorus.capture
+deferrable initially deferred for each row execute function pgchorus.watch();
+alter table pgchorus.capture enable always trigger watch;
 
 -- Runs at commit, but also when a client says SET CONSTRAINTS ALL IMMEDIATE. To tell which, it queues itself again:
 -- if that call runs at once, constraints are immediate, and it only has to put itself off until the commit.
@@ -25,7 +49,7 @@ declare
     probe_address tid;
 begin
     delete from pgchorus.armed where ctid = new.ctid;
-    if new.probe or not found then
+    if new.probe or not found or pgchorus.is_taken() then
         return null;
     end if;
 

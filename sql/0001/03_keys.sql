@@ -133,15 +133,18 @@ create function pgchorus.claim_call(mode text, space text, terms text) returns t
 return format('decode(%L, ''hex'') || int8send(%s)',
     encode(convert_to(mode, 'UTF8') || substr(sha256(convert_to(space, 'UTF8')), 1, 8), 'hex'), pgchorus.hash_call(terms));
 
--- A PL/pgSQL statement that adds to `claims` when the row `side` (old or new) differs from the other in `columns`.
-create function pgchorus.claim_statement(side text, columns name[], claim text) returns text language sql stable
+-- The row `side` (old or new) makes the claim that `expression` computes, if it differs from the other in `columns`.
+create type pgchorus.claim as (side text, columns name[], expression text);
+
+-- A PL/pgSQL statement that adds such a claim to `claims`.
+create function pgchorus.claim_statement(claim pgchorus.claim) returns text language sql stable
 return format(
     E'    if operation = %L or operation = ''UPDATE'' and not pg_catalog.record_image_eq(row(%s), row(%s)) then\n'
-    '        claims := claims || coalesce(%s, '''');\n    end if;\n',
-    case side when 'new' then 'INSERT' else 'DELETE' end,
-    (select string_agg(pgchorus.field('old', c), ', ') from unnest(columns) c),
-    (select string_agg(pgchorus.field('new', c), ', ') from unnest(columns) c),
-    claim);
+    '        claims := coalesce(claims, '''') || coalesce(%s, '''');\n    end if;\n',
+    case claim.side when 'new' then 'INSERT' else 'DELETE' end,
+    (select string_agg(pgchorus.field('old', c), ', ') from unnest(claim.columns) c),
+    (select string_agg(pgchorus.field('new', c), ', ') from unnest(claim.columns) c),
+    claim.expression);
 
 -- A query for expressions over a table's columns, as they are in the new row.
 create function pgchorus.over_new_row(relation oid, expressions text, condition text) returns text language sql stable
@@ -150,7 +153,7 @@ return format('(select %s from (select new.*) %I where %s)',
 
 -- Claims the new value of a unique or exclusion index. The old one needs no claim: nobody can take it before seeing
 -- the commit that freed it.
-create function pgchorus.index_claim(index pg_index) returns text language plpgsql stable as $$
+create function pgchorus.index_claim(index pg_index) returns pgchorus.claim language plpgsql stable as $$
 declare
     plain constant bool := index.indexprs is null and index.indpred is null;
     predicate constant text := pg_get_expr(index.indpred, index.indrelid);
@@ -175,12 +178,13 @@ begin
     if not plain then
         claim := pgchorus.over_new_row(index.indrelid, claim, predicate);
     end if;
-    return pgchorus.claim_statement('new', read_columns, claim);
+    return row('new'::text, read_columns, claim);
 end $$;
 
 -- Claims one end of a foreign key: the child's new reference, or the key that the parent gives up.
 -- Both ends hash the values as the parent's types, in the order of the parent's column names.
-create function pgchorus.reference_claim(fk pg_constraint, as_child bool) returns text language plpgsql stable as $$
+create function pgchorus.reference_claim(fk pg_constraint, as_child bool) returns pgchorus.claim
+language plpgsql stable as $$
 declare
     side constant text := case when as_child then 'new' else 'old' end;
     integers constant regtype[] := '{int2, int4, int8}';
@@ -206,17 +210,17 @@ begin
                     pgchorus.base_type(p.atttypid)) types (own_name, own_type, parent_type),
     lateral (select pgchorus.field(side, own_name)) _ (value);
 
-    return pgchorus.claim_statement(side, columns, format('case when pg_catalog.num_nulls(%s) = 0 then %s end', key_values,
+    return row(side, columns, format('case when pg_catalog.num_nulls(%s) = 0 then %s end', key_values,
         pgchorus.claim_call(case when as_child then 'r' else 'U' end,
             concat_ws(' ', 'reference', pgchorus.qualified(coalesce(pg_partition_root(fk.confrelid), fk.confrelid)),
                 parent_columns),
             terms)));
 end $$;
 
--- The statements that claim every key of a row but its primary one, which is claimed as the row itself.
-create function pgchorus.claim_statements(relation oid) returns text language plpgsql stable as $$
+-- The claims on every key of a row but its primary one, which is claimed as the row itself.
+create function pgchorus.claims_of(relation oid) returns pgchorus.claim[] language plpgsql stable as $$
 begin
-    return coalesce((select string_agg(distinct statement, '' order by statement) from (
+    return array(select distinct claim from (
         select pgchorus.index_claim(i) from pg_index i
         where i.indrelid = relation and (i.indisunique or i.indisexclusion) and not (i.indisprimary and i.indimmediate)
         union all
@@ -226,5 +230,5 @@ begin
         select pgchorus.reference_claim(k, false) from pg_constraint k
         where k.oid = any (array(select tgconstraint from pg_trigger where tgrelid = relation))
             and k.confrelid = relation and k.contype = 'f'
-    ) _ (statement)), '');
+    ) _ (claim) order by claim);
 end $$;

@@ -1,4 +1,4 @@
--- Writes the functions of one table: capture_N, its row trigger, and apply_N, which the applier calls.
+-- Writes the functions of one table: capture_N, which its triggers call, and apply_N, which the applier calls.
 -- Generated code has cached plans, and pins only the settings that the table's types heed.
 
 create function pgchorus.column_types(relation oid) returns setof pg_type language plpgsql stable rows 5 as $$
@@ -30,14 +30,14 @@ begin
         where refclassid = 'pg_class'::regclass and refobjid = any (lineage) and classid = 'pg_class'::regclass)));
 end $$;
 
--- The hash that identifies the row `side`: of its primary key, or else of its whole old image.
+-- The hash of the primary key of the row `side`, or null if there is no such key.
 create function pgchorus.row_key(relation oid, side text) returns text language plpgsql stable as $$
 declare
     primary_key pg_index;
 begin
     select * into primary_key from pg_index where indrelid = relation and indisprimary;
     if not found then
-        return case side when 'old' then 'hashtextextended(old_image collate "C", 0)' else 'null' end;
+        return null;
     end if;
     return pgchorus.hash_call(
         (select string_agg(term, ', ' order by place) from pgchorus.index_columns(primary_key, side)));
@@ -63,24 +63,88 @@ begin
         from pgchorus.naming_columns(relation) having count(*) > 0);
 end $$;
 
--- Images are made by format(), because a table's owner can redefine the cast to text.
-create function pgchorus.capture_source(relation oid, claim_statements text) returns text language plpgsql stable as $$
+-- Captures what one statement has inserted: the first rows one by one, and any more in runs, at a tenth of the cost.
+create function pgchorus.insertion_source(name text, key text, claims pgchorus.claim[], sequences text) returns text
+language plpgsql stable as $$
+declare
+    claimed constant text := (
+        select string_agg(format('coalesce(%s, '''')', expression), ' || ') from unnest(claims) where side = 'new');
+begin
+    return format($body$
+    if tg_level = 'STATEMENT' then
+        insert into pgchorus.capture (kind, new_key, subject, new, claims, sequences)
+        select 'r', %2$s, %1$L, format('%%s', new.*), %3$s, %5$L from inserted new limit 16;
+        get diagnostics run_rows = row_count;
+        if run_rows = 16 then
+            run_rows := 0;
+            run_bytes := 0;
+            for new_image, claims in select format('%%s', new.*), %4$s from (select * from inserted offset 16) new loop
+                run_rows := run_rows + 1;
+                run_images[run_rows] := new_image;
+                run_claims[run_rows] := claims;
+                run_bytes := run_bytes + octet_length(new_image);
+                if run_bytes > 250000 then
+                    perform pgchorus.note_run(%1$L, run_images, run_claims, %5$L);
+                    select 0, 0, null, null into run_rows, run_bytes, run_images, run_claims;
+                end if;
+            end loop;
+            perform pgchorus.note_run(%1$L, run_images, run_claims, %5$L) where run_rows > 0;
+        end if;
+        return null;
+    end if;
+$body$,
+        name, coalesce(key, 'null'), coalesce(claimed, 'null'),
+        coalesce(nullif(concat_ws(' || ', 'decode(''6b0000000000000000'', ''hex'') || int8send(' || key || ')', claimed), ''),
+            'null::bytea'),
+        sequences);
+end $$;
+
+create function pgchorus.note_run(name text, images text[], claims bytea[], sequences text) returns void
+language plpgsql as $$
+begin
+    insert into pgchorus.capture (kind, subject, new, claims, sequences)
+    select 'i', name, array_to_string(images, ''), string_agg(claim, ''), sequences from unnest(claims) claim;
+end $$;
+
+-- Whether a statement trigger may capture a table's inserts. It would miss rows that are routed to a partition, and it
+-- fires after users' row triggers, whose own doings must come later among the records.
+create function pgchorus.inserts_by_statement(relation pg_class, untrusted bool) returns bool language plpgsql stable as $$
+begin
+    return not (relation.relispartition or untrusted
+        or exists (select from pg_trigger where tgrelid = relation.oid and not tgisinternal)
+        or exists (select from pgchorus.naming_columns(relation.oid)));
+end $$;
+
+-- Images are made by format(), because a table's owner can redefine the cast to text. The trigger that fires under
+-- session_replication_role = replica, and so perhaps for the applier, is the one with an argument.
+create function pgchorus.capture_source(relation pg_class, untrusted bool, claims pgchorus.claim[], claim_statements text)
+returns text language plpgsql stable as $$
+declare
+    name constant text := pgchorus.qualified(relation.oid);
+    new_key constant text := pgchorus.row_key(relation.oid, 'new');
+    sequences constant text := pgchorus.default_sequences(relation.oid);
 begin
     return format($body$
 #variable_conflict use_column
 declare
-    operation constant text := tg_op;
+    operation alias for tg_op;
     old_image text;
     new_image text;
     old_hash bigint;
     new_hash bigint;
-    claims bytea := '';
-begin
-    if pgchorus.mode() <> '' then
-        if current_setting('pgchorus.applying', true) not in ('', '%7$s') then
-            raise triggered_data_change_violation using message = 'the code of another table has written to this one';
+    claims bytea;
+    run_rows int;
+    run_bytes bigint;
+    run_images text[];
+    run_claims bytea[];
+begin%8$s
+    if tg_nargs > 0 then
+        if pgchorus.mode() <> '' then
+            if current_setting('pgchorus.applying', true) not in ('', '%7$s') then
+                raise triggered_data_change_violation using message = 'the code of another table has written to this one';
+            end if;
+            return null;
         end if;
-        return null;
     end if;
     if operation <> 'INSERT' then
         old_image := format('%%s', old);
@@ -90,14 +154,15 @@ begin
         new_image := format('%%s', new);
         new_hash := %3$s;
     end if;
-%4$s%5$s    with _ as (insert into pgchorus.armed default values on conflict do nothing)
-    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, claims, sequences)
+%4$s%5$s    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, claims, sequences)
     values ('r', old_hash, new_hash, %1$L, old_image, new_image, claims, %6$L);
     return null;
 end
 $body$,
-        pgchorus.qualified(relation), pgchorus.row_key(relation, 'old'), pgchorus.row_key(relation, 'new'),
-        pgchorus.naming_statement(relation), claim_statements, pgchorus.default_sequences(relation), relation);
+        name, coalesce(pgchorus.row_key(relation.oid, 'old'), 'null'), coalesce(new_key, 'null'),
+        pgchorus.naming_statement(relation.oid), claim_statements, sequences, relation.oid,
+        -- Whether or not the trigger is there, so that adding one of the user's own regenerates nothing.
+        case when not untrusted then pgchorus.insertion_source(name, new_key, claims, sequences) end);
 end $$;
 
 -- Such a value travels as a name, which must lead every node to the same object.
@@ -232,7 +297,8 @@ declare
         else ' set plan_cache_mode = force_custom_plan' end;
     -- A check that writes must not do so again. Its error leads to the forced mode, which runs no checks.
     confinement constant text := case when untrusted then format(' set pgchorus.applying = %s', relation.oid) end;
-    claims text;
+    claims pgchorus.claim[];
+    statements text;
     definitions text;
 begin
     definitions := format(define, format('apply_%s(text[], text[], text[], text[])', relation.oid), 'bool',
@@ -241,14 +307,15 @@ begin
         return definitions;
     end if;
 
-    claims := pgchorus.claim_statements(relation.oid);
+    claims := pgchorus.claims_of(relation.oid);
+    statements := (select string_agg(pgchorus.claim_statement(claim), '') from unnest(claims) claim);
     if untrusted then
         definitions := definitions || format(define,
             format('claims_%s(operation text, old record, new record)', relation.oid), 'bytea', path, pins,
             format(E'#variable_conflict use_column\ndeclare\n    claims bytea := '''';\nbegin\n%s%s    return claims;\nend',
-                pgchorus.rehearsal(relation.oid), claims));
-        claims := format(E'    claims := pgchorus.claims_%s(operation, old, new);\n', relation.oid);
+                pgchorus.rehearsal(relation.oid), statements));
+        statements := format(E'    claims := pgchorus.claims_%s(operation, old, new);\n', relation.oid);
     end if;
     return definitions || format(define, format('capture_%s()', relation.oid), 'trigger', own_path, pins,
-        pgchorus.capture_source(relation.oid, claims));
+        pgchorus.capture_source(relation, untrusted, claims, statements));
 end $$;

@@ -43,39 +43,56 @@ end $$;
 -- Puts back any trigger that is missing or switched off. They are marked internal, as those of a foreign key are,
 -- which keeps them out of dumps and out of DISABLE TRIGGER USER. The name sorts first, so they fire first.
 -- A partitioned table holds no rows, but its own AFTER TRUNCATE triggers fire before those of its partitions.
+-- Replica sessions have a trigger of their own, so that only they pay for the condition which spares the applier.
 create function pgchorus.ensure_triggers(relation pg_class) returns void language plpgsql as $$
 declare
+    holds_rows constant bool := relation.relkind = 'r';
+    by_statement constant bool := holds_rows and pgchorus.inserts_by_statement(relation,
+        (select untrusted from pgchorus.relation r where relid = relation.oid));
+    capture constant text := 'capture_' || relation.oid;
+    on_insert constant int := 4;
     creations text;
     enablings text;
-    names text[];
+    names name[];
 begin
-    select string_agg(format(
-               case when t.oid is not null then 'drop trigger %1$I on %2$s; ' else '' end
-                   || 'create trigger %1$I %3$s on %2$s for each %4$s execute function pgchorus.%5$s();',
-               name, relation.oid::regclass, events, level, routine), ' '),
-           string_agg(format('enable always trigger %I', name), ', '), array_agg(name)
+    select string_agg(concat(
+               case when t.oid is not null then format('drop trigger %I on %s; ', name, relation.oid::regclass) end,
+               case when is_wanted then format('create trigger %I %s on %s %s execute function pgchorus.%s(%s);',
+                   name, events, relation.oid::regclass, level, routine, case firing when 'R' then 'replica' end) end), ' '),
+           string_agg(format('enable %s trigger %I', case firing when 'A' then 'always' when 'R' then 'replica' end, name), ', ')
+               filter (where is_wanted),
+           array_agg(name)
     into creations, enablings, names
     from (values
-        ('!pgchorus rows', 'after insert or update or delete', 'row', 'capture_' || relation.oid),
-        ('!pgchorus before truncate', 'before truncate', 'statement', 'capture_truncate'),
-        ('!pgchorus after truncate', 'after truncate', 'statement', 'capture_truncate')
-    ) _ (name, events, level, routine)
+        ('!pgchorus rows'::name, holds_rows, 'O'::"char",
+            case when by_statement then 'after update or delete' else 'after insert or update or delete' end, 'for each row', capture),
+        ('!pgchorus inserts', by_statement, 'O', 'after insert', 'referencing new table as inserted', capture),
+        ('!pgchorus replica', holds_rows, 'R', 'after insert or update or delete',
+            $when$for each row when (current_setting('pgchorus.mode', true) is distinct from 'apply'
+                or current_setting('pgchorus.applying', true) <> '')$when$, capture),
+        ('!pgchorus before truncate', holds_rows, 'A', 'before truncate', '', 'capture_truncate'),
+        ('!pgchorus after truncate', true, 'A', 'after truncate', '', 'capture_truncate')
+    ) _ (name, is_wanted, firing, events, level, routine)
     left join pg_trigger t on tgrelid = relation.oid and tgname = name
-    where (relation.relkind = 'r' or events = 'after truncate')
-        and (tgenabled = 'A' and tgfoid = to_regproc('pgchorus.' || routine)) is not true;
+    where case when is_wanted
+        then (tgenabled = firing and tgfoid = to_regproc('pgchorus.' || routine)
+            and (tgtype & on_insert <> 0) = (events like '%insert%')) is not true
+        else t.oid is not null end;
 
     if names is not null then
         perform pgchorus.quietly(creations);
-        update pg_trigger set tgisinternal = true where tgrelid = relation.oid and tgname = any (names::name[]);
-        perform pgchorus.quietly(format('alter table only %s %s', relation.oid::regclass, enablings));
+        update pg_trigger set tgisinternal = true where tgrelid = relation.oid and tgname = any (names);
+        perform pgchorus.quietly(format('alter table only %s %s', relation.oid::regclass, enablings)) where enablings is not null;
     end if;
 end $$;
 
--- The applier relies on session_replication_role to keep users' triggers and rules from acting a second time.
+-- The applier relies on session_replication_role to keep users' triggers and rules from acting a second time. And one
+-- of ours under another name would capture each row twice.
 create function pgchorus.check_acts_once(relation oid) returns void language plpgsql as $$
 begin
-    if exists (select from pg_trigger where tgrelid = relation and tgenabled in ('A', 'R') and not (tgisinternal and
-               tgname in ('!pgchorus rows', '!pgchorus before truncate', '!pgchorus after truncate')))
+    if exists (select from pg_trigger where tgrelid = relation
+               and (tgenabled in ('A', 'R') or tgfoid = to_regproc('pgchorus.capture_' || relation))
+               and not (tgisinternal and tgname ~ '^!pgchorus (rows|inserts|replica|before truncate|after truncate)$'))
         or exists (select from pg_rewrite where ev_class = relation and ev_enabled in ('A', 'R'))
     then
         perform pgchorus.refuse(format('an ALWAYS or REPLICA trigger or rule on %s', relation::regclass),
@@ -248,6 +265,7 @@ begin
     execute format($insert$
         insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from only %s source
     $insert$, relation::regclass) using pgchorus.qualified(relation);
+    perform pgchorus.note('z', pgchorus.qualified(relation));
 end $$;
 
 -- A view counts as a routine here.

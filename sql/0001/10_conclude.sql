@@ -181,7 +181,7 @@ declare
 begin
     with captured as (
         delete from pgchorus.capture
-        where xid = pg_current_xact_id() and kind in ('r', 't', 'g') and cmin::text::bigint > command.id
+        where xid = pg_current_xact_id() and kind in ('r', 'i', 't', 'g') and cmin::text::bigint > command.id
         returning subject)
     select array(select relid from pgchorus.relation where name in (select subject from captured)) into written;
     return written;

@@ -1,34 +1,38 @@
 -- What the proxy calls inside a client's transaction. It uses the protocol's FunctionCall message, which no
 -- prepared statement, search_path or client encoding can affect, and passes a secret that the client never sees.
 
-create function pgchorus.authenticate(offered bytea) returns void language plpgsql as $$
-declare
-    expected constant bytea := (select secret from pgchorus.node);
+-- It never changes while a client is connected, so plans may hold it as a constant. Whatever calls this must keep
+-- plans from being printed.
+create function pgchorus.secret() returns bytea language plpgsql immutable as $$
 begin
-    if offered is distinct from expected then
-        raise insufficient_privilege using message = 'only the pgchorus proxy may call this function';
-    end if;
+    return (select secret from pgchorus.node);
 end $$;
 
-create function pgchorus.disarm(secret bytea) returns void language plpgsql security definer
-set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
+create function pgchorus.deny() returns bool language plpgsql as $$
 begin
-    perform pgchorus.authenticate(secret);
-    if current_setting('transaction_read_only') = 'off' then
-        delete from pgchorus.armed where xid = pg_current_xact_id_if_assigned();
-    elsif exists (select from pgchorus.armed where xid = pg_current_xact_id_if_assigned()) then
-        perform pgchorus.refuse('a transaction that became read-only after writing', 'Leave it read-write.');
-    end if;
+    raise insufficient_privilege using message = 'only the pgchorus proxy may call this function';
+end $$;
+
+create function pgchorus.authenticate(offered bytea) returns bool language sql volatile
+return case when offered = pgchorus.secret() then true else pgchorus.deny() end;
+
+create function pgchorus.disarm(secret bytea) returns text language plpgsql security definer as $$
+begin
+    return case when pgchorus.authenticate(secret) then pgchorus.leave_receipt() end;
 end $$;
 
 -- Every record that the proxy takes has this form. Text goes as UTF-8 bytes, past the client's encoding.
-create function pgchorus.encode(kind "char", command cid, old_key bigint, new_key bigint, subject text, old text,
-    new text, claims bytea) returns bytea language sql stable
-return record_send(row(kind, command, old_key, new_key,
+create function pgchorus.encode(kind "char", old_key bigint, new_key bigint, subject text, old text, new text,
+    claims bytea) returns bytea language sql stable
+return record_send(row(kind, old_key, new_key,
     convert_to(subject, 'UTF8'), convert_to(old, 'UTF8'), convert_to(new, 'UTF8'), claims));
 
 create function pgchorus.encode(kind "char", subject text, detail text default null) returns bytea language sql stable
-return pgchorus.encode(kind, null, null, null, subject, detail, null, null);
+return pgchorus.encode(kind, null, null, subject, detail, null, null);
+
+create function pgchorus.has_untriggered() returns bool language sql volatile
+return not current_setting('track_counts')::bool or pg_stat_get_xact_tuples_inserted('pg_class'::regclass)
+    + pgchorus.changes('pg_largeobject') + pgchorus.changes('pg_largeobject_metadata') + pgchorus.shared_changes() > 0;
 
 -- Looks into the catalogs whose changes no trigger sees. The counters can include transactions just rolled back.
 create function pgchorus.check_untriggered() returns void language plpgsql as $$
@@ -48,68 +52,130 @@ begin
     perform pgchorus.note_shared_state();
 end $$;
 
--- Removes and returns the transaction's records, or null if it has none. After them come:
---   q  a sequence and how far it has got       x  a table locked against writers by DDL
---   R  a table read under SERIALIZABLE         n  the bare name of a relation locked against other DDL
---   v  the isolation level and the visible version
+-- The next megabyte of the records that the take has left in a cursor. If there are more, one of kind m ends it.
+create function pgchorus.page(secret bytea) returns bytea language plpgsql security definer
+set search_path = pg_catalog, pg_temp as $$
+declare
+    remaining constant refcursor := 'pgchorus records';
+    record bytea;
+    records bytea[];
+    size_bytes bigint := 0;
+begin
+    perform pgchorus.authenticate(secret);
+    for place in 1 .. 1000000 loop
+        if size_bytes > 1000000 then
+            records[place] := pgchorus.encode('m', null);
+            exit;
+        end if;
+        fetch remaining into record;
+        exit when not found;
+        records[place] := record;
+        size_bytes := size_bytes + octet_length(record);
+    end loop;
+    return (select coalesce(string_agg(r, ''), '') from unnest(records) r);
+end $$;
+
+-- The first page of all the transaction's records, in the order of the commands that made them.
+create function pgchorus.first_page(secret bytea) returns bytea language plpgsql as $$
+declare
+    remaining refcursor := 'pgchorus records';
+begin
+    open remaining no scroll for
+    select pgchorus.encode(kind, old_key, new_key, subject, old, new, claims)
+    from (select * from pgchorus.capture where xid = pg_current_xact_id_if_assigned() order by cmin::text::bigint offset 0) _;
+    return pgchorus.page(secret);
+end $$;
+
+create function pgchorus.joined(first bytea, second bytea) returns bytea language sql immutable
+return coalesce(first || second, first, second);
+
+create function pgchorus.sequence_records(sequences oid[]) returns bytea language plpgsql as $$
+begin
+    return (select string_agg(pgchorus.encode('q', pgchorus.qualified(seqrelid), pgchorus.frontier(s)::text), '')
+            from pg_sequence s where seqrelid = any (sequences) and not seqcycle);
+end $$;
+
+create function pgchorus.lock_records() returns bytea language plpgsql as $$
+begin
+    return (
+        with held as materialized (select * from pgchorus.locked
+            where mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock'))
+        select string_agg(distinct record, '') from (
+            select pgchorus.encode('x', name) from held join pgchorus.relation on relid = held.relation
+            where mode <> 'ShareUpdateExclusiveLock'
+            union all select pgchorus.encode('n', relname) from held join pg_class c on c.oid = held.relation) _ (record));
+end $$;
+
+-- Predicate locks outlive their transactions, so the process id alone would find older ones too.
+create function pgchorus.read_records() returns bytea language plpgsql as $$
+begin
+    return (
+        with held as materialized (select * from pg_locks where pid = pg_backend_pid())
+        select string_agg(distinct pgchorus.encode('R', r.name), '')
+        from held left join pg_index i on i.indexrelid = held.relation
+        join pgchorus.relation r on r.relid = coalesce(i.indrelid, held.relation)
+        where held.mode = 'SIReadLock'
+            and held.virtualtransaction in (select virtualtransaction from held where locktype = 'virtualxid'));
+end $$;
+
+-- Returns the transaction's records, or their first page, or null if it has none. Before them come:
+--   v  the isolation level and the visible version    x  a table locked against writers by DDL
+--   q  a sequence and how far it has got              n  the bare name of a relation locked against other DDL
+--   R  a table read under SERIALIZABLE
+-- The usual transaction has changed a few small rows, whose order does not matter, and costs one query.
 create function pgchorus.collect(secret bytea, scan_sequences bool) returns bytea language plpgsql security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off
 set plan_cache_mode = force_generic_plan as $$
 declare
-    me xid8;
     isolation constant text := current_setting('transaction_isolation');
     records bytea;
+    preface bytea;
     defaults text;
-    only_rows bool;
+    is_usual bool;
+    receipt text;
+    visible bigint;
     sequences oid[];
 begin
-    perform pgchorus.authenticate(secret);
-    perform pgchorus.check_untriggered();
-    me := pg_current_xact_id_if_assigned();
+    if pgchorus.authenticate(secret) and pgchorus.has_untriggered() then
+        perform pgchorus.check_untriggered();
+    end if;
+    receipt := pgchorus.leave_receipt();
 
-    select string_agg(pgchorus.encode(kind, cmin, old_key, new_key, subject, old, new, claims), ''),
-           string_agg(distinct c.sequences, ','), bool_and(kind = 'r'),
-           scan_sequences or exists (select from pgchorus.mention where word = 'sequence')
-    into records, defaults, only_rows, scan_sequences
-    from pgchorus.capture c where xid = me;
-    if records is not null then
-        with _ as (delete from pgchorus.armed where xid = me) delete from pgchorus.capture where xid = me;
+    select string_agg(record, ''), count(*) = count(record) and count(*) < 200, string_agg(c.sequences, ','),
+           scan_sequences or exists (select from pgchorus.mention where word = 'sequence'),
+           -- See visible_version.
+           case when isolation <> 'serializable' then (select max(version) from pgchorus.version) end
+    into records, is_usual, defaults, scan_sequences, visible
+    from (select case when kind = 'r' and coalesce(octet_length(old), 0) + coalesce(octet_length(new), 0) < 20000
+                     then pgchorus.encode(kind, old_key, new_key, subject, old, new, claims) end as record, c.sequences
+          from pgchorus.capture c where xid = pg_current_xact_id_if_assigned() limit 200) c;
+    if not is_usual then
+        select bool_and(only_rows), string_agg(c.sequences, ',') into is_usual, defaults
+        from (select bool_and(kind in ('r', 'i')) as only_rows, c.sequences from pgchorus.capture c
+              where xid = pg_current_xact_id_if_assigned() group by c.sequences) c;
+        records := pgchorus.first_page(secret);
+        if not is_usual then
+            preface := pgchorus.lock_records();
+            scan_sequences := true;
+        end if;
+    end if;
+    if records is not null and current_setting('transaction_read_only') = 'on' then
+        perform pgchorus.refuse('a transaction that became read-only after writing', 'Leave it read-write.');
     end if;
 
-    sequences := string_to_array(defaults, ',');
-    if scan_sequences or not only_rows then
+    if scan_sequences then
         sequences := pgchorus.used_sequences();
         perform pgchorus.align(unnest(sequences));
+        preface := pgchorus.joined(preface, pgchorus.sequence_records(sequences));
+    elsif defaults is not null then
+        preface := pgchorus.sequence_records(string_to_array(defaults, ',')::oid[]);
     end if;
-    if cardinality(sequences) > 0 then
-        records := nullif(coalesce(records, '') || coalesce((
-            select string_agg(pgchorus.encode('q', pgchorus.qualified(seqrelid), pgchorus.frontier(s)::text), '')
-            from pg_sequence s where seqrelid = any (sequences) and not seqcycle), ''), '');
-    end if;
-    if records is null then
+    if records is null and preface is null then
         return null;
+    elsif isolation = 'serializable' then
+        preface := pgchorus.joined(preface, pgchorus.read_records());
     end if;
-
-    if not only_rows then
-        records := records || coalesce((
-            select string_agg(distinct pgchorus.encode('x', name), '')
-            from pgchorus.locked join pgchorus.relation on relid = locked.relation
-            where mode in ('ShareLock', 'ShareRowExclusiveLock', 'ExclusiveLock', 'AccessExclusiveLock')), '') || coalesce((
-            select string_agg(distinct pgchorus.encode('n', relname), '')
-            from pgchorus.locked join pg_class c on c.oid = locked.relation
-            where mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock')), '');
-    end if;
-    if isolation = 'serializable' then
-        -- Predicate locks outlive their transactions, so the process id alone would find older ones too.
-        records := records || coalesce((
-            with held as materialized (select * from pg_locks where pid = pg_backend_pid())
-            select string_agg(distinct pgchorus.encode('R', r.name), '')
-            from held left join pg_index i on i.indexrelid = held.relation
-            join pgchorus.relation r on r.relid = coalesce(i.indrelid, held.relation)
-            where held.mode = 'SIReadLock'
-                and held.virtualtransaction in (select virtualtransaction from held where locktype = 'virtualxid')), '');
-    end if;
-    return records || pgchorus.encode('v', isolation, pgchorus.visible_version()::text);
+    return pgchorus.encode('v', isolation, coalesce(visible, 0)::text) || coalesce(preface, '') || coalesce(records, '');
 end $$;
 
 -- nextval usually leaves no trace in its transaction, so one that a routine may have called has to be looked for.
@@ -120,6 +186,8 @@ end $$;
 
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
 create function pgchorus.take(secret bytea, scan_sequences bool) returns bytea language plpgsql as $$
+declare
+    receipt pg_catalog.text;
 begin
     if pg_catalog.pg_current_xact_id_if_assigned() is null and not scan_sequences and not pgchorus.routines_draw() then
         return null;
@@ -132,18 +200,17 @@ begin
         set local idle_in_transaction_session_timeout = 0;
         return '';
     end if;
-    perform pgchorus.disarm(secret);
+    receipt := pgchorus.disarm(secret);
     set constraints all immediate;
     return pgchorus.collect(secret, scan_sequences);
 end $$;
 
 -- The cluster's log has made this commit durable, so PostgreSQL need not wait for its own.
-create function pgchorus.mark(secret bytea, version bigint) returns void language plpgsql security definer
-set search_path = pg_catalog, pg_temp as $$
+create function pgchorus.mark(secret bytea, version bigint) returns void language plpgsql security definer as $$
 begin
-    perform pgchorus.authenticate(secret);
-    insert into pgchorus.version values (version);
-    perform set_config('synchronous_commit', 'off', true);
+    if pgchorus.authenticate(secret) and pg_catalog.set_config('synchronous_commit', 'off', true) is not null then
+        insert into pgchorus.version values (version);
+    end if;
 end $$;
 
 -- Follows a statement that may have called setval, before the next can draw a value that is another node's.
@@ -217,6 +284,7 @@ begin
         'database', current_database(),
         'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'local', false)),
         'take', 'pgchorus.take'::regproc::oid::bigint, 'mark', 'pgchorus.mark'::regproc::oid::bigint,
+        'page', 'pgchorus.page'::regproc::oid::bigint,
         'realign', 'pgchorus.realign'::regproc::oid::bigint, 'announce', 'pgchorus.announce'::regproc::oid::bigint,
         'introduce', 'pgchorus.introduce'::regproc::oid::bigint, 'tables_named', 'pgchorus.tables_named'::regproc::oid::bigint,
         'fail', 'pgchorus.fail'::regproc::oid::bigint)::text, 'UTF8'), 'hex')

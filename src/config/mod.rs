@@ -115,7 +115,7 @@ impl Config {
             postgres: file.required("postgres", postgres::EXAMPLE, login)?,
             protocol: file.optional("protocol", values::protocol)?.unwrap_or_default(),
             members: file.members(&name, &peer_listen)?,
-            max_write_set_bytes: file.optional("max_write_set", values::write_set_bytes)?.unwrap_or(512 << 20),
+            max_write_set_bytes: file.optional("max_write_set", values::write_set_bytes)?.unwrap_or(8 << 30),
             max_log_bytes: file.optional("max_log", values::log_bytes)?.unwrap_or(1 << 30),
             autocommit_retries: file.optional("autocommit_retries", values::count)?.unwrap_or(10),
             name,

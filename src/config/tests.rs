@@ -24,7 +24,7 @@ fn a_minimal_file_is_a_cluster_of_one_on_loopback() {
         postgres: "host=/run/postgresql port=5432 user=postgres dbname=postgres".parse().unwrap(),
         protocol: Protocol::Certify,
         members: BTreeMap::from([("n1".into(), "127.0.0.1:7401".into())]),
-        max_write_set_bytes: 512 * 1024 * 1024,
+        max_write_set_bytes: 8 << 30,
         max_log_bytes: 1024 * 1024 * 1024,
         autocommit_retries: 10,
     };
@@ -86,7 +86,7 @@ fn each_mistake_names_its_key_and_the_remedy() {
         ("listen = '127.0.0.1:7401'", "`peer_listen`", "a port of its own"),
         ("state_dir = '~/state'", "`state_dir`", "full path"),
         ("protocol = 'vote'", "`protocol`", "write \"certify\""),
-        ("max_write_set = '1GB'", "`max_write_set`", "to \"1000MB\""),
+        ("max_write_set = '17GB'", "`max_write_set`", "to \"16GB\""),
         ("max_write_set = 512", "`max_write_set`", "like \"512MB\""),
         ("autocommit_retries = -1", "`autocommit_retries`", "from 0"),
         ("postgres = 'user=postgres'", "`postgres`", "names no host"),

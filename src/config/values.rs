@@ -8,8 +8,8 @@ use toml::Value;
 
 use super::{Complaint, Protocol};
 
-/// A write set must fit in one PostgreSQL message, of at most 1 GiB, with room to spare for framing.
-const WRITE_SET_LIMIT_BYTES: usize = 1000 << 20;
+/// Up to this size, netting a write set's rows is sure to take little memory.
+const WRITE_SET_LIMIT_BYTES: usize = 16 << 30;
 /// The log is freed in chunks of half this size.
 const LEAST_LOG_BYTES: usize = 32 << 20;
 const NAME_LIMIT_BYTES: usize = 63;
@@ -70,8 +70,8 @@ pub(super) fn count(value: &Value) -> Result<u32, Complaint> {
 pub(super) fn write_set_bytes(value: &Value) -> Result<usize, Complaint> {
     match string(value).ok().and_then(size_bytes) {
         Some(bytes @ 1..=WRITE_SET_LIMIT_BYTES) => Ok(bytes),
-        Some(_) => Err(format!("is out of range; choose a size from \"1B\" to \"{}MB\"", WRITE_SET_LIMIT_BYTES >> 20)),
-        None => Err("must be a whole number of B, kB or MB; write it like \"512MB\"".into()),
+        Some(_) => Err(format!("is out of range; choose a size from \"1B\" to \"{}GB\"", WRITE_SET_LIMIT_BYTES >> 30)),
+        None => Err("must be a whole number of B, kB, MB or GB; write it like \"512MB\"".into()),
     }
 }
 

@@ -201,10 +201,15 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
 
     let Identity { id, starts, .. } = state.identity;
     let (protocol, inbox) = Protocol::new(id);
-    let settings =
-        certify::Settings { node: id, starts, checkpoint: state.checkpoint(), max_log_bytes: config.max_log_bytes };
+    let settings = certify::Settings {
+        node: id,
+        starts,
+        checkpoint: state.checkpoint(),
+        spill_folder: state.spill_folder(),
+        max_log_bytes: config.max_log_bytes,
+    };
     let certify = tokio::spawn(Certify::new(settings, order.clone(), inbox).run());
-    let replica = Replica::new(state.identity.server(config), state.identity.enrolment(seat));
+    let replica = Replica::new(state.identity.server(config), state.identity.enrolment(seat), state.spill_folder());
     let node = Arc::new(Node { greeting: greeting(config, seat.cluster), protocol, replica, rebuild: Notify::new() });
 
     let (served_order, served_node) = (order.clone(), Arc::clone(&node));

@@ -149,6 +149,11 @@ impl State {
         self.folder.join("log")
     }
 
+    /// Files that spill from memory have no names, so the state folder itself will do for them.
+    pub fn spill_folder(&self) -> PathBuf {
+        self.folder.clone()
+    }
+
     pub fn checkpoint(&self) -> PathBuf {
         self.folder.join("checkpoint")
     }

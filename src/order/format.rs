@@ -39,17 +39,28 @@ pub fn message_bytes(message: &Bytes) -> usize {
 
 /// Messages of one node that share an entry.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Batch(pub Vec<Bytes>);
+pub struct Batch {
+    pub messages: Vec<Bytes>,
+    /// Known only to the leader that took it in.
+    #[serde(skip)]
+    pub proposer: Option<NodeId>,
+}
+
+impl From<Vec<Bytes>> for Batch {
+    fn from(messages: Vec<Bytes>) -> Self {
+        Self { messages, proposer: None }
+    }
+}
 
 impl Batch {
     pub fn bytes(&self) -> usize {
-        self.0.iter().map(message_bytes).sum()
+        self.messages.iter().map(message_bytes).sum()
     }
 }
 
 impl fmt::Display for Batch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} messages", self.0.len())
+        write!(f, "{} messages", self.messages.len())
     }
 }
 

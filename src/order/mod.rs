@@ -4,6 +4,7 @@
 //! proposal may be lost, and one that is made again may appear twice; the log alone says what happened. The reader
 //! pulls committed entries at its own pace, and says when it no longer needs them.
 
+mod cadence;
 mod format;
 mod leadership;
 mod link;
@@ -69,7 +70,7 @@ pub struct Entry {
 impl From<Record> for Entry {
     fn from(record: Record) -> Self {
         let messages = match record.payload {
-            Payload::Messages(batch) => batch.0,
+            Payload::Messages(batch) => batch.messages,
             Payload::Blank | Payload::Roster(_) => Vec::new(),
         };
         Self { index: LogIndex(record.position.index), messages }
@@ -141,7 +142,8 @@ impl Order {
         let store = Store::open(folder.clone(), founder.map(|member| Roster::of_one(id, member))).await?;
         let dialer = Dialer::new(greeting);
         let status = watch::Sender::new(Status::default());
-        let network = Network { dialer: dialer.clone(), status: status.subscribe() };
+        let network =
+            Network { dialer: dialer.clone(), status: status.subscribe(), committed_end: store.committed_end() };
 
         let config = Arc::new(leadership::config());
         let resume_error =

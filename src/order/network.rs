@@ -17,6 +17,7 @@ use openraft::raft::{
 use tokio::sync::watch;
 
 use super::Status;
+use super::cadence::{Cadence, Spare};
 use super::format::{Snapshot, Types, Vote};
 use super::link::{Dialer, Link};
 use super::message::{Append, Reply, Request};
@@ -28,19 +29,23 @@ const REDIAL_DELAY: Duration = Duration::from_millis(100);
 pub struct Network {
     pub dialer: Dialer,
     pub status: watch::Receiver<Status>,
+    pub committed_end: watch::Receiver<u64>,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Client;
 
     async fn new_client(&mut self, target: NodeId, member: &Member) -> Client {
-        Client { link: Link::new(self.dialer.clone(), target, member.address.clone()), status: self.status.clone() }
+        let link = Link::new(self.dialer.clone(), target, member.address.clone());
+        Client { target, link, status: self.status.clone(), committed_end: self.committed_end.clone() }
     }
 }
 
 pub struct Client {
+    target: NodeId,
     link: Link,
     status: watch::Receiver<Status>,
+    committed_end: watch::Receiver<u64>,
 }
 
 impl Client {
@@ -75,19 +80,28 @@ impl NetStreamAppend<Types> for Client {
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
-        let Self { link, status } = self;
+        let Self { target, link, status, committed_end } = self;
         link.begin();
-        let requests = input.map(|request| Request::Append(Append::new(request, status.borrow().in_majority))).fuse();
-        let replies = stream::unfold(Some((link, requests)), |state| async move {
-            let (link, mut requests) = state?;
+        let (spare, committed_end) = (Spare::default(), &*committed_end);
+        let cadence = Cadence::new(input.fuse(), *target, spare.clone());
+        let requests = stream::unfold(cadence, |mut cadence| async { Some((cadence.next().await?, cadence)) });
+        let requests = requests.map(|request| Request::Append(Append::new(request, status.borrow().in_majority)));
+        let state = (link, Box::pin(requests.fuse()), spare, None);
+        let replies = stream::unfold(Some(state), move |state| async move {
+            let (link, mut requests, spare, mut matched) = state?;
             let appended: Appended = match link.next_reply(&mut requests).await.transpose()? {
-                Ok(Reply::Matched(last)) => Ok(Ok(last.map(Into::into))),
+                Ok(Reply::Matched(last)) => {
+                    if let Some(last) = last.filter(|&last| matched.replace(last) != Some(last)) {
+                        spare.set(last.index < *committed_end.borrow());
+                    }
+                    Ok(Ok(last.map(Into::into)))
+                }
                 Ok(Reply::Conflict(position)) => Ok(Err(StreamAppendError::Conflict(position.into()))),
                 Ok(Reply::Outvoted(ballot)) => Ok(Err(StreamAppendError::HigherVote(ballot.into()))),
                 Ok(_) => Err(unexpected().into()),
                 Err(error) => Err(Unreachable::new(&error).into()),
             };
-            let rest = matches!(appended, Ok(Ok(_))).then_some((link, requests));
+            let rest = matches!(appended, Ok(Ok(_))).then_some((link, requests, spare, matched));
             Some((appended, rest))
         });
         Box::pin(async move { Ok(Box::pin(replies) as BoxStream<'s, Appended>) })

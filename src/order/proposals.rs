@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::{self, FuturesOrdered};
-use futures_util::{Stream, StreamExt};
+use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
 use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockWriteGuard, Semaphore, mpsc, watch};
-use tokio::time::{MissedTickBehavior, interval, sleep};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
 use tracing::debug;
 
 use super::format::{Batch, message_bytes};
@@ -33,6 +33,9 @@ const QUEUE_BYTES: usize = 4 << 20;
 /// How much one node may have in the leader's log that is not yet committed.
 const MAX_UNCOMMITTED_BYTES: usize = 4 << 20;
 const MAX_UNCOMMITTED_ENTRIES: usize = 64;
+/// An entry costs a flush on several nodes, however little it holds. So proposals gather while one of their node's is
+/// under way, but for no longer than this, or distant nodes would pay a second round trip.
+const LONGEST_GATHERING: Duration = Duration::from_millis(2);
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// Each message holds its share of [`QUEUE_BYTES`], which is what bounds the channel.
@@ -73,7 +76,7 @@ impl Outlet {
             bytes += message_bytes(&message);
             messages.push(message);
         }
-        Batch(messages)
+        messages.into()
     }
 }
 
@@ -139,7 +142,7 @@ impl Forwarder {
         loop {
             let batch = tokio::select! {
                 batch = self.outlet.next_batch() => batch,
-                _ = calls.tick() => Batch(Vec::new()),
+                _ = calls.tick() => Batch::default(),
                 // The leader says nothing here, but its hanging up must be noticed even when there is nothing to send.
                 hangup = receiver.receive::<()>() => return hangup,
             };
@@ -155,7 +158,9 @@ impl Forwarder {
 
 /// Puts each batch in the log, until `batches` ends, `from` is no member or Raft turns one down.
 pub async fn submit(raft: &Raft, gate: &Gate, from: NodeId, batches: impl Stream<Item = Batch>) {
-    let mut batches = pin!(batches);
+    let mut batches = pin!(batches.fuse());
+    let mut gathering = pin!(sleep(Duration::ZERO));
+    let mut is_gathering = false;
     let mut uncommitted = FuturesOrdered::new();
     let mut uncommitted_bytes = 0;
     let metrics = raft.metrics();
@@ -164,12 +169,20 @@ pub async fn submit(raft: &Raft, gate: &Gate, from: NodeId, batches: impl Stream
         tokio::select! {
             biased;
             Some(committed_bytes) = uncommitted.next() => match committed_bytes {
-                Some(bytes) => uncommitted_bytes -= bytes,
+                Some(bytes) => (uncommitted_bytes, is_gathering) = (uncommitted_bytes - bytes, false),
                 None => return,
             },
-            batch = batches.next(), if has_room => {
-                let Some(batch) = batch else { return };
-                let bytes = batch.bytes();
+            () = &mut gathering, if is_gathering => is_gathering = false,
+            batch = batches.next(), if has_room && !is_gathering => {
+                let Some(mut batch) = batch else { return };
+                let mut bytes = batch.bytes();
+                while bytes < FULL_BATCH_BYTES && let Some(Some(more)) = batches.next().now_or_never() {
+                    bytes += more.bytes();
+                    batch.messages.extend(more.messages);
+                }
+                batch.proposer = Some(from);
+                is_gathering = bytes < FULL_BATCH_BYTES;
+                gathering.as_mut().reset(Instant::now() + LONGEST_GATHERING);
                 let (responder, outcome) = ProgressResponder::complete_only();
                 let _open = gate.0.read().await;
                 let is_member = metrics.borrow_watched().membership_config.get_node(&from).is_some();

@@ -61,7 +61,7 @@ pub async fn serve(
                 (batch.bytes() <= proposals::MAX_BATCH_BYTES).then_some((batch, connection))
             });
             let batches =
-                batches.inspect(|_| callers.heard(from)).filter(|batch| std::future::ready(!batch.0.is_empty()));
+                batches.inspect(|_| callers.heard(from)).filter(|batch| std::future::ready(!batch.messages.is_empty()));
             proposals::submit(raft, gate, from, batches).await;
             Err(Hangup::ProposalRefused)
         }

@@ -8,8 +8,10 @@ use tokio::sync::Semaphore;
 use super::{Decided, Origin, Progress, Source, Subscription, TooFarBehind};
 use crate::writeset::{Version, WriteSet};
 
-/// How much may wait for the applier. One write set can be larger, and then waits alone.
+/// How much may wait for the applier.
 const ROOM_BYTES: u32 = 32 << 20;
+/// A larger write set is mostly on disk.
+const LARGEST_SHARE_BYTES: u32 = ROOM_BYTES / 4;
 
 pub struct Feed {
     subscription: Option<Subscription>,
@@ -27,7 +29,7 @@ struct Waiting {
 
 impl Waiting {
     fn room_needed(&self) -> u32 {
-        u32::try_from(self.write_set.size_bytes()).unwrap_or(u32::MAX).min(ROOM_BYTES)
+        u32::try_from(self.write_set.size_bytes()).unwrap_or(u32::MAX).min(LARGEST_SHARE_BYTES)
     }
 }
 

@@ -6,8 +6,8 @@ use super::problem::{Ending, Problem};
 use super::relay::Answer;
 use super::replies::Audience;
 use super::session::{Block, Session};
-use crate::replica::Taken;
-use crate::wire::backend::first_value;
+use crate::replica::{Capture, Taken};
+use crate::wire::backend::{Report, first_value};
 use crate::wire::frame::Frame;
 
 /// What a take found.
@@ -94,37 +94,46 @@ impl Session {
         if answer.value.as_ref().and_then(first_value).is_some_and(<[u8]>::is_empty) {
             answer = self.call_take().await?;
         }
-        if self.relay.failure.is_some() {
-            return Ok(Take::Failed);
-        }
-        if let Some(problem) = self.relay.unreported_eviction() {
-            self.refuse_commit(&problem, Failure::Conflict);
-            return Ok(Take::Refused);
-        }
-        match answer.error {
-            Some(error) if error.code() == b"25P02" && self.transaction.block == Block::Clients => {
-                return Ok(Take::Failed);
-            }
-            Some(error) => {
-                self.relay.transcript.withdraw_completion();
-                self.relay.pass_on(error);
-                return Ok(Take::Refused);
-            }
-            None => {}
-        }
-        // The take has aligned them.
-        self.transaction.hints.sets_sequence = false;
-        let Some(records) = answer.value.as_ref().and_then(first_value) else { return Ok(Take::Nothing) };
-
         let (began, limit_bytes) = (self.transaction.began.unwrap_or_default(), self.proxy.limits.write_set_bytes);
-        let problem = match replica.write_set(&self.greeting.database, records, began, applied).await {
-            Ok(None) => return Ok(Take::Nothing),
-            Ok(Some(taken)) if taken.write_set.size_bytes() <= limit_bytes => return Ok(Take::Changes(taken)),
-            Ok(Some(_)) => Problem::TooLarge { limit_bytes },
-            Err(error) => error.into(),
+        let mut capture = Capture::new(&replica, &self.greeting.database, began, applied);
+        let problem = loop {
+            if let Some(setback) = self.setback(answer.error) {
+                return Ok(setback);
+            }
+            // The take has aligned them.
+            self.transaction.hints.sets_sequence = false;
+            let Some(page) = answer.value.as_ref().and_then(first_value) else { return Ok(Take::Nothing) };
+            match capture.add(page).await {
+                _ if capture.taken_bytes() > limit_bytes => break Problem::TooLarge { limit_bytes },
+                Ok(true) => self.relay.call(self.greeting.page, &[replica.secret()], Audience::Proxy),
+                Ok(false) => match capture.finish() {
+                    Ok(taken) => return Ok(taken.map_or(Take::Nothing, Take::Changes)),
+                    Err(error) => break error.into(),
+                },
+                Err(error) => break error.into(),
+            }
+            answer = self.answer().await?;
         };
         self.refuse_commit(&problem, Failure::Other);
         Ok(Take::Refused)
+    }
+
+    /// What has come of a take that cannot go on.
+    fn setback(&mut self, error: Option<Report>) -> Option<Take> {
+        if self.relay.failure.is_some() {
+            return Some(Take::Failed);
+        }
+        if let Some(problem) = self.relay.unreported_eviction() {
+            self.refuse_commit(&problem, Failure::Conflict);
+            return Some(Take::Refused);
+        }
+        let error = error?;
+        if error.code() == b"25P02" && self.transaction.block == Block::Clients {
+            return Some(Take::Failed);
+        }
+        self.relay.transcript.withdraw_completion();
+        self.relay.pass_on(error);
+        Some(Take::Refused)
     }
 
     pub fn refuse_commit(&mut self, problem: &Problem, failure: Failure) {

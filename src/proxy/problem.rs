@@ -14,6 +14,7 @@ pub enum Problem {
     Fenced { subject: String, node: Arc<str> },
     Refused(Refusal),
     TooLarge { limit_bytes: usize },
+    NoRoom(String),
     NoMajority,
     Stopped(Arc<str>),
     InDoubt { id: String },
@@ -74,6 +75,7 @@ impl Problem {
                 format!("the transaction's changes exceed max_write_set ({limit_bytes} bytes)"),
                 "Split it into smaller transactions.",
             ),
+            Self::NoRoom(message) => error("53100", message.clone(), "Nothing was committed."),
             Self::NoMajority => error(
                 "25006",
                 "this node cannot reach a majority of the cluster".into(),
@@ -109,6 +111,7 @@ impl From<CaptureError> for Problem {
     fn from(error: CaptureError) -> Self {
         match error {
             CaptureError::Refused(refusal) => Self::Refused(refusal),
+            CaptureError::Spill(_) => Self::NoRoom(error.to_string()),
             CaptureError::Malformed | CaptureError::Replica(_) => Self::Internal(error.to_string()),
         }
     }

@@ -25,6 +25,9 @@ const CLOSE_ENOUGH: Duration = Duration::from_millis(500);
 const BATCH_WRITE_SETS: usize = 512;
 const BATCH_BYTES: usize = 1 << 20;
 
+/// A batch costs as much as several write sets. So while nobody waits, the next one starts no sooner than this.
+const BATCH_INTERVAL: Duration = Duration::from_millis(10);
+
 /// How many databases the applier stays connected to.
 const WRITERS: usize = 8;
 
@@ -96,10 +99,11 @@ impl Applier {
     }
 
     async fn apply_all(&mut self, mut feed: Feed) -> Result<std::convert::Infallible, Error> {
-        let mut queue = VecDeque::new();
+        let (mut queue, mut next_batch_at) = (VecDeque::new(), Instant::now());
         loop {
             if queue.is_empty() {
-                queue.push_back(feed.recv().await.ok_or(Error::Unsure)?.map_err(|TooFarBehind| Error::NeedsCopy)?);
+                queue.push_back(receive(&mut feed).await?);
+                self.linger(&mut feed, &mut queue, next_batch_at).await?;
             }
             while queue.len() < BATCH_WRITE_SETS {
                 let Ok(decided) = feed.try_recv() else { break };
@@ -117,10 +121,27 @@ impl Applier {
                 }
             }
             failpoint::reach("before-apply");
+            next_batch_at = Instant::now() + BATCH_INTERVAL;
             let applied = self.apply_some(&mut queue.make_contiguous()[..allowed]).await?;
             failpoint::reach("after-apply");
             queue.drain(..applied);
         }
+    }
+
+    /// Lets write sets gather behind the one in `queue`, until it is time or somebody has to wait for one of them.
+    async fn linger(&self, feed: &mut Feed, queue: &mut VecDeque<Decided>, until: Instant) -> Result<(), Error> {
+        let (first, mut wanted) = (queue[0].version, self.replica.wanted.subscribe());
+        let mut is_due = std::pin::pin!(async {
+            let _ = tokio::time::timeout_at(until.into(), wanted.wait_for(|&wanted| wanted >= first)).await;
+        });
+        while queue.len() < BATCH_WRITE_SETS && queue[queue.len() - 1].origin.is_none() && Instant::now() < until {
+            tokio::select! {
+                biased;
+                decided = receive(feed) => queue.push_back(decided?),
+                () = &mut is_due => break,
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn advance(&self, applied: &Decided) {
@@ -184,7 +205,7 @@ impl Applier {
             writer => writer?,
         };
         for tries in 0u32.. {
-            let work = writer.apply(changes, first.version, last.version, manner);
+            let work = writer.apply(changes, &first.write_set.spool, (first.version, last.version), manner);
             let error = match self.replica.with_right_of_way(writer.connection.pid, || cause(first), work).await {
                 Ok(()) => break,
                 Err(Error::Postgres(error)) => error,
@@ -228,6 +249,10 @@ impl Applier {
         self.writers.truncate(WRITERS);
         Ok(Arc::clone(&self.writers[0].1))
     }
+}
+
+async fn receive(feed: &mut Feed) -> Result<Decided, Error> {
+    feed.recv().await.ok_or(Error::Unsure)?.map_err(|TooFarBehind| Error::NeedsCopy)
 }
 
 /// Opens the node to clients once it is close behind the cluster, and has a vote in it.

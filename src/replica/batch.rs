@@ -6,9 +6,9 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Statement};
 
+use super::Error;
 use super::server::Connection;
-use super::{Error, in_proportion};
-use crate::writeset::{Change, Changes, Ddl, Step, TableChanges, Version, net};
+use crate::writeset::{Bulk, Change, Changes, Ddl, Run, Spool, Step, TableChanges, Version, net};
 
 /// The most row data in one statement.
 const CALL_BYTES: usize = 4 << 20;
@@ -128,17 +128,21 @@ impl Writer {
         Ok(())
     }
 
+    /// Commits a version that changes nothing here.
+    pub async fn record(&self, version: Version) -> Result<(), Error> {
+        self.call(&Call { versions: vec![version.to_sql()], ..Call::default() }).await
+    }
+
     /// Commits `changes` as the versions from `first` to `last`, or changes nothing.
     pub async fn apply(
         &self,
         changes: &Changes<'_>,
-        first: Version,
-        last: Version,
+        spool: &Spool,
+        (first, last): (Version, Version),
         manner: Manner,
     ) -> Result<(), Error> {
         // The usual case is one statement, and so one round trip.
         if let ([Step::Rows(tables)], Manner::Plain) = (&changes.steps[..], manner)
-            && tables.iter().map(|table| table.changes.len()).sum::<usize>() < 10_000
             && let [call] = &mut calls(tables, manner)[..]
         {
             call.record(first, last);
@@ -149,7 +153,7 @@ impl Writer {
         let mut clearings = 0;
         loop {
             self.client().batch_execute("begin").await?;
-            let applied = self.apply_steps(changes, first, last, manner).await;
+            let applied = self.apply_steps(changes, spool, (first, last), manner).await;
             self.client().batch_execute(if applied.is_ok() { "commit" } else { "rollback" }).await?;
             let may_clear = manner == Manner::Forced && clearings < CLEARINGS_MAX;
             match &applied {
@@ -170,8 +174,8 @@ impl Writer {
     async fn apply_steps(
         &self,
         changes: &Changes<'_>,
-        first: Version,
-        last: Version,
+        spool: &Spool,
+        (first, last): (Version, Version),
         manner: Manner,
     ) -> Result<(), Error> {
         let (mut opening, mut closing) = (Call::default(), Call::default());
@@ -182,6 +186,7 @@ impl Writer {
         for step in &changes.steps {
             match step {
                 Step::Rows(tables) => self.apply_rows(tables, manner).await?,
+                Step::Bulk(bulk) => self.apply_bulk(bulk, spool, manner).await?,
                 Step::Clear(table) => drop(self.client().execute("select pgchorus.clear($1)", &[table]).await?),
                 Step::Generated(statements) => self.client().batch_execute(statements).await?,
                 Step::Ddl(ddl) => self.replay(ddl, manner).await?,
@@ -204,16 +209,47 @@ impl Writer {
     }
 
     async fn apply_rows(&self, tables: &[TableChanges<'_>], manner: Manner) -> Result<(), Error> {
-        let mut undo: Vec<String> = Vec::new();
+        let undo = self.force(tables.iter().map(|table| table.table).collect(), manner).await?;
+        self.send(tables, manner).await?;
+        Ok(self.client().batch_execute(&undo).await?)
+    }
+
+    /// One run at a time. When forced, it goes through them twice, to delete every old row before it inserts any.
+    async fn apply_bulk(
+        &self,
+        &Bulk { table, ref runs }: &Bulk<'_>,
+        spool: &Spool,
+        manner: Manner,
+    ) -> Result<(), Error> {
+        let passes: &[fn(Change) -> Option<Change>] = match manner {
+            Manner::Plain => &[|change| Some(change)],
+            Manner::Forced => {
+                &[|change| change.before().map(Change::Delete), |change| change.after().map(Change::Insert)]
+            }
+        };
+        let undo = self.force(vec![table], manner).await?;
+        for pass in passes {
+            for &run in runs {
+                let bytes = spool.read(run)?;
+                let changes = Run::decode(&bytes)?.into_iter().filter_map(pass).collect();
+                self.send(&[TableChanges { table, changes }], manner).await?;
+            }
+        }
+        Ok(self.client().batch_execute(&undo).await?)
+    }
+
+    /// Prepares the tables for the manner, and returns the statements that undo that.
+    async fn force(&self, tables: Vec<&str>, manner: Manner) -> Result<String, Error> {
+        let mut undo = String::new();
         for table in tables.iter().filter(|_| manner == Manner::Forced) {
-            undo.push(self.client().query_one("select pgchorus.force($1)", &[&table.table]).await?.get(0));
+            undo.insert_str(0, self.client().query_one("select pgchorus.force($1)", &[table]).await?.get(0));
         }
-        let rows: usize = tables.iter().map(|table| table.changes.len()).sum();
-        for call in in_proportion(rows * size_of::<Change>(), || calls(tables, manner)) {
+        Ok(undo)
+    }
+
+    async fn send(&self, tables: &[TableChanges<'_>], manner: Manner) -> Result<(), Error> {
+        for call in calls(tables, manner) {
             self.call(&call).await?;
-        }
-        for statements in undo.iter().rev() {
-            self.client().batch_execute(statements).await?;
         }
         Ok(())
     }

@@ -9,12 +9,13 @@ use std::time::Duration;
 use tokio_postgres::error::{DbError, SqlState};
 
 use super::applier::{Applier, Trouble, cause, diverged};
-use super::batch::Manner;
 use super::server::Connection;
 use super::{Error, Replica, install};
 use crate::protocol::{Decided, Origin};
 use crate::wire::sql;
-use crate::writeset::{Basis, Changes, Claim, DatabaseAction, DatabaseCommand, Mode, Space, Step, Version, WriteSet};
+use crate::writeset::{
+    Basis, Changes, Claim, DatabaseAction, DatabaseCommand, Mode, Space, Spool, Step, Version, WriteSet,
+};
 
 /// Sessions in the way of a command, if its role has the right to run it at all.
 const OCCUPANTS: &str = "
@@ -69,7 +70,7 @@ impl Replica {
             claim(format!("database {alone}"), Space::database(alone), Mode::Exclusive),
         ];
         let changes = Changes { steps: vec![Step::Database(command)], sequences: Vec::new() }.encode();
-        WriteSet { database: self.server.home().to_owned(), claims, changes }
+        WriteSet { database: self.server.home().to_owned(), claims, changes, spool: Spool::default() }
     }
 
     /// Whether clients of this node are in the command's way, after the five seconds that PostgreSQL would give them.
@@ -118,7 +119,7 @@ impl Applier {
         let refusal = self.replica.with_right_of_way(connection.pid, || cause(decided), work).await?;
 
         crate::failpoint::reach("after-database-command");
-        writer.apply(&Changes::default(), decided.version, decided.version, Manner::Plain).await?;
+        writer.record(decided.version).await?;
         connection.client.batch_execute("delete from pgchorus.version where version < 0").await?;
         if let (Some(refusal), Some(Origin::Waits(session))) = (refusal, origin) {
             let _ = session.send(refusal);

@@ -68,11 +68,10 @@ struct Circumstances {
     replaced: Vec<String>,
 }
 
-pub struct Recorder<'a> {
-    database: &'a str,
+pub struct Recorder {
     began: Version,
     /// For each source with several commands, how many have been seen, and how many it has.
-    progress: HashMap<&'a str, (usize, usize)>,
+    progress: HashMap<String, (usize, usize)>,
     /// The version at the first command that is replayed.
     since: Option<Version>,
     mentioned: BTreeSet<u64>,
@@ -80,10 +79,9 @@ pub struct Recorder<'a> {
     reaches_anywhere: bool,
 }
 
-impl<'a> Recorder<'a> {
-    pub fn new(database: &'a str, began: Version) -> Self {
+impl Recorder {
+    pub fn new(began: Version) -> Self {
         Self {
-            database,
             began,
             progress: HashMap::new(),
             since: None,
@@ -93,7 +91,7 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    pub fn command(&mut self, tag: &str, circumstances: &str, source: &'a str) -> Result<Option<Ddl>, CaptureError> {
+    pub fn command(&mut self, tag: &str, circumstances: &str, source: &str) -> Result<Option<Ddl>, CaptureError> {
         let mut at: Circumstances = serde_json::from_str(circumstances).map_err(|_| CaptureError::Malformed)?;
         let backslash_escapes = at.settings.get("standard_conforming_strings").is_some_and(|value| value == "off");
         let dialect = Dialect { backslash_escapes, ..Dialect::default() };
@@ -131,12 +129,12 @@ impl<'a> Recorder<'a> {
     }
 
     /// One string can hold several commands. They are recorded in order, each time that it runs.
-    fn find(&mut self, source: &'a str, nested: bool, dialect: Dialect) -> Option<&'a str> {
+    fn find<'a>(&mut self, source: &'a str, nested: bool, dialect: Dialect) -> Option<&'a str> {
         let text = if nested { sql::innermost_statement(source, dialect)? } else { source };
         match sql::event_statements(text, dialect)[..] {
             [only] => Some(only),
             ref several if nested && !several.is_empty() => {
-                let (seen, _) = self.progress.entry(source).or_insert((0, several.len()));
+                let (seen, _) = self.progress.entry(source.to_owned()).or_insert((0, several.len()));
                 *seen += 1;
                 Some(several[(*seen - 1) % several.len()])
             }
@@ -149,7 +147,7 @@ impl<'a> Recorder<'a> {
         self.defined.insert(Claim::key_of(name));
     }
 
-    pub fn finish(self) -> Result<Vec<Claim>, CaptureError> {
+    pub fn finish(self, database: &str) -> Result<Vec<Claim>, CaptureError> {
         let Some(since) = self.since else { return Ok(Vec::new()) };
         if self.progress.values().any(|(seen, commands)| seen % commands != 0) {
             return Err(CaptureError::Refused(UNCLEAR));
@@ -157,13 +155,13 @@ impl<'a> Recorder<'a> {
         let claim = |subject: &str, space, mode| Claim::whole(subject.to_owned(), space, mode, Basis::Snapshot, since);
         let names = |mode, keys: BTreeSet<u64>| Claim {
             keys: keys.into_iter().collect(),
-            ..claim("the schema", Space::names(self.database), mode)
+            ..claim("the schema", Space::names(database), mode)
         };
         let reach = if self.reaches_anywhere { Mode::Exclusive } else { Mode::Shared };
         Ok(vec![
             names(Mode::Shared, self.mentioned),
             names(Mode::Exclusive, self.defined),
-            claim("the schema", Space::catalog(self.database), reach),
+            claim("the schema", Space::catalog(database), reach),
             claim("the roles", Space::rights(), Mode::Shared),
         ])
     }

@@ -4,6 +4,7 @@ mod applier;
 mod batch;
 mod brake;
 mod capture;
+mod claims;
 mod compare;
 mod copy;
 mod databases;
@@ -11,10 +12,12 @@ mod ddl;
 mod evict;
 mod install;
 mod reads;
+mod record;
 mod server;
 mod snapshot;
 mod upkeep;
 
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde::{Deserialize, Serialize};
@@ -22,7 +25,7 @@ use tokio::sync::watch;
 
 pub use self::applier::Applier;
 use self::brake::Brake;
-pub use self::capture::{CaptureError, Isolation, Taken};
+pub use self::capture::{Capture, CaptureError, Isolation, Taken};
 pub use self::compare::Question;
 pub use self::copy::CopyError;
 pub use self::databases::Rehearsal;
@@ -47,6 +50,8 @@ pub enum Error {
     /// It is empty, half copied, from another node, or further behind than the log reaches.
     #[error("the database needs a full copy")]
     NeedsCopy,
+    #[error("cannot read back a large write set: {0}")]
+    Spool(#[from] std::io::Error),
     /// Only an operator can mend this.
     #[error("{0}")]
     Unfit(String),
@@ -78,6 +83,7 @@ pub struct Greeting {
     pub database: String,
     pub consistency: String,
     pub take: u32,
+    pub page: u32,
     pub mark: u32,
     pub realign: u32,
     pub announce: u32,
@@ -101,8 +107,12 @@ impl Greeting {
 pub struct Replica {
     server: Server,
     enrolment: Enrolment,
+    /// Where the changes of large transactions go.
+    spill_folder: PathBuf,
     health: watch::Sender<Health>,
     applied: watch::Sender<Version>,
+    /// The latest version that anyone has had to wait for.
+    wanted: watch::Sender<Version>,
     /// What PostgreSQL has flushed, as far as is known.
     durable: Mutex<Version>,
     brake: Brake,
@@ -115,12 +125,14 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(server: Server, enrolment: Enrolment) -> Arc<Self> {
+    pub fn new(server: Server, enrolment: Enrolment, spill_folder: PathBuf) -> Arc<Self> {
         Arc::new(Self {
             server,
             enrolment,
+            spill_folder,
             health: watch::Sender::new(Health::Starting),
             applied: watch::Sender::new(Version(0)),
+            wanted: watch::Sender::new(Version(0)),
             durable: Mutex::default(),
             brake: Brake::default(),
             anchor: Mutex::new(None),
@@ -153,6 +165,7 @@ impl Replica {
 
     /// Waits until `version` is visible here. False if the node stops serving first.
     pub async fn reach(&self, version: Version) -> bool {
+        self.wanted.send_if_modified(|wanted| std::mem::replace(wanted, version.max(*wanted)) < version);
         let (mut applied, mut health) = (self.applied.subscribe(), self.health.subscribe());
         tokio::select! {
             biased;
@@ -192,7 +205,11 @@ impl Replica {
     /// The first claim that rests on a lock which the applier has gone past since `began`.
     pub fn overtaken<'a>(&self, write_set: &'a WriteSet, began: Version) -> Option<(&'a Claim, Stamp)> {
         let mut exposed = write_set.claims.iter().filter(|claim| claim.unchecked && claim.basis == Basis::Lock);
-        exposed.find_map(|claim| Some((claim, lock(&self.unchecked).conflict(claim, began)?)))
+        exposed.find_map(|claim| {
+            let unchecked = lock(&self.unchecked);
+            let exact = unchecked.exact_conflict(claim, began, &write_set.spool);
+            Some((claim, exact.unwrap_or_else(|_| unchecked.conflict(claim, began))?))
+        })
     }
 }
 
@@ -202,5 +219,5 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// Runs work whose cost grows with `size_bytes`, without holding up heartbeats if it is large.
 fn in_proportion<T>(size_bytes: usize, work: impl FnOnce() -> T) -> T {
-    if size_bytes > 1 << 20 { tokio::task::block_in_place(work) } else { work() }
+    if size_bytes > 256 << 10 { tokio::task::block_in_place(work) } else { work() }
 }

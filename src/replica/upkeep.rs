@@ -1,14 +1,29 @@
-//! Finds out what PostgreSQL has made durable, and keeps our own tables small: every commit leaves dead rows in them,
-//! far faster than autovacuum comes round.
+//! Finds out what PostgreSQL has made durable, and keeps our own tables small: every commit leaves rows in them, far
+//! faster than autovacuum comes round.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use tokio::time::sleep;
+
+use super::server::Connection;
 use super::{Error, Replica, lock};
 
 const EVERY: Duration = Duration::from_secs(2);
+
+/// An old snapshot keeps dead rows from being removed, and each sweep then takes longer than the last. Resting in
+/// proportion keeps their share of the time from growing.
+const REST_PER_SWEEP: u32 = 30;
+const LONGEST_REST: Duration = Duration::from_secs(300);
+
+const SWEEP: [&str; 2] = [
+    "delete from pgchorus.version where version >= 0 and version < (select max(version) from pgchorus.version);
+     delete from pgchorus.capture;
+     delete from pgchorus.answer where given_at < now() - interval '1 minute'",
+    "vacuum (truncate off, skip_locked, index_cleanup on) pgchorus.capture, pgchorus.armed, pgchorus.version",
+];
 
 pub struct Upkeep {
     replica: Arc<Replica>,
@@ -28,40 +43,64 @@ impl Upkeep {
     }
 
     pub async fn run(&self) -> Infallible {
+        tokio::select! {
+            never = self.keep_flushing() => never,
+            never = self.keep_sweeping() => never,
+        }
+    }
+
+    async fn keep_flushing(&self) -> Infallible {
+        let mut home = None;
         loop {
-            tokio::time::sleep(EVERY).await;
-            if let Err(error) = self.flush().await {
+            sleep(EVERY).await;
+            if let Err(error) = self.flush(&mut home).await {
                 tracing::debug!(%error, "could not flush");
-            }
-            let databases = std::mem::take(&mut *lock(&self.touched));
-            for database in databases {
-                if let Err(error) = self.tidy(&database).await {
-                    tracing::debug!(database, %error, "could not tidy up");
-                }
             }
         }
     }
 
     /// A synchronous commit flushes every commit before it.
-    async fn flush(&self) -> Result<(), Error> {
+    async fn flush(&self, home: &mut Option<Connection>) -> Result<(), Error> {
         let (applied, anchor) = (self.replica.applied(), self.replica.anchor()?);
         if applied > *lock(&self.replica.durable) {
-            self.replica.server.connect(self.replica.server.home()).await?.flush().await?;
+            self.reuse(home).await?.flush().await?;
             anchor.client.check_connection().await?;
             *lock(&self.replica.durable) = applied;
         }
         Ok(())
     }
 
-    async fn tidy(&self, database: &str) -> Result<(), Error> {
-        let client = self.replica.server.connect(database).await?.client;
-        client
-            .batch_execute("delete from pgchorus.version where version >= 0 and version < (select max(version) from pgchorus.version)")
-            .await?;
-        client.batch_execute("delete from pgchorus.answer where given_at < now() - interval '1 minute'").await?;
-        let vacuum =
-            "vacuum (truncate off, skip_locked, index_cleanup on) pgchorus.capture, pgchorus.armed, pgchorus.version";
-        Ok(client.batch_execute(vacuum).await?)
+    async fn keep_sweeping(&self) -> Infallible {
+        let (mut home, mut rest) = (None, EVERY);
+        loop {
+            sleep(rest).await;
+            let (databases, started) = (std::mem::take(&mut *lock(&self.touched)), Instant::now());
+            for database in databases {
+                if let Err(error) = self.sweep(&database, &mut home).await {
+                    tracing::debug!(database, %error, "could not tidy up");
+                }
+            }
+            rest = (started.elapsed() * REST_PER_SWEEP).clamp(EVERY, LONGEST_REST);
+        }
+    }
+
+    /// A connection to any other database than the home one would stand in the way of dropping it.
+    async fn sweep(&self, database: &str, home: &mut Option<Connection>) -> Result<(), Error> {
+        let server = &self.replica.server;
+        let connection =
+            if database == server.home() { self.reuse(home).await? } else { &server.connect(database).await? };
+        for statements in SWEEP {
+            connection.client.batch_execute(statements).await?;
+        }
+        Ok(())
+    }
+
+    async fn reuse<'a>(&self, home: &'a mut Option<Connection>) -> Result<&'a Connection, Error> {
+        let server = &self.replica.server;
+        match home.take().filter(|home| !home.client.is_closed()) {
+            Some(open) => Ok(home.insert(open)),
+            None => Ok(home.insert(server.connect(server.home()).await?)),
+        }
     }
 }
 

@@ -6,23 +6,32 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// Borrows its rows from the buffer that it was read from, since there can be millions.
-#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+use super::Bulk;
+
+/// Borrows its rows from the buffer that it was read from.
+#[derive(Debug, Default, PartialEq)]
 pub struct Changes<'a> {
-    #[serde(borrow)]
     pub steps: Vec<Step<'a>>,
     /// For each sequence used, the first value that the origin had not reached.
-    #[serde(borrow)]
     pub sequences: Vec<(&'a str, i128)>,
 }
 
 impl<'a> Changes<'a> {
+    /// The sequences, and then one step after another.
     pub fn encode(&self) -> Bytes {
-        postcard::to_stdvec(self).expect("writing to memory cannot fail").into()
+        let mut bytes = postcard::to_stdvec(&self.sequences).expect("writing to memory cannot fail");
+        self.steps.iter().for_each(|step| step.encode(&mut bytes));
+        bytes.into()
     }
 
     pub fn decode(bytes: &'a [u8]) -> postcard::Result<Self> {
-        postcard::from_bytes(bytes)
+        let (mut steps, (sequences, mut bytes)) = (Vec::new(), postcard::take_from_bytes(bytes)?);
+        while !bytes.is_empty() {
+            let (step, rest) = postcard::take_from_bytes(bytes)?;
+            steps.push(step);
+            bytes = rest;
+        }
+        Ok(Self { steps, sequences })
     }
 }
 
@@ -30,6 +39,7 @@ impl<'a> Changes<'a> {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Step<'a> {
     Rows(#[serde(borrow)] Vec<TableChanges<'a>>),
+    Bulk(#[serde(borrow)] Bulk<'a>),
     /// Deletes every row of a table, to make way for those that DDL computed.
     Clear(&'a str),
     /// SQL that pgchorus itself wrote, which runs as a superuser.
@@ -37,6 +47,12 @@ pub enum Step<'a> {
     Ddl(Ddl),
     /// Cannot run in a transaction, so it is the only step of its write set.
     Database(DatabaseCommand),
+}
+
+impl Step<'_> {
+    pub(super) fn encode(&self, output: &mut Vec<u8>) {
+        *output = postcard::to_extend(self, std::mem::take(output)).expect("writing to memory cannot fail");
+    }
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -71,7 +87,7 @@ impl<'a> Change<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Row<'a> {
-    /// The hash of its primary key. Without one, an old row has the hash of its image and a new row has none.
+    /// The hash of its primary key, if it has one.
     pub key: Option<u64>,
     /// PostgreSQL's text for the whole row, under fixed settings.
     pub image: &'a str,

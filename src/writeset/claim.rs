@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::Version;
+use super::{Extent, Version};
 
 /// A family of keys: the rows of one table, the values of one index, the names in one database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -84,14 +84,21 @@ pub struct Claim {
     pub since: Version,
     /// The applier skips the check behind this key, as for a foreign key, and so never waits for its lock.
     pub unchecked: bool,
-    /// Hashes. A collision costs a false conflict and nothing else.
+    /// Hashes, in ascending order. A collision costs a false conflict and nothing else.
     pub keys: Vec<u64>,
+    /// Where in the write set's spool the keys are instead, if they are too many to hold. Whoever does not read them
+    /// must take the claim for one on the whole space.
+    pub stowed: Vec<Extent>,
 }
 
 impl Claim {
     /// A claim on a space that has only one key.
     pub fn whole(subject: String, space: Space, mode: Mode, basis: Basis, since: Version) -> Self {
-        Self { subject, space, mode, basis, since, unchecked: false, keys: vec![0] }
+        Self { subject, space, mode, basis, since, unchecked: false, keys: vec![0], stowed: Vec::new() }
+    }
+
+    pub fn is_bulk(&self) -> bool {
+        !self.stowed.is_empty()
     }
 
     pub fn key_of(name: &str) -> u64 {

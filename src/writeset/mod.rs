@@ -1,19 +1,25 @@
 //! The write set: what a transaction changed, and the keys on which it can conflict.
 
+mod bulk;
 mod changes;
 mod claim;
+mod draft;
 mod net;
 mod sequencer;
+mod spool;
 
 use std::fmt;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use self::bulk::{Bulk, Run};
 pub use self::changes::{Change, Changes, DatabaseAction, DatabaseCommand, Ddl, Row, Step, TableChanges};
 pub use self::claim::{Basis, Claim, Mode, Space};
+pub use self::draft::Draft;
 pub use self::net::net;
 pub use self::sequencer::{Sequencer, Stamp};
+pub use self::spool::{Extent, Spool};
 
 /// A place in the cluster's one history. Version `n` is the state after the `n`th commit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -46,17 +52,21 @@ pub struct WriteSet {
     pub claims: Vec<Claim>,
     /// Encoded [`Changes`]. Deciding needs only the claims, and the origin never needs to open this.
     pub changes: Bytes,
+    /// The rows and keys of a large transaction, to which its steps and claims point.
+    pub spool: Spool,
 }
 
 impl WriteSet {
     /// Whether it holds DDL, or empties a table in a way that older snapshots would see.
     pub fn alters_schema(&self) -> bool {
-        let roles = Space::roles();
-        self.claims.iter().any(|claim| claim.space == roles || claim.mode == Mode::Exclusive && claim.keys == [0])
+        let of_ddl = [Space::roles(), Space::rights()];
+        let is_whole = |claim: &Claim| claim.mode == Mode::Exclusive && claim.keys == [0];
+        self.claims.iter().any(|claim| of_ddl.contains(&claim.space) || is_whole(claim))
     }
 
-    /// Roughly the memory that it holds.
+    /// Roughly the room that it takes, in memory and on disk.
     pub fn size_bytes(&self) -> usize {
-        self.changes.len() + self.claims.iter().map(|claim| 64 + 8 * claim.keys.len()).sum::<usize>()
+        let claims_bytes: usize = self.claims.iter().map(|claim| 64 + 8 * claim.keys.len()).sum();
+        self.changes.len() + claims_bytes + self.spool.size_bytes() as usize
     }
 }

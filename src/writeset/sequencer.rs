@@ -1,9 +1,11 @@
 //! Remembers who last claimed each key, in bounded memory. MADIS-SI calls this SEQ.
 
+use std::io;
+
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Claim, Mode, Space, Version};
+use super::{Claim, Mode, Space, Spool, Version};
 use crate::member::NodeId;
 
 /// A commit, and where it came from.
@@ -65,8 +67,26 @@ impl Sequencer {
         }
     }
 
-    /// The latest commit after `since` that held any of the claim's keys in a conflicting mode.
+    /// The latest commit after `since` that held any of the claim's keys in a conflicting mode. For a bulk claim, any
+    /// key of its space will do.
     pub fn conflict(&self, claim: &Claim, since: Version) -> Option<Stamp> {
+        let in_space = claim.is_bulk().then(|| self.rivals(claim, since).into_values().max());
+        self.conflict_in_memory(claim, since).max(in_space.flatten())
+    }
+
+    /// Like [`Self::conflict`], but reads a bulk claim's keys if any could matter.
+    pub fn exact_conflict(&self, claim: &Claim, since: Version, spool: &Spool) -> io::Result<Option<Stamp>> {
+        let mut latest = self.conflict_in_memory(claim, since);
+        let rivals = if claim.is_bulk() { self.rivals(claim, since) } else { HashMap::default() };
+        for &extent in claim.stowed.iter().filter(|_| !rivals.is_empty()) {
+            let bytes = spool.read(extent)?;
+            let met = bytes.as_chunks().0.iter().filter_map(|&key| rivals.get(&u64::from_le_bytes(key)));
+            latest = latest.max(met.max().copied());
+        }
+        Ok(latest)
+    }
+
+    fn conflict_in_memory(&self, claim: &Claim, since: Version) -> Option<Stamp> {
         let exact = claim.keys.iter().flat_map(|&key| {
             [self.young.get(&(claim.space, key)), self.old.get(&(claim.space, key))].into_iter().flatten()
         });
@@ -74,12 +94,19 @@ impl Sequencer {
         latest.map(|holders| holders.against(claim.mode)).max().filter(|stamp| stamp.version > since)
     }
 
+    /// The keys of the claim's space that have been held in a conflicting mode after `since`.
+    fn rivals(&self, claim: &Claim, since: Version) -> HashMap<u64, Stamp> {
+        let held = self.old.iter().chain(&self.young).filter(|((space, _), _)| *space == claim.space);
+        let stamps = held.map(|(&(_, key), holders)| (key, holders.against(claim.mode)));
+        stamps.filter(|(_, stamp)| stamp.version > since).collect()
+    }
+
     pub fn record(&mut self, claim: &Claim, stamp: Stamp) {
         if claim.mode == Mode::Read {
             return;
         }
         // A bulk change is blurred at once, or it would push out every other table's keys.
-        if claim.keys.len() > self.keys_per_generation / 2 {
+        if claim.is_bulk() || claim.keys.len() > self.keys_per_generation / 2 {
             self.spaces.entry(claim.space).or_default().add(claim.mode, stamp);
         } else {
             for &key in &claim.keys {
@@ -151,6 +178,24 @@ mod tests {
                 prop_assert!(found >= truth, "found {found:?}, but the history has {truth:?}");
             }
         }
+    }
+
+    #[test]
+    fn a_bulk_claim_loses_only_to_a_writer_of_its_own_keys() {
+        let rows = Claim::whole(String::new(), Space::rows("db", "t"), Mode::Exclusive, Basis::Snapshot, Version(0));
+        let stamp = |version| Stamp { version: Version(version), origin: NodeId(1) };
+        let mut spool = Spool::default();
+        let stowed = [5u64, 6].map(|key| spool.push(&key.to_le_bytes())).to_vec();
+        let bulk = Claim { keys: Vec::new(), stowed, ..rows.clone() };
+
+        let mut sequencer = Sequencer::new(8);
+        sequencer.record(&Claim { keys: vec![6], ..rows.clone() }, stamp(1));
+        sequencer.record(&Claim { keys: vec![7], ..rows.clone() }, stamp(2));
+        assert_eq!(sequencer.exact_conflict(&bulk, Version(0), &spool).unwrap(), Some(stamp(1)));
+        assert_eq!(sequencer.exact_conflict(&bulk, Version(1), &spool).unwrap(), None);
+        assert_eq!(sequencer.conflict(&bulk, Version(1)), Some(stamp(2)));
+        sequencer.record(&bulk, stamp(3));
+        assert_eq!(sequencer.conflict(&Claim { keys: vec![5], ..rows }, Version(2)), Some(stamp(3)));
     }
 
     #[test]

@@ -36,7 +36,7 @@ async fn open(folder: &Path) -> Result<Store, Error> {
 }
 
 async fn append(store: &Store, term: u64, index: u64, bytes: usize) {
-    let payload = Payload::Messages(Batch(vec![Bytes::from(vec![7; bytes])]));
+    let payload = Payload::Messages(Batch::from(vec![Bytes::from(vec![7; bytes])]));
     let (position, (waiter, flushed)) = (Position { term, index }, oneshot::channel());
     store.on_disk(move |disk| disk.append(&[Record { position, payload }], Flushed::Waiter(waiter))).await.unwrap();
     flushed.await.unwrap().unwrap();

@@ -106,7 +106,7 @@ async fn the_leader_hangs_up_on_the_proposals_of_a_removed_node() {
     let (dialer, purpose) = (Dialer::new(greeting()), message::Purpose::Proposals { from: id(1) });
     let mut connection = dialer.dial(id(0), &cluster.members[&id(0)].address, purpose).await.unwrap();
     cluster.change(0, remove(1)).await.unwrap();
-    connection.send(&format::Batch(vec!["late".into()])).await.unwrap();
+    connection.send(&format::Batch::from(vec!["late".into()])).await.unwrap();
     assert!(timeout(PATIENCE, connection.receive::<()>()).await.unwrap().is_err());
     assert!(cluster.agree(&[0], "after").await.iter().flat_map(|entry| &entry.messages).all(|text| text != "late"));
 }
@@ -129,7 +129,7 @@ async fn a_reformed_survivor_commits_all_that_it_holds_and_grows_again() {
     let [survivor, one, other] = cluster.roles().await;
     join_all([one, other].map(|node| cluster.halt(node, Port::Closed))).await;
     let raft = cluster.node(survivor).0.raft.clone();
-    raft.client_write_ff(format::Batch(vec!["stranded".into()]), None).await.unwrap();
+    raft.client_write_ff(format::Batch::from(vec!["stranded".into()]), None).await.unwrap();
     raft.with_raft_state(|_| ()).await.unwrap();
     raft.wait(Some(PATIENCE)).metrics(|now| now.last_log_index > now.last_applied.index(), "").await.unwrap();
     cluster.halt(survivor, Port::Closed).await;

@@ -1,15 +1,15 @@
 //! What `certify` puts in the total order.
 
-use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::{fmt, io};
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use serde::{Deserialize, Serialize};
 
 use crate::member::NodeId;
 use crate::order::LogIndex;
-use crate::writeset::{Space, Version, WriteSet};
+use crate::writeset::{Claim, Extent, Space, Spool, Version, WriteSet};
 
 /// The first byte of every message. It also covers the encoding of the write set inside.
 const FORMAT: u8 = 1;
@@ -19,7 +19,7 @@ const PART_BYTES: usize = 256 * 1024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Proposal {
-    Commit(Arc<WriteSet>),
+    Commit(#[serde(with = "without_spool")] Arc<WriteSet>),
     /// Raises a fence, known from then on by this proposal's number.
     Fence(Vec<(String, Space)>),
     Lift {
@@ -78,7 +78,7 @@ pub struct Message<'a> {
     pub ticket: Ticket,
     /// The sender has seen, or given up on, all its proposals with lower numbers.
     pub settled_below: u64,
-    pub offset: usize,
+    pub offset: u64,
     pub last: bool,
     #[serde(serialize_with = "as_bytes")]
     pub part: &'a [u8],
@@ -94,20 +94,59 @@ pub enum Unreadable {
     Format(u8),
     #[error(transparent)]
     Damaged(#[from] postcard::Error),
+    #[error("a large write set cannot be kept on disk: {0}")]
+    Spool(#[from] io::Error),
 }
 
-impl Proposal {
-    pub fn encode(&self) -> Bytes {
-        postcard::to_stdvec(self).expect("writing to memory cannot fail").into()
+mod without_spool {
+    use super::*;
+
+    pub fn serialize<S: serde::Serializer>(write_set: &WriteSet, serializer: S) -> Result<S::Ok, S::Error> {
+        (&write_set.database, &write_set.claims, &write_set.changes).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Arc<WriteSet>, D::Error> {
+        let (database, claims, changes): (String, Vec<Claim>, Bytes) = Deserialize::deserialize(deserializer)?;
+        Ok(Arc::new(WriteSet { database, claims, changes, spool: Spool::default() }))
     }
 }
 
+impl Proposal {
+    /// A write set's spool as it is, then all the rest, then the size of that. So neither end has to copy the spool.
+    pub fn encode(&self) -> Spool {
+        let mut encoded = if let Self::Commit(write_set) = self { write_set.spool.clone() } else { Spool::default() };
+        let rest = postcard::to_stdvec(self).expect("writing to memory cannot fail");
+        encoded.push(&rest);
+        encoded.push(&(rest.len() as u64).to_le_bytes());
+        encoded
+    }
+
+    pub fn decode(mut encoded: Spool) -> Result<Self, Unreadable> {
+        let size_bytes = (&take_end(&mut encoded, size_of::<u64>())?[..]).get_u64_le();
+        let mut proposal = postcard::from_bytes(&take_end(&mut encoded, size_bytes as usize)?)?;
+        if let Self::Commit(write_set) = &mut proposal
+            && encoded.size_bytes() > 0
+        {
+            Arc::make_mut(write_set).spool = encoded;
+        }
+        Ok(proposal)
+    }
+}
+
+fn take_end(spool: &mut Spool, size_bytes: usize) -> io::Result<Vec<u8>> {
+    let offset = spool.size_bytes().saturating_sub(size_bytes as u64);
+    let end = spool.read(Extent { offset, size_bytes })?.into_owned();
+    spool.truncate(offset);
+    Ok(end)
+}
+
 impl<'a> Message<'a> {
-    /// The messages that carry an encoded proposal.
-    pub fn carrying(proposal: &'a [u8], ticket: Ticket, settled_below: u64) -> impl Iterator<Item = Self> {
-        proposal.chunks(PART_BYTES).enumerate().map(move |(place, part)| {
-            let offset = place * PART_BYTES;
-            Self { ticket, settled_below, offset, last: offset + part.len() == proposal.len(), part }
+    /// The encoded messages that carry an encoded proposal.
+    pub fn carrying(proposal: &Spool, ticket: Ticket, settled_below: u64) -> impl Iterator<Item = io::Result<Bytes>> {
+        (0..proposal.size_bytes()).step_by(PART_BYTES).map(move |offset| {
+            let left_bytes = (proposal.size_bytes() - offset) as usize;
+            let part = &proposal.read(Extent { offset, size_bytes: left_bytes.min(PART_BYTES) })?;
+            Ok(Message { ticket, settled_below, offset, last: left_bytes <= PART_BYTES, part }.encode())
         })
     }
 

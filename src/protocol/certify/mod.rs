@@ -55,6 +55,8 @@ pub struct Settings {
     /// Greater than in any earlier process of this node, and below 2^40.
     pub starts: u64,
     pub checkpoint: PathBuf,
+    /// Where the parts of large write sets are gathered.
+    pub spill_folder: PathBuf,
     pub max_log_bytes: u64,
 }
 
@@ -63,6 +65,7 @@ pub struct Certify {
     order: Order,
     status: watch::Receiver<Status>,
     inbox: Inbox,
+    spill_folder: PathBuf,
     /// How far the log has been read. Nowhere, while the replica cannot be served from it.
     present: Option<Checkpoint>,
     /// A full copy is under way, which will need the log from the imported checkpoint on.
@@ -83,6 +86,7 @@ impl Certify {
             node: settings.node,
             status: order.status(),
             inbox,
+            spill_folder: settings.spill_folder,
             present: None,
             is_copying: false,
             feed: Feed::new(),
@@ -265,11 +269,12 @@ impl Certify {
                 let message = Message::decode(bytes).map_err(unreadable)?;
                 self.retention.note_read(bytes.len());
                 self.fences.heard_from(message.ticket.node, now);
-                if let Some(outcome) = present.certifier.deliver(&message).map_err(unreadable)? {
+                if let Some(outcome) = present.certifier.deliver(&message, &self.spill_folder).map_err(unreadable)? {
                     self.conclude(message.ticket, outcome, &present, now);
                 }
             }
             present.next_index = LogIndex(entry.index.0 + 1);
+            self.retention.draft_if_due(&present, now);
         }
         self.fences.wake_unfenced(present.certifier.fences());
         self.present = Some(present);

@@ -1,9 +1,10 @@
 //! This node's proposals that the total order has not yet delivered: when to send each again, and when to give up.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use crate::writeset::Spool;
 
 /// A proposal is sent again at once when the leader changes. This covers losses that go unnoticed.
 const RESEND_AFTER: Duration = Duration::from_secs(2);
@@ -19,7 +20,7 @@ pub struct Outbox<W> {
 }
 
 struct Waiting<W> {
-    proposal: Bytes,
+    proposal: Arc<Spool>,
     waiter: W,
     attempt: Attempt,
 }
@@ -36,7 +37,7 @@ pub struct Dispatch {
     pub number: u64,
     pub settled_below: u64,
     pub epoch: u64,
-    pub proposal: Bytes,
+    pub proposal: Arc<Spool>,
 }
 
 impl<W> Outbox<W> {
@@ -53,7 +54,7 @@ impl<W> Outbox<W> {
     }
 
     /// Numbers a proposal, and returns it for sending unless it has to wait for a majority.
-    pub fn add(&mut self, proposal: Bytes, waiter: W) -> (u64, Option<Dispatch>) {
+    pub fn add(&mut self, proposal: Arc<Spool>, waiter: W) -> (u64, Option<Dispatch>) {
         let number = self.next_number;
         self.next_number += 1;
         self.waiting.insert(number, Waiting { proposal, waiter, attempt: Attempt::None });
@@ -107,7 +108,7 @@ mod tests {
     }
 
     fn send(outbox: &mut Outbox<&'static str>, waiter: &'static str, now: Instant) -> Dispatch {
-        let dispatch = outbox.add(Bytes::new(), waiter).1.expect("there is a majority");
+        let dispatch = outbox.add(Arc::default(), waiter).1.expect("there is a majority");
         outbox.sent(&dispatch, now);
         dispatch
     }
@@ -135,7 +136,7 @@ mod tests {
         let mut outbox = linked(now);
         send(&mut outbox, "sent", now);
         outbox.set_link(None, now);
-        assert_eq!(outbox.add(Bytes::new(), "held back").1, None);
+        assert_eq!(outbox.add(Arc::default(), "held back").1, None);
         assert!(!outbox.is_cut_off(now + PATIENCE / 2) && outbox.is_cut_off(now + PATIENCE));
         assert_eq!(outbox.abandon().collect::<Vec<_>>(), [(0, "sent", true), (1, "held back", false)]);
     }

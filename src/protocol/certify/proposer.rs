@@ -39,7 +39,7 @@ impl Proposer {
 
     /// Returns the proposal's number.
     pub fn propose(&mut self, proposal: &Proposal, waiter: Waiter) -> u64 {
-        let (number, dispatch) = self.outbox.add(proposal.encode(), waiter);
+        let (number, dispatch) = self.outbox.add(proposal.encode().into(), waiter);
         match dispatch {
             Some(dispatch) => self.dispatch(dispatch),
             None => self.tend(false),
@@ -67,7 +67,14 @@ impl Proposer {
         let (order, ticket) = (self.order.clone(), self.ticket(dispatch.number));
         self.sending.push(Box::pin(async move {
             for message in Message::carrying(&dispatch.proposal, ticket, dispatch.settled_below) {
-                order.propose(message.encode()).await;
+                match message {
+                    Ok(message) => order.propose(message).await,
+                    // It then counts as lost on the way, and is sent again.
+                    Err(error) => {
+                        tracing::error!(%error, "cannot read back a large write set");
+                        break;
+                    }
+                }
             }
             dispatch
         }));

@@ -98,6 +98,16 @@ impl Retention {
         Ok(())
     }
 
+    /// Waits for a place in the log that no large write set spans.
+    pub fn draft_if_due(&mut self, present: &Checkpoint, now: Instant) {
+        let is_due = now >= self.drafted_at + DRAFT_EVERY || self.read_bytes >= DRAFT_AFTER_BYTES;
+        // Saving one is reported in the log, which must not be reason enough for the next.
+        let is_news = present.certifier.version() > self.saved.1 || present.next_index.0 > self.saved.0.0 + 10_000;
+        if self.draft.is_none() && is_due && is_news && !present.certifier.has_spilled() {
+            (self.draft, self.drafted_at, self.read_bytes) = (Some(present.clone()), now, 0);
+        }
+    }
+
     pub fn tend(
         &mut self,
         present: &Checkpoint,
@@ -106,12 +116,7 @@ impl Retention {
         now: Instant,
     ) -> Result<(), Error> {
         self.chore.try_join_next().map_or(Ok(()), |done| done.expect("a panic ends the process"))?;
-        let is_due = now >= self.drafted_at + DRAFT_EVERY || self.read_bytes >= DRAFT_AFTER_BYTES;
-        // Saving one is reported in the log, which must not be reason enough for the next.
-        let is_news = present.certifier.version() > self.saved.1 || present.next_index.0 > self.saved.0.0 + 10_000;
-        if self.draft.is_none() && is_due && is_news {
-            (self.draft, self.drafted_at, self.read_bytes) = (Some(present.clone()), now, 0);
-        }
+        self.draft_if_due(present, now);
         if !self.chore.is_empty() {
             return Ok(());
         }

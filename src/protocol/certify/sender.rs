@@ -1,22 +1,34 @@
 //! What every node remembers about one node's proposals: enough to drop repeats, and to settle those left in doubt.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
 use super::message::{Message, Proposal, Ticket, Unreadable};
 use crate::protocol::Fate;
+use crate::writeset::Spool;
 
 const PAST_RUNS: usize = 256;
 const VOIDS: usize = 4096;
+/// A proposal is forgotten once this much of the log has passed without another part of it. If its sender lives, it
+/// will send it again.
+const STALE_AFTER_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sender {
     current: Run,
     past: VecDeque<Run>,
-    incomplete: BTreeMap<u64, Vec<u8>>,
+    incomplete: BTreeMap<u64, Incomplete>,
     /// Runs and numbers that were asked about before they arrived, and so never may.
     void: BTreeSet<(u64, u64)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Incomplete {
+    received: Spool,
+    /// How much had been delivered when the latest part came, be it a repeat.
+    grew_at_bytes: u64,
 }
 
 /// A sender that gives up on a proposal starts a new run, so what was in doubt is never below `settled_below`.
@@ -52,7 +64,12 @@ impl Sender {
     }
 
     /// The proposal that this message completes, unless it is a repeat or its sender has stopped waiting for it.
-    pub fn assemble(&mut self, message: &Message) -> Result<Option<Proposal>, Unreadable> {
+    pub fn assemble(
+        &mut self,
+        message: &Message,
+        delivered_bytes: u64,
+        spill_folder: &Path,
+    ) -> Result<Option<Proposal>, Unreadable> {
         let (Ticket { run, number, .. }, current) = (message.ticket, &mut self.current);
         if run != current.run {
             return Ok(None);
@@ -67,15 +84,24 @@ impl Sender {
         }
 
         if message.offset == 0 && message.last {
-            return Ok(Some(postcard::from_bytes(message.part)?));
+            return Proposal::decode(message.part.to_vec().into()).map(Some);
         }
-        let received = self.incomplete.entry(number).or_default();
-        if message.offset != received.len() {
+        let incomplete = self.incomplete.entry(number).or_default();
+        incomplete.grew_at_bytes = delivered_bytes;
+        if message.offset != incomplete.received.size_bytes() {
             return Ok(None);
         }
-        received.extend_from_slice(message.part);
+        incomplete.received.append(message.part, spill_folder)?;
         let whole = message.last.then(|| self.incomplete.remove(&number)).flatten();
-        Ok(whole.map(|bytes| postcard::from_bytes(&bytes)).transpose()?)
+        whole.map(|whole| Proposal::decode(whole.received)).transpose()
+    }
+
+    pub fn forget_stale(&mut self, delivered_bytes: u64) {
+        self.incomplete.retain(|_, incomplete| delivered_bytes < incomplete.grew_at_bytes + STALE_AFTER_BYTES);
+    }
+
+    pub fn has_spilled(&self) -> bool {
+        self.incomplete.values().any(|incomplete| incomplete.received.has_spilled())
     }
 
     pub fn was_voided(&mut self, ticket: Ticket) -> bool {

@@ -9,7 +9,12 @@ fn writing(keys: &[u64], snapshot: u64, size_bytes: usize) -> Proposal {
     let claim = |space, mode| Claim::whole("t".into(), space, mode, Basis::Snapshot, Version(snapshot));
     let rows = Claim { keys: keys.to_vec(), ..claim(Space::rows("db", "t"), Mode::Exclusive) };
     let claims = vec![claim(Space::table("db", "t"), Mode::Shared), rows];
-    Proposal::Commit(Arc::new(WriteSet { database: "db".into(), claims, changes: vec![7; size_bytes].into() }))
+    Proposal::Commit(Arc::new(WriteSet {
+        database: "db".into(),
+        claims,
+        changes: vec![7; 9].into(),
+        spool: vec![7; size_bytes].into(),
+    }))
 }
 
 fn fence() -> Proposal {
@@ -21,11 +26,12 @@ fn ticket(node: u64, run: u64, number: u64) -> Ticket {
 }
 
 fn messages(proposal: &Proposal, ticket: Ticket, settled_below: u64) -> Vec<Bytes> {
-    Message::carrying(&proposal.encode(), ticket, settled_below).map(|message| message.encode()).collect()
+    Message::carrying(&proposal.encode(), ticket, settled_below).map(Result::unwrap).collect()
 }
 
 fn deliver(certifier: &mut Certifier, messages: &[Bytes]) -> Vec<Outcome> {
-    messages.iter().filter_map(|bytes| certifier.deliver(&Message::decode(bytes).unwrap()).unwrap()).collect()
+    let folder = std::env::temp_dir();
+    messages.iter().filter_map(|bytes| certifier.deliver(&Message::decode(bytes).unwrap(), &folder).unwrap()).collect()
 }
 
 fn propose(certifier: &mut Certifier, proposal: &Proposal, ticket: Ticket) -> Option<Outcome> {
@@ -71,14 +77,24 @@ fn a_fence_stops_other_nodes_until_it_or_its_node_ends() {
 
 #[test]
 fn a_large_proposal_survives_a_lost_part_and_a_resend() {
-    let proposal = writing(&[1], 0, 1_000_000);
+    let proposal = writing(&[1], 0, 5_000_000);
     let whole = messages(&proposal, ticket(1, 1, 0), 0);
     let mut lossy = whole.clone();
-    lossy.remove(1);
+    lossy.remove(12);
     let certifier = &mut Certifier::new();
     assert_eq!(deliver(certifier, &lossy), []);
+    assert!(certifier.has_spilled());
     let Proposal::Commit(write_set) = proposal else { unreachable!() };
     assert_eq!(deliver(certifier, &[whole.clone(), whole].concat()), [Outcome::Committed(Version(1), write_set)]);
+}
+
+#[test]
+fn a_large_proposal_whose_sender_has_died_is_forgotten_in_time() {
+    let certifier = &mut Certifier::new();
+    deliver(certifier, &messages(&writing(&[1], 0, 5_000_000), ticket(1, 1, 0), 0)[..12]);
+    let repeated = messages(&writing(&[2], 0, 250_000), ticket(2, 1, 0), 0);
+    let passed = (0..300).take_while(|_| (deliver(certifier, &repeated), certifier.has_spilled()).1).count();
+    assert!((250..300).contains(&passed), "{passed}");
 }
 
 #[test]

@@ -1,0 +1,88 @@
+//! Holds back, for a moment, what the leader has for a follower and nobody is waiting for, and sends it as one request.
+//!
+//! That is news of commits that the follower did not propose, and entries for one that lately has answered only after
+//! a majority was reached without it. To Raft this is a slow link, and nothing more.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futures_util::{Stream, StreamExt};
+use openraft::EntryPayload;
+use openraft::raft::AppendEntriesRequest;
+use tokio::time::{Instant, timeout_at};
+
+use super::format::Types;
+use crate::member::NodeId;
+
+const LONGEST_HOLD: Duration = Duration::from_millis(8);
+/// A request that has grown this large is worth its own flush.
+const FULL_BYTES: usize = 64 << 10;
+
+type Request = AppendEntriesRequest<Types>;
+
+/// Whether a follower's latest answer came too late to matter.
+#[derive(Clone, Default)]
+pub struct Spare(Arc<AtomicBool>);
+
+impl Spare {
+    pub fn set(&self, is_spare: bool) {
+        self.0.store(is_spare, Ordering::Relaxed);
+    }
+}
+
+pub struct Cadence<S> {
+    requests: S,
+    follower: NodeId,
+    spare: Spare,
+    /// The last entry that the follower has proposed, until it has been told that it is committed.
+    awaited: Option<u64>,
+    /// One that could not be joined to the request before it.
+    next: Option<Request>,
+}
+
+impl<S: Stream<Item = Request> + Unpin> Cadence<S> {
+    /// `requests` must be fused.
+    pub fn new(requests: S, follower: NodeId, spare: Spare) -> Self {
+        Self { requests, follower, spare, awaited: None, next: None }
+    }
+
+    pub async fn next(&mut self) -> Option<Request> {
+        let mut held = match self.next.take() {
+            Some(next) => next,
+            None => self.requests.next().await?,
+        };
+        let (deadline, mut size_bytes) = (Instant::now() + LONGEST_HOLD, self.note(&held));
+        while size_bytes < FULL_BYTES && !self.is_urgent(&held) {
+            let Ok(Some(next)) = timeout_at(deadline, self.requests.next()).await else { break };
+            let last = held.entries.last().map(|entry| entry.log_id).or(held.prev_log_id);
+            if next.vote != held.vote || next.prev_log_id != last {
+                self.next = Some(next);
+                break;
+            }
+            size_bytes += self.note(&next);
+            held.entries.extend(next.entries);
+            held.leader_commit = next.leader_commit;
+        }
+        self.awaited = self.awaited.filter(|&awaited| held.leader_commit.is_none_or(|commit| commit.index < awaited));
+        Some(held)
+    }
+
+    /// Returns the size of the request. A change of members counts as a full one.
+    fn note(&mut self, request: &Request) -> usize {
+        let size_bytes = request.entries.iter().map(|entry| match &entry.payload {
+            EntryPayload::Normal(batch) => {
+                if batch.proposer == Some(self.follower) {
+                    self.awaited = Some(entry.log_id.index);
+                }
+                batch.bytes()
+            }
+            EntryPayload::Blank | EntryPayload::Membership(_) => FULL_BYTES,
+        });
+        size_bytes.sum()
+    }
+
+    fn is_urgent(&self, request: &Request) -> bool {
+        self.awaited.is_some() || !request.entries.is_empty() && !self.spare.0.load(Ordering::Relaxed)
+    }
+}

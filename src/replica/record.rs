@@ -1,0 +1,103 @@
+//! The records that the take returns. `sql/0001/01_tables.sql` and `pgchorus.collect` list their kinds.
+
+use bytes::Buf;
+
+use crate::writeset::{Change, Row};
+
+/// A mode, a key space and a hash.
+const CLAIM_BYTES: usize = 17;
+const OWN_KEY: u8 = b'k';
+
+pub struct Record<'a> {
+    pub kind: u8,
+    pub subject: &'a str,
+    old: Option<Row<'a>>,
+    new: Option<Row<'a>>,
+    claims: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    /// Reads the output of `record_send`: a count, then each field's type, length and bytes.
+    fn read(input: &mut &'a [u8]) -> Option<Self> {
+        input.try_get_u32().ok()?;
+        let mut fields = [None; 7];
+        for field in &mut fields {
+            input.try_get_u32().ok()?;
+            if let Ok(length) = usize::try_from(input.try_get_i32().ok()?) {
+                *field = Some(input.split_off(..length)?);
+            }
+        }
+        let [kind, old_key, new_key, subject, old, new, claims] = fields;
+        let row = |key: Option<&[u8]>, image: Option<&'a [u8]>| match image {
+            None => Some(None),
+            Some(image) => {
+                let key = key.and_then(|mut key| key.try_get_u64().ok());
+                Some(Some(Row { key, image: std::str::from_utf8(image).ok()? }))
+            }
+        };
+        Some(Self {
+            kind: *kind?.first()?,
+            subject: std::str::from_utf8(subject.unwrap_or_default()).ok()?,
+            old: row(old_key, old)?,
+            new: row(new_key, new)?,
+            claims: claims.unwrap_or_default(),
+        })
+    }
+
+    pub fn read_all(mut input: &'a [u8]) -> Option<Vec<Self>> {
+        let mut records = Vec::new();
+        while !input.is_empty() {
+            records.push(Self::read(&mut input)?);
+        }
+        Some(records)
+    }
+
+    pub fn detail(&self) -> &'a str {
+        self.old.map_or("", |row| row.image)
+    }
+
+    pub fn body(&self) -> &'a str {
+        self.new.map_or("", |row| row.image)
+    }
+
+    pub fn change(&self) -> Option<Change<'a>> {
+        match (self.old, self.new) {
+            (Some(old), Some(new)) => Some(Change::Update(old, new)),
+            (old, new) => old.map(Change::Delete).or(new.map(Change::Insert)),
+        }
+    }
+
+    fn all_claims(&self) -> impl Iterator<Item = (u8, u64, u64)> + use<'a> {
+        self.claims.chunks_exact(CLAIM_BYTES).map(|mut claim| (claim.get_u8(), claim.get_u64(), claim.get_u64()))
+    }
+
+    /// The mode, the key space and the hash of each key that is not a row's own.
+    pub fn claims(&self) -> impl Iterator<Item = (u8, u64, u64)> + use<'a> {
+        self.all_claims().filter(|claim| claim.0 != OWN_KEY)
+    }
+
+    /// The rows of a run. Its images follow each other, and a parenthesis within one is always quoted.
+    pub fn run(&self) -> impl Iterator<Item = Row<'a>> + use<'a> {
+        let mut keys = self.all_claims().filter(|claim| claim.0 == OWN_KEY).map(|claim| claim.2);
+        let (images, mut start, mut is_quoted) = (self.body(), 0, false);
+        memchr::memchr2_iter(b'"', b')', images.as_bytes()).filter_map(move |place| {
+            is_quoted ^= images.as_bytes()[place] == b'"';
+            (!is_quoted && images.as_bytes()[place] == b')')
+                .then(|| Row { key: keys.next(), image: &images[std::mem::replace(&mut start, place + 1)..=place] })
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_splits_only_between_rows() {
+        let images = ["()", r#"(1,"a)(""b"")\\")"#, r#"(,"")"#, "(é)"];
+        let joined = images.concat();
+        let record =
+            Record { kind: b'i', subject: "t", old: None, new: Some(Row { key: None, image: &joined }), claims: &[] };
+        assert_eq!(record.run().map(|row| row.image).collect::<Vec<_>>(), images);
+    }
+}

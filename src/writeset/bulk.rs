@@ -1,0 +1,267 @@
+//! Nets more row changes than fit in memory.
+
+use std::io;
+use std::path::Path;
+
+use foldhash::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::{Change, Claim, Extent, Row, Spool};
+
+/// How much is netted, or looked through for a repeated key, at a time.
+const SHARE_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 16 << 20 };
+/// What the buffers of all shares hold together.
+const BUFFERS_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 32 << 20 };
+const RUN_BYTES: usize = if cfg!(test) { 100 } else { 2 << 20 };
+
+/// The net changes of one table, as runs in the write set's spool: deletes, then updates, then inserts.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Bulk<'a> {
+    pub table: &'a str,
+    pub runs: Vec<Extent>,
+}
+
+/// Encoded changes, one after another.
+#[derive(Default)]
+pub struct Run(pub Vec<u8>);
+
+impl Run {
+    pub fn push(&mut self, change: &Change) {
+        self.0 = postcard::to_extend(change, std::mem::take(&mut self.0)).expect("writing to memory cannot fail");
+    }
+
+    pub fn decode(mut bytes: &[u8]) -> io::Result<Vec<Change<'_>>> {
+        let mut changes = Vec::new();
+        while !bytes.is_empty() {
+            let (change, rest) = postcard::take_from_bytes(bytes).map_err(io::Error::other)?;
+            changes.push(change);
+            bytes = rest;
+        }
+        Ok(changes)
+    }
+}
+
+/// A spool, with the folder into which it spills.
+pub struct Shelf<'a> {
+    pub spool: Spool,
+    pub folder: &'a Path,
+}
+
+impl Shelf<'_> {
+    pub fn put(&mut self, bytes: &[u8]) -> io::Result<Extent> {
+        self.spool.append(bytes, self.folder)
+    }
+}
+
+/// One table's changes as they were captured, in a scratch spool.
+#[derive(Default)]
+pub struct Pile {
+    runs: Vec<Extent>,
+    /// Of each row that a change touches.
+    identities: Vec<Extent>,
+    removes: bool,
+    adds: bool,
+}
+
+/// The same for equal images, and for two versions of a row that has a key.
+fn identity(row: Row) -> u64 {
+    row.key.unwrap_or_else(|| Claim::key_of(row.image))
+}
+
+fn size_bytes(extents: &[Extent]) -> u64 {
+    extents.iter().map(|extent| extent.size_bytes as u64).sum()
+}
+
+impl Pile {
+    pub fn add(&mut self, run: &Run, scratch: &mut Shelf) -> io::Result<()> {
+        let mut identities = Vec::new();
+        for change in Run::decode(&run.0)? {
+            let (old, new) = (change.before().map(identity), change.after().map(identity));
+            (self.removes, self.adds) = (self.removes || old.is_some(), self.adds || new.is_some());
+            identities.extend(old.into_iter().chain(new.filter(|_| new != old)).flat_map(u64::to_le_bytes));
+        }
+        self.runs.push(scratch.put(&run.0)?);
+        self.identities.push(scratch.put(&identities)?);
+        Ok(())
+    }
+
+    /// Writes the net changes to `output`. One statement's need no netting, and so keep their order, which is also
+    /// the order in which a replica finds the rows fastest.
+    pub fn net(self, scratch: &mut Shelf, output: &mut Shelf) -> io::Result<Vec<Extent>> {
+        let mut sorter = Sorter::default();
+        if self.removes && self.adds && self.repeats_a_row(&scratch.spool)? {
+            for share in self.divide(scratch)? {
+                net_share(&share, &scratch.spool, &mut |change| sorter.push(change, output))?;
+            }
+        } else {
+            for &run in &self.runs {
+                for change in Run::decode(&scratch.spool.read(run)?)? {
+                    if change.before() != change.after() {
+                        sorter.push(change, output)?;
+                    }
+                }
+            }
+        }
+        sorter.finish(output)
+    }
+
+    fn repeats_a_row(&self, scratch: &Spool) -> io::Result<bool> {
+        let shares = size_bytes(&self.identities).div_ceil(SHARE_BYTES);
+        for share in 0..shares {
+            let mut seen = foldhash::HashSet::default();
+            for &extent in &self.identities {
+                let bytes = scratch.read(extent)?;
+                let identities = bytes.as_chunks().0.iter().map(|&bytes| u64::from_le_bytes(bytes));
+                if !identities.filter(|identity| identity % shares == share).all(|identity| seen.insert(identity)) {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// Deals old and new rows into shares by their identities, so that each share can be netted by itself.
+    fn divide(&self, scratch: &mut Shelf) -> io::Result<Vec<Vec<Extent>>> {
+        let count = size_bytes(&self.runs).div_ceil(SHARE_BYTES);
+        let mut shares: Vec<Runs> = (0..count).map(|_| Runs::default()).collect();
+        let buffer_bytes = RUN_BYTES.min((BUFFERS_BYTES / count) as usize);
+        for &run in &self.runs {
+            let bytes = scratch.spool.read(run)?.into_owned();
+            for change in Run::decode(&bytes)? {
+                let halves = [change.before().map(Change::Delete), change.after().map(Change::Insert)];
+                for (row, half) in [change.before(), change.after()].into_iter().flatten().zip(halves.iter().flatten())
+                {
+                    shares[(identity(row) % count) as usize].push(half, buffer_bytes, scratch)?;
+                }
+            }
+        }
+        shares.into_iter().map(|share| share.finish(scratch)).collect()
+    }
+}
+
+/// Holds each image that is not yet cancelled once, however often it comes. Rows are paired by key alone, so one whose
+/// key has changed is deleted and inserted.
+fn net_share(share: &[Extent], scratch: &Spool, emit: &mut impl FnMut(Change) -> io::Result<()>) -> io::Result<()> {
+    let mut surplus: HashMap<Box<str>, (Option<u64>, isize)> = HashMap::default();
+    for &run in share {
+        for half in Run::decode(&scratch.read(run)?)? {
+            let (row, sign) = match half {
+                Change::Insert(row) => (row, 1),
+                Change::Delete(row) | Change::Update(row, _) => (row, -1),
+            };
+            match surplus.get_mut(row.image) {
+                Some((_, count)) if *count == -sign => drop(surplus.remove(row.image)),
+                Some((_, count)) => *count += sign,
+                None => drop(surplus.insert(row.image.into(), (row.key, sign))),
+            }
+        }
+    }
+    let left = |sign: isize| {
+        surplus.iter().flat_map(move |(image, &(key, count))| (0..count * sign).map(move |_| Row { key, image }))
+    };
+    let mut removed: HashMap<u64, Row> = HashMap::default();
+    for old in left(-1) {
+        if let Some(unpaired) = old.key.map_or(Some(old), |key| removed.insert(key, old)) {
+            emit(Change::Delete(unpaired))?;
+        }
+    }
+    for new in left(1) {
+        emit(new.key.and_then(|key| removed.remove(&key)).map_or(Change::Insert(new), |old| Change::Update(old, new)))?;
+    }
+    removed.into_values().try_for_each(|old| emit(Change::Delete(old)))
+}
+
+#[derive(Default)]
+struct Runs {
+    written: Vec<Extent>,
+    open: Run,
+}
+
+impl Runs {
+    fn push(&mut self, change: &Change, run_bytes: usize, shelf: &mut Shelf) -> io::Result<()> {
+        self.open.push(change);
+        if self.open.0.len() >= run_bytes {
+            self.written.push(shelf.put(&self.open.0)?);
+            self.open.0.clear();
+        }
+        Ok(())
+    }
+
+    fn finish(mut self, shelf: &mut Shelf) -> io::Result<Vec<Extent>> {
+        if !self.open.0.is_empty() {
+            self.written.push(shelf.put(&self.open.0)?);
+        }
+        Ok(self.written)
+    }
+}
+
+/// Puts changes into the order in which they are applied.
+#[derive(Default)]
+struct Sorter([Runs; 3]);
+
+impl Sorter {
+    fn push(&mut self, change: Change, output: &mut Shelf) -> io::Result<()> {
+        let place = match change {
+            Change::Delete(_) => 0,
+            Change::Update(..) => 1,
+            Change::Insert(_) => 2,
+        };
+        self.0[place].push(&change, RUN_BYTES, output)
+    }
+
+    fn finish(self, output: &mut Shelf) -> io::Result<Vec<Extent>> {
+        let lists: io::Result<Vec<_>> = self.0.into_iter().map(|runs| runs.finish(output)).collect();
+        Ok(lists?.concat())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::testing::seeded;
+    use crate::writeset::net;
+
+    /// The old images and the new ones, sorted.
+    fn images(changes: &[Change]) -> [Vec<String>; 2] {
+        [Change::before, Change::after].map(|side| {
+            let mut images: Vec<_> = changes.iter().filter_map(side).map(|row| row.image.to_owned()).collect();
+            images.sort();
+            images
+        })
+    }
+
+    proptest! {
+        #![proptest_config(seeded(128))]
+
+        #[test]
+        fn a_pile_nets_to_the_same_rows_as_a_list_in_memory(
+            keys in prop::sample::select(vec![4u64, 100, 1 << 40]),
+            has_key in any::<bool>(),
+            picks in prop::collection::vec((0..3, any::<[(u64, bool); 2]>()), 1..300),
+        ) {
+            let texts: Vec<_> = picks.iter().map(|(_, rows)| {
+                rows.map(|(key, value)| (key % keys, format!("({},{value})", key % keys)))
+            }).collect();
+            let changes: Vec<_> = picks.iter().zip(&texts).map(|((kind, _), rows)| {
+                let [old, new] = rows.each_ref().map(|(key, image)| Row { key: has_key.then_some(*key), image });
+                [Change::Insert(new), Change::Update(old, new), Change::Delete(old)][*kind as usize]
+            }).collect();
+
+            let [mut scratch, mut output] = [(); 2].map(|()| Shelf { spool: Spool::default(), folder: Path::new("") });
+            let mut pile = Pile::default();
+            for some in changes.chunks(7) {
+                let mut run = Run::default();
+                some.iter().for_each(|change| run.push(change));
+                pile.add(&run, &mut scratch).unwrap();
+            }
+            let runs = pile.net(&mut scratch, &mut output).unwrap();
+            let bytes: Vec<u8> = runs.iter().flat_map(|&run| output.spool.read(run).unwrap().into_owned()).collect();
+            let netted = Run::decode(&bytes).unwrap();
+
+            prop_assert_eq!(images(&netted), images(&net(changes)));
+            prop_assert!(netted.is_sorted_by_key(|change| (change.after().is_some(), change.before().is_none())));
+        }
+    }
+}
