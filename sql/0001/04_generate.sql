@@ -57,7 +57,7 @@ create function pgchorus.naming_statement(relation oid) returns text language pl
 declare
     key constant int2vector := (select indkey from pg_index where indrelid = relation and indisprimary);
 begin
-    return (select format(E'    perform pgchorus.check_object_names(%s, new_image, concat_ws('','', %s), concat_ws('','', %s));\n',
+    return (select format(E'    perform pgchorus.check_object_names(%s, nullif(format(''%%s'', new), ''''), concat_ws('','', %s), concat_ws('','', %s));\n',
             relation, string_agg(pgchorus.field('new', attname), ', '),
             coalesce(string_agg(pgchorus.field('old', attname), ', ') filter (where key is null or attnum = any (key)), 'null'))
         from pgchorus.naming_columns(relation) having count(*) > 0);
@@ -128,10 +128,7 @@ begin
 #variable_conflict use_column
 declare
     operation alias for tg_op;
-    old_image text;
     new_image text;
-    old_hash bigint;
-    new_hash bigint;
     claims bytea;
     run_rows int;
     run_bytes bigint;
@@ -146,16 +143,8 @@ begin%8$s
             return null;
         end if;
     end if;
-    if operation <> 'INSERT' then
-        old_image := format('%%s', old);
-        old_hash := %2$s;
-    end if;
-    if operation <> 'DELETE' then
-        new_image := format('%%s', new);
-        new_hash := %3$s;
-    end if;
 %4$s%5$s    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, claims, sequences)
-    values ('r', old_hash, new_hash, %1$L, old_image, new_image, claims, %6$L);
+    values ('r', %2$s, %3$s, %1$L, nullif(format('%%s', old), ''), nullif(format('%%s', new), ''), claims, %6$L);
     return null;
 end
 $body$,

@@ -268,6 +268,10 @@ begin
     perform pgchorus.note('z', pgchorus.qualified(relation));
 end $$;
 
+-- nextval usually leaves no trace in its transaction, so one that a routine may have called has to be looked for.
+-- Every commit asks this, so the answer is the function's very body.
+create function pgchorus.routines_draw() returns bool language sql stable as 'select false';
+
 -- A view counts as a routine here.
 create function pgchorus.note_mentions(routine_oid oid) returns void language plpgsql as $$
 declare
@@ -275,11 +279,19 @@ declare
         (select concat(prosrc, pg_get_function_sqlbody(oid)) from pg_proc
          where oid = routine_oid and pronamespace <> 'pgchorus'::regnamespace),
         (select pg_get_viewdef(oid) from pg_class where oid = routine_oid and relkind = 'v'));
+    draws constant bool := body ~* '(next|set)val';
+    drew constant bool := exists (select from pgchorus.mention where word = 'sequence' and routine = routine_oid);
 begin
     delete from pgchorus.mention where routine = routine_oid;
     insert into pgchorus.mention (routine, word)
-    select routine_oid, 'sequence' where body ~* '(next|set)val'
+    select routine_oid, 'sequence' where draws
     union select routine_oid, pgchorus.custom_settings(body);
+    if draws or drew then
+        -- The lock lets the next statement see what others have changed meanwhile.
+        perform from pg_proc where oid = 'pgchorus.routines_draw'::regproc for update;
+        update pg_proc set prosrc = 'select ' || exists (select from pgchorus.mention where word = 'sequence')
+        where oid = 'pgchorus.routines_draw'::regproc;
+    end if;
 end $$;
 
 -- PostgreSQL cannot list custom settings, so those that matter are found by the calls that read them.

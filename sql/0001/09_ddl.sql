@@ -27,7 +27,7 @@ begin
     if current_setting('transaction_isolation') = 'serializable' then
         return 0;
     end if;
-    return coalesce((select max(version) from pgchorus.version), 0);
+    return coalesce((select version from pgchorus.version order by version desc limit 1), 0);
 end $$;
 
 -- What the proxy needs beside the text, to replay a command and to know what it depends on.

@@ -16,11 +16,6 @@ end $$;
 create function pgchorus.authenticate(offered bytea) returns bool language sql volatile
 return case when offered = pgchorus.secret() then true else pgchorus.deny() end;
 
-create function pgchorus.disarm(secret bytea) returns text language plpgsql security definer as $$
-begin
-    return case when pgchorus.authenticate(secret) then pgchorus.leave_receipt() end;
-end $$;
-
 -- Every record that the proxy takes has this form. Text goes as UTF-8 bytes, past the client's encoding.
 create function pgchorus.encode(kind "char", old_key bigint, new_key bigint, subject text, old text, new text,
     claims bytea) returns bytea language sql stable
@@ -75,20 +70,6 @@ begin
     return (select coalesce(string_agg(r, ''), '') from unnest(records) r);
 end $$;
 
--- The first page of all the transaction's records, in the order of the commands that made them.
-create function pgchorus.first_page(secret bytea) returns bytea language plpgsql as $$
-declare
-    remaining refcursor := 'pgchorus records';
-begin
-    open remaining no scroll for
-    select pgchorus.encode(kind, old_key, new_key, subject, old, new, claims)
-    from (select * from pgchorus.capture where xid = pg_current_xact_id_if_assigned() order by cmin::text::bigint offset 0) _;
-    return pgchorus.page(secret);
-end $$;
-
-create function pgchorus.joined(first bytea, second bytea) returns bytea language sql immutable
-return coalesce(first || second, first, second);
-
 create function pgchorus.sequence_records(sequences oid[]) returns bytea language plpgsql as $$
 begin
     return (select string_agg(pgchorus.encode('q', pgchorus.qualified(seqrelid), pgchorus.frontier(s)::text), '')
@@ -118,90 +99,107 @@ begin
             and held.virtualtransaction in (select virtualtransaction from held where locktype = 'virtualxid'));
 end $$;
 
--- Returns the transaction's records, or their first page, or null if it has none. Before them come:
+create function pgchorus.footing() returns bytea language sql volatile
+return pgchorus.encode('v', current_setting('transaction_isolation'), pgchorus.visible_version()::text);
+
+-- Returns the first page of the transaction's records, in the order of the commands that made them, or null if it has
+-- none. Before them come:
 --   v  the isolation level and the visible version    x  a table locked against writers by DDL
 --   q  a sequence and how far it has got              n  the bare name of a relation locked against other DDL
 --   R  a table read under SERIALIZABLE
--- The usual transaction has changed a few small rows, whose order does not matter, and costs one query.
 create function pgchorus.collect(secret bytea, scan_sequences bool) returns bytea language plpgsql security definer
 set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off
 set plan_cache_mode = force_generic_plan as $$
 declare
-    isolation constant text := current_setting('transaction_isolation');
-    records bytea;
-    preface bytea;
+    remaining refcursor := 'pgchorus records';
+    only_rows bool;
     defaults text;
-    is_usual bool;
-    receipt text;
-    visible bigint;
     sequences oid[];
+    drawn bytea;
 begin
     if pgchorus.authenticate(secret) and pgchorus.has_untriggered() then
         perform pgchorus.check_untriggered();
     end if;
-    receipt := pgchorus.leave_receipt();
-
-    select string_agg(record, ''), count(*) = count(record) and count(*) < 200, string_agg(c.sequences, ','),
-           scan_sequences or exists (select from pgchorus.mention where word = 'sequence'),
-           -- See visible_version.
-           case when isolation <> 'serializable' then (select max(version) from pgchorus.version) end
-    into records, is_usual, defaults, scan_sequences, visible
-    from (select case when kind = 'r' and coalesce(octet_length(old), 0) + coalesce(octet_length(new), 0) < 20000
-                     then pgchorus.encode(kind, old_key, new_key, subject, old, new, claims) end as record, c.sequences
-          from pgchorus.capture c where xid = pg_current_xact_id_if_assigned() limit 200) c;
-    if not is_usual then
-        select bool_and(only_rows), string_agg(c.sequences, ',') into is_usual, defaults
-        from (select bool_and(kind in ('r', 'i')) as only_rows, c.sequences from pgchorus.capture c
-              where xid = pg_current_xact_id_if_assigned() group by c.sequences) c;
-        records := pgchorus.first_page(secret);
-        if not is_usual then
-            preface := pgchorus.lock_records();
-            scan_sequences := true;
-        end if;
-    end if;
-    if records is not null and current_setting('transaction_read_only') = 'on' then
+    perform pgchorus.leave_receipt();
+    select bool_and(c.only_rows), string_agg(c.sequences, ',') into only_rows, defaults
+    from (select bool_and(kind in ('r', 'i')) as only_rows, c.sequences from pgchorus.capture c
+          where xid = pg_current_xact_id_if_assigned() group by c.sequences) c;
+    if only_rows is not null and current_setting('transaction_read_only') = 'on' then
         perform pgchorus.refuse('a transaction that became read-only after writing', 'Leave it read-write.');
     end if;
 
-    if scan_sequences then
+    sequences := string_to_array(defaults, ',');
+    if scan_sequences or pgchorus.routines_draw() or not only_rows then
         sequences := pgchorus.used_sequences();
         perform pgchorus.align(unnest(sequences));
-        preface := pgchorus.joined(preface, pgchorus.sequence_records(sequences));
-    elsif defaults is not null then
-        preface := pgchorus.sequence_records(string_to_array(defaults, ',')::oid[]);
     end if;
-    if records is null and preface is null then
+    drawn := case when sequences <> '{}' then pgchorus.sequence_records(sequences) end;
+    if only_rows is null and drawn is null then
         return null;
-    elsif isolation = 'serializable' then
-        preface := pgchorus.joined(preface, pgchorus.read_records());
     end if;
-    return pgchorus.encode('v', isolation, coalesce(visible, 0)::text) || coalesce(preface, '') || coalesce(records, '');
+
+    open remaining no scroll for
+    select pgchorus.encode(kind, old_key, new_key, subject, old, new, claims)
+    from (select * from pgchorus.capture where xid = pg_current_xact_id_if_assigned() order by cmin::text::bigint offset 0) _;
+    return pgchorus.footing() || coalesce(drawn, '')
+        || coalesce(case when not only_rows then pgchorus.lock_records() end, '')
+        || coalesce(case current_setting('transaction_isolation') when 'serializable' then pgchorus.read_records() end, '')
+        || pgchorus.page(secret);
 end $$;
 
--- nextval usually leaves no trace in its transaction, so one that a routine may have called has to be looked for.
-create function pgchorus.routines_draw() returns bool language plpgsql stable security definer as $$
+-- Does what collect does for the usual transaction, which has changed a few small rows, and returns null for any other.
+-- Under READ COMMITTED the proxy knows a good enough version, unless it `is_blind` to what the last statement waited for.
+create function pgchorus.glance(secret bytea, is_blind bool) returns bytea language plpgsql security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off as $$
+declare
+    records bytea;
+    defaults text;
 begin
-    return exists (select from pgchorus.mention where word operator(pg_catalog.=) 'sequence');
+    if not pgchorus.authenticate(secret) or pgchorus.leave_receipt() is null then
+        return null;
+    end if;
+    select case when count(*) = count(record) and count(*) < 200 then string_agg(record, '') end, string_agg(sequences, ',')
+    into records, defaults
+    from (select case when kind = 'r' and coalesce(octet_length(old), 0) + coalesce(octet_length(new), 0) < 20000
+                     then pgchorus.encode(kind, old_key, new_key, subject, old, new, claims) end as record, sequences
+          from pgchorus.capture where xid = pg_current_xact_id_if_assigned() limit 200) _;
+    if defaults is not null then
+        records := coalesce(pgchorus.sequence_records(string_to_array(defaults, ',')::oid[]), '') || records;
+    end if;
+    if is_blind or current_setting('transaction_isolation') <> 'read committed' then
+        return pgchorus.footing() || records;
+    end if;
+    return records;
 end $$;
+
+-- Whether a glance, taken before deferred triggers fired, has seen all that the transaction did.
+create function pgchorus.glance_suffices() returns bool language sql volatile
+return pgchorus.is_taken() and not pgchorus.has_untriggered() and not pgchorus.routines_draw()
+    and current_setting('transaction_isolation') <> 'serializable' and current_setting('transaction_read_only') = 'off';
+
+-- A commit is exempt from these.
+create function pgchorus.has_timeouts() returns bool language sql stable
+return current_setting('statement_timeout') <> '0' or current_setting('idle_in_transaction_session_timeout') <> '0';
 
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
-create function pgchorus.take(secret bytea, scan_sequences bool) returns bytea language plpgsql as $$
+create function pgchorus.take(secret bytea, scan_sequences bool, is_blind bool default true) returns bytea
+language plpgsql as $$
 declare
-    receipt pg_catalog.text;
+    records pg_catalog.bytea;
 begin
     if pg_catalog.pg_current_xact_id_if_assigned() is null and not scan_sequences and not pgchorus.routines_draw() then
         return null;
-    end if;
-    -- A commit is exempt from these. This call's timer is already running, so an empty result asks for another call.
-    if pg_catalog.current_setting('statement_timeout') operator(pg_catalog.<>) '0'
-        or pg_catalog.current_setting('idle_in_transaction_session_timeout') operator(pg_catalog.<>) '0'
-    then
+    elsif pgchorus.has_timeouts() then
+        -- This call's timer is already running, so an empty result asks for another call.
         set local statement_timeout = 0;
         set local idle_in_transaction_session_timeout = 0;
         return '';
     end if;
-    receipt := pgchorus.disarm(secret);
+    records := pgchorus.glance(secret, is_blind);
     set constraints all immediate;
+    if records is not null and not scan_sequences and pgchorus.glance_suffices() then
+        return records;
+    end if;
     return pgchorus.collect(secret, scan_sequences);
 end $$;
 

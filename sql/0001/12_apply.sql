@@ -63,6 +63,17 @@ begin
     end loop;
 end $$;
 
+-- The COPY that inserts a table's images, if that comes to the same as its own function does. Pins the settings for it.
+create function pgchorus.prepare_copy(name text) returns text language plpgsql as $$
+declare
+    relation constant pgchorus.relation := pgchorus.relation_named(name);
+begin
+    perform set_config(setting, value, true) from pgchorus.pin;
+    return (select format('copy %s from stdin (format csv)', name) from pg_attribute
+            where attrelid = relation.relid and attnum > 0 and not attisdropped
+            having bool_and(attgenerated = '') and not relation.materialized and not relation.untrusted);
+end $$;
+
 create function pgchorus.clear(name text) returns void language plpgsql as $$
 declare
     relation constant pgchorus.relation := pgchorus.relation_named(name);

@@ -42,7 +42,9 @@ alter table pgchorus.relation enable row level security;
 alter table pgchorus.mention enable row level security;
 grant usage on schema pgchorus to public;
 grant execute on function
-    pgchorus.take, pgchorus.routines_draw, pgchorus.disarm, pgchorus.collect, pgchorus.page, pgchorus.mark, pgchorus.realign,
+    pgchorus.take, pgchorus.routines_draw, pgchorus.has_timeouts, pgchorus.glance, pgchorus.glance_suffices, pgchorus.is_taken,
+    pgchorus.receipt, pgchorus.has_untriggered, pgchorus.changes, pgchorus.shared_changes,
+    pgchorus.collect, pgchorus.page, pgchorus.mark, pgchorus.realign,
     pgchorus.announce, pgchorus.record_command, pgchorus.caller, pgchorus.mode, pgchorus.introduce, pgchorus.tables_named,
     pgchorus.table_families, pgchorus.fail, pgchorus.greet, pgchorus.fate
 to public;

@@ -10,12 +10,14 @@ use std::time::Duration;
 use futures_util::{Stream, StreamExt};
 use openraft::EntryPayload;
 use openraft::raft::AppendEntriesRequest;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout};
 
 use super::format::Types;
 use crate::member::NodeId;
 
-const LONGEST_HOLD: Duration = Duration::from_millis(8);
+/// Nothing is held until requests come more often than this, and for longer than a burst.
+const LONGEST_HOLD: Duration = Duration::from_millis(20);
+const BURST: Duration = Duration::from_millis(100);
 /// A request that has grown this large is worth its own flush.
 const FULL_BYTES: usize = 64 << 10;
 
@@ -39,12 +41,14 @@ pub struct Cadence<S> {
     awaited: Option<u64>,
     /// One that could not be joined to the request before it.
     next: Option<Request>,
+    /// When the next request is due, plus the length of a burst.
+    busy_until: Instant,
 }
 
 impl<S: Stream<Item = Request> + Unpin> Cadence<S> {
     /// `requests` must be fused.
     pub fn new(requests: S, follower: NodeId, spare: Spare) -> Self {
-        Self { requests, follower, spare, awaited: None, next: None }
+        Self { requests, follower, spare, awaited: None, next: None, busy_until: Instant::now() }
     }
 
     pub async fn next(&mut self) -> Option<Request> {
@@ -52,9 +56,11 @@ impl<S: Stream<Item = Request> + Unpin> Cadence<S> {
             Some(next) => next,
             None => self.requests.next().await?,
         };
-        let (deadline, mut size_bytes) = (Instant::now() + LONGEST_HOLD, self.note(&held));
+        let mut size_bytes = self.note(&held);
         while size_bytes < FULL_BYTES && !self.is_urgent(&held) {
-            let Ok(Some(next)) = timeout_at(deadline, self.requests.next()).await else { break };
+            let patience = self.busy_until.saturating_duration_since(Instant::now() + BURST);
+            let next = if patience.is_zero() { None } else { timeout(patience, self.requests.next()).await.ok() };
+            let Some(Some(next)) = next else { break };
             let last = held.entries.last().map(|entry| entry.log_id).or(held.prev_log_id);
             if next.vote != held.vote || next.prev_log_id != last {
                 self.next = Some(next);
@@ -65,6 +71,8 @@ impl<S: Stream<Item = Request> + Unpin> Cadence<S> {
             held.leader_commit = next.leader_commit;
         }
         self.awaited = self.awaited.filter(|&awaited| held.leader_commit.is_none_or(|commit| commit.index < awaited));
+        let now = Instant::now();
+        self.busy_until = self.busy_until.clamp(now, now + BURST) + LONGEST_HOLD;
         Some(held)
     }
 

@@ -13,7 +13,7 @@ use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
 use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockWriteGuard, Semaphore, mpsc, watch};
-use tokio::time::{Instant, MissedTickBehavior, interval, sleep};
+use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until};
 use tracing::debug;
 
 use super::format::{Batch, message_bytes};
@@ -33,9 +33,7 @@ const QUEUE_BYTES: usize = 4 << 20;
 /// How much one node may have in the leader's log that is not yet committed.
 const MAX_UNCOMMITTED_BYTES: usize = 4 << 20;
 const MAX_UNCOMMITTED_ENTRIES: usize = 64;
-/// An entry costs a flush on several nodes, however little it holds. So proposals gather while one of their node's is
-/// under way, but for no longer than this, or distant nodes would pay a second round trip.
-const LONGEST_GATHERING: Duration = Duration::from_millis(2);
+const LONGEST_GATHERING: Duration = Duration::from_millis(20);
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// Each message holds its share of [`QUEUE_BYTES`], which is what bounds the channel.
@@ -156,24 +154,39 @@ impl Forwarder {
     }
 }
 
+/// An entry costs a flush on several nodes, however little it holds, so proposals gather while one is under way. They
+/// do so only for as long as the last entry took beyond the quickest: that is load, where the rest is distance.
+struct Gathering {
+    quickest: Duration,
+    limit: Duration,
+}
+
+impl Gathering {
+    fn note_commit(&mut self, took: Duration) {
+        self.quickest = self.quickest.min(took);
+        self.limit = (took - self.quickest).min(LONGEST_GATHERING);
+    }
+}
+
 /// Puts each batch in the log, until `batches` ends, `from` is no member or Raft turns one down.
 pub async fn submit(raft: &Raft, gate: &Gate, from: NodeId, batches: impl Stream<Item = Batch>) {
     let mut batches = pin!(batches.fuse());
-    let mut gathering = pin!(sleep(Duration::ZERO));
-    let mut is_gathering = false;
     let mut uncommitted = FuturesOrdered::new();
     let mut uncommitted_bytes = 0;
+    let (mut gathering, mut gather_until) = (Gathering { quickest: Duration::MAX, limit: Duration::ZERO }, None);
     let metrics = raft.metrics();
     loop {
         let has_room = uncommitted.len() < MAX_UNCOMMITTED_ENTRIES && uncommitted_bytes < MAX_UNCOMMITTED_BYTES;
         tokio::select! {
             biased;
-            Some(committed_bytes) = uncommitted.next() => match committed_bytes {
-                Some(bytes) => (uncommitted_bytes, is_gathering) = (uncommitted_bytes - bytes, false),
-                None => return,
-            },
-            () = &mut gathering, if is_gathering => is_gathering = false,
-            batch = batches.next(), if has_room && !is_gathering => {
+            Some(committed) = uncommitted.next() => {
+                let Some((bytes, took)) = committed else { return };
+                uncommitted_bytes -= bytes;
+                gathering.note_commit(took);
+                gather_until = gather_until.filter(|_| !uncommitted.is_empty());
+            }
+            () = sleep_until(gather_until.unwrap_or_else(Instant::now)), if gather_until.is_some() => gather_until = None,
+            batch = batches.next(), if has_room && gather_until.is_none() => {
                 let Some(mut batch) = batch else { return };
                 let mut bytes = batch.bytes();
                 while bytes < FULL_BATCH_BYTES && let Some(Some(more)) = batches.next().now_or_never() {
@@ -181,16 +194,18 @@ pub async fn submit(raft: &Raft, gate: &Gate, from: NodeId, batches: impl Stream
                     batch.messages.extend(more.messages);
                 }
                 batch.proposer = Some(from);
-                is_gathering = bytes < FULL_BATCH_BYTES;
-                gathering.as_mut().reset(Instant::now() + LONGEST_GATHERING);
                 let (responder, outcome) = ProgressResponder::complete_only();
                 let _open = gate.0.read().await;
                 let is_member = metrics.borrow_watched().membership_config.get_node(&from).is_some();
                 if !is_member || raft.client_write_ff(batch, Some(responder)).await.is_err() {
                     return;
                 }
+                let sent_at = Instant::now();
+                // The timer counts whole milliseconds.
+                let gathers = bytes < FULL_BATCH_BYTES && gathering.limit.as_millis() > 0;
+                gather_until = gathers.then(|| sent_at + gathering.limit);
                 uncommitted_bytes += bytes;
-                uncommitted.push_back(async move { matches!(outcome.await, Ok(Ok(_))).then_some(bytes) });
+                uncommitted.push_back(async move { matches!(outcome.await, Ok(Ok(_))).then(|| (bytes, sent_at.elapsed())) });
             }
         }
     }

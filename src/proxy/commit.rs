@@ -77,10 +77,11 @@ impl Session {
     }
 
     /// Goes out right behind the client's last statement, without waiting for its reply.
-    async fn call_take(&mut self) -> Result<Answer, Ending> {
+    async fn call_take(&mut self, is_blind: bool) -> Result<Answer, Ending> {
         if self.relay.failure.is_none() {
             let hints = self.transaction.hints;
-            let arguments = [self.proxy.replica.secret(), &[u8::from(hints.sets_sequence || hints.draws_sequence)]];
+            let scan_sequences = u8::from(hints.sets_sequence || hints.draws_sequence);
+            let arguments = [self.proxy.replica.secret(), &[scan_sequences], &[u8::from(is_blind)]];
             self.relay.call(self.greeting.take, &arguments, Audience::ProxyWithNotices);
         }
         self.answer().await
@@ -88,11 +89,12 @@ impl Session {
 
     async fn take(&mut self) -> Result<Take, Ending> {
         let replica = self.proxy.replica.clone();
-        let applied = replica.applied();
-        let mut answer = self.call_take().await?;
+        // A statement that is still running may be waiting for a row, and so for a later version than this.
+        let (applied, is_blind) = (replica.applied(), self.relay.is_executing());
+        let mut answer = self.call_take(is_blind).await?;
         // It has only lifted the session's timeouts.
         if answer.value.as_ref().and_then(first_value).is_some_and(<[u8]>::is_empty) {
-            answer = self.call_take().await?;
+            answer = self.call_take(is_blind).await?;
         }
         let (began, limit_bytes) = (self.transaction.began.unwrap_or_default(), self.proxy.limits.write_set_bytes);
         let mut capture = Capture::new(&replica, &self.greeting.database, began, applied);

@@ -95,6 +95,10 @@ impl Relay {
         self.replies.is_empty()
     }
 
+    pub fn is_executing(&self) -> bool {
+        self.replies.includes_execution()
+    }
+
     pub fn is_backlogged(&self) -> bool {
         self.server.output.len() > BACKLOG_BYTES
             || self.client.output.len() > BACKLOG_BYTES
@@ -105,7 +109,7 @@ impl Relay {
     pub fn is_worth_cancelling(&self) -> bool {
         let is_overdue =
             self.amendments.eviction.as_ref().is_some_and(|evicted| evicted.since.elapsed() > PREPARE_GRACE);
-        self.replies.includes_execution() || is_overdue && !self.is_settled()
+        self.is_executing() || is_overdue && !self.is_settled()
     }
 
     pub fn is_mid_message(&self) -> bool {

@@ -25,8 +25,9 @@ const CLOSE_ENOUGH: Duration = Duration::from_millis(500);
 const BATCH_WRITE_SETS: usize = 512;
 const BATCH_BYTES: usize = 1 << 20;
 
-/// A batch costs as much as several write sets. So while nobody waits, the next one starts no sooner than this.
-const BATCH_INTERVAL: Duration = Duration::from_millis(10);
+/// A batch costs as much as many write sets in it. So while nobody waits, the applier rests in proportion to its work.
+const REST_PER_BATCH: u32 = 20;
+const LONGEST_REST: Duration = Duration::from_millis(50);
 
 /// How many databases the applier stays connected to.
 const WRITERS: usize = 8;
@@ -121,9 +122,10 @@ impl Applier {
                 }
             }
             failpoint::reach("before-apply");
-            next_batch_at = Instant::now() + BATCH_INTERVAL;
+            let started = Instant::now();
             let applied = self.apply_some(&mut queue.make_contiguous()[..allowed]).await?;
             failpoint::reach("after-apply");
+            next_batch_at = started + (started.elapsed() * REST_PER_BATCH).min(LONGEST_REST);
             queue.drain(..applied);
         }
     }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
+use futures_util::SinkExt;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Statement};
@@ -90,6 +92,22 @@ fn calls<'a>(tables: &[TableChanges<'a>], manner: Manner) -> Vec<Call<'a>> {
     }
     calls.push(call);
     calls
+}
+
+/// Nothing, unless there are inserts alone. Between its parentheses an image is CSV, except that it doubles backslashes.
+fn as_csv(changes: &[Change]) -> Option<Bytes> {
+    let mut lines = Vec::new();
+    for change in changes {
+        let Change::Insert(row) = change else { return None };
+        let mut fields = row.image.strip_prefix('(')?.strip_suffix(')')?.as_bytes();
+        while let Some(place) = memchr::memchr(b'\\', fields) {
+            lines.extend_from_slice(&fields[..=place]);
+            fields = fields.get(place + 2..)?;
+        }
+        lines.extend_from_slice(fields);
+        lines.push(b'\n');
+    }
+    (!lines.is_empty()).then(|| lines.into())
 }
 
 impl<'a> Call<'a> {
@@ -228,14 +246,24 @@ impl Writer {
             }
         };
         let undo = self.force(vec![table], manner).await?;
+        let copy: Option<String> = self.client().query_one("select pgchorus.prepare_copy($1)", &[&table]).await?.get(0);
         for pass in passes {
             for &run in runs {
                 let bytes = spool.read(run)?;
-                let changes = Run::decode(&bytes)?.into_iter().filter_map(pass).collect();
-                self.send(&[TableChanges { table, changes }], manner).await?;
+                let changes: Vec<_> = Run::decode(&bytes)?.into_iter().filter_map(pass).collect();
+                match copy.as_ref().and_then(|copy| Some((copy, as_csv(&changes)?))) {
+                    Some((copy, lines)) => self.copy(copy, lines).await?,
+                    None => self.send(&[TableChanges { table, changes }], manner).await?,
+                }
             }
         }
         Ok(self.client().batch_execute(&undo).await?)
+    }
+
+    async fn copy(&self, statement: &str, lines: Bytes) -> Result<(), Error> {
+        let mut sink = std::pin::pin!(self.client().copy_in(statement).await?);
+        sink.send(lines).await?;
+        Ok(sink.finish().await.map(drop)?)
     }
 
     /// Prepares the tables for the manner, and returns the statements that undo that.
