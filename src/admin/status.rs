@@ -20,6 +20,7 @@ struct Line {
     name: String,
     address: String,
     role: &'static str,
+    weight: u32,
     state: &'static str,
     version: Option<u64>,
     /// In versions, behind the member that is furthest ahead.
@@ -54,7 +55,8 @@ pub async fn status(config: &Config) -> Result<Overview, Error> {
             Err(error) => ("unreachable", Some(error.to_string())),
         };
         let lag = version.map(|version| newest - version);
-        Line { name: contact.name, address: contact.address, role, state, version, lag, detail }
+        let weight = id.and_then(|id| view.weights.get(&id).copied()).unwrap_or(1);
+        Line { name: contact.name, address: contact.address, role, weight, state, version, lag, detail }
     };
     let members = contacts.into_iter().zip(answers).map(line).collect();
     Ok(Overview { members, takes_writes: view.health == Health::Serving && view.in_majority })
@@ -64,8 +66,9 @@ impl Overview {
     pub fn table(&self) -> String {
         let number = |number: Option<u64>| number.map_or("-".to_owned(), |number| number.to_string());
         let cells = |line: &Line| {
-            let Line { name, address, role, state, version, lag, detail } = line;
-            [name, address, *role, *state, &number(*version), &number(*lag), detail.as_deref().unwrap_or("")]
+            let Line { name, address, role, weight, state, version, lag, detail } = line;
+            let role = if *weight == 1 { (*role).to_owned() } else { format!("{role}*{weight}") };
+            [name, address, &role, *state, &number(*version), &number(*lag), detail.as_deref().unwrap_or("")]
                 .map(String::from)
         };
         let heading = ["NAME", "ADDRESS", "ROLE", "STATE", "VERSION", "LAG", ""].map(String::from);

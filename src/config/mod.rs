@@ -12,22 +12,27 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 
+use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
 use crate::member::SLOTS;
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 12] = [
     "name",
     "listen",
     "peer_listen",
     "state_dir",
     "postgres",
     "protocol",
+    "communication",
+    "weight",
     "members",
     "max_write_set",
     "max_log",
     "autocommit_retries",
 ];
+
+const VOTE_KEYS: [&str; 2] = ["communication", "weight"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
@@ -40,6 +45,9 @@ pub struct Config {
     /// A superuser's login, with exactly one host, exactly one port, and a database.
     pub postgres: tokio_postgres::Config,
     pub protocol: Protocol,
+    pub communication: Communication,
+    /// How many votes this node casts.
+    pub weight: u32,
     /// The `host:port` of each node's peer port, by name. It holds this node too.
     pub members: BTreeMap<String, String>,
     pub max_write_set_bytes: usize,
@@ -48,17 +56,31 @@ pub struct Config {
 }
 
 /// How the cluster decides which transactions commit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Protocol {
     /// Every node tests each write set against those that were ordered before it
     #[default]
     Certify,
+    /// Each write set is put to a vote by its own node, with no leader
+    Vote,
+}
+
+/// How a request travels among the voters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, clap::ValueEnum)]
+pub enum Communication {
+    /// To all at once, which is the quickest.
+    #[default]
+    Broadcast,
+    /// From one to the next, which takes the fewest messages.
+    Chain,
 }
 
 impl fmt::Display for Protocol {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Certify => "certify",
+            Self::Vote => "vote",
         })
     }
 }
@@ -110,10 +132,16 @@ impl Config {
             return Err(Problem::key("peer_listen", "is the same as `listen`; give each a port of its own"));
         }
         let login = |value: &Value| postgres::login(values::string(value)?, environment);
+        let protocol = file.optional("protocol", values::choice)?.unwrap_or_default();
+        if let Some(key) = VOTE_KEYS.iter().find(|&&key| protocol != Protocol::Vote && file.0.contains_key(key)) {
+            return Err(Problem::key(key, "applies only to protocol = \"vote\"; remove it"));
+        }
         Ok(Self {
             state_dir: folder.join(file.required("state_dir", "\"state\"", values::folder)?),
             postgres: file.required("postgres", postgres::EXAMPLE, login)?,
-            protocol: file.optional("protocol", values::protocol)?.unwrap_or_default(),
+            protocol,
+            communication: file.optional("communication", values::choice)?.unwrap_or_default(),
+            weight: file.optional("weight", values::weight)?.unwrap_or(1),
             members: file.members(&name, &peer_listen)?,
             max_write_set_bytes: file.optional("max_write_set", values::write_set_bytes)?.unwrap_or(512 << 20),
             max_log_bytes: file.optional("max_log", values::log_bytes)?.unwrap_or(1 << 30),

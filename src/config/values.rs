@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use clap::ValueEnum;
 use toml::Value;
 
-use super::{Complaint, Protocol};
+use super::Complaint;
 
 /// A write set must fit in one PostgreSQL message, of at most 1 GiB, with room to spare for framing.
 const WRITE_SET_LIMIT_BYTES: usize = 1000 << 20;
 /// The log is freed in chunks of half this size.
 const LEAST_LOG_BYTES: usize = 32 << 20;
+const MOST_WEIGHT: u32 = 1000;
 const NAME_LIMIT_BYTES: usize = 63;
 
 pub(super) fn string(value: &Value) -> Result<&str, Complaint> {
@@ -55,11 +56,17 @@ pub(super) fn folder(value: &Value) -> Result<PathBuf, Complaint> {
     }
 }
 
-pub(super) fn protocol(value: &Value) -> Result<Protocol, Complaint> {
-    Protocol::from_str(string(value)?, true).map_err(|_| {
-        let known: Vec<_> = Protocol::value_variants().iter().map(|protocol| format!("\"{protocol}\"")).collect();
-        format!("names no protocol of this version; write {}, or leave it out", known.join(" or "))
+pub(super) fn choice<T: ValueEnum>(value: &Value) -> Result<T, Complaint> {
+    T::from_str(string(value)?, true).map_err(|_| {
+        let known = T::value_variants().iter().filter_map(T::to_possible_value);
+        let known: Vec<_> = known.map(|choice| format!("\"{}\"", choice.get_name())).collect();
+        format!("is none that this version has; write {}, or leave it out", known.join(" or "))
     })
+}
+
+pub(super) fn weight(value: &Value) -> Result<u32, Complaint> {
+    let weight = count(value).ok().filter(|weight| (1..=MOST_WEIGHT).contains(weight));
+    weight.ok_or_else(|| format!("must be a whole number from 1 to {MOST_WEIGHT}; write it without quotes"))
 }
 
 pub(super) fn count(value: &Value) -> Result<u32, Complaint> {

@@ -24,6 +24,10 @@ impl Roll {
         self.weights.get(&id).copied().unwrap_or(1)
     }
 
+    pub fn weights(&self) -> &BTreeMap<NodeId, u32> {
+        &self.weights
+    }
+
     pub fn set_weight(&mut self, id: NodeId, weight: u32) {
         self.weights.insert(id, weight);
         self.weights.retain(|id, weight| *weight != 1 && self.members.contains_key(id));
@@ -78,6 +82,14 @@ impl Roll {
         Ok(())
     }
 
+    /// Gives a member that has just been admitted the id, and the vote, of the one that it replaced.
+    pub fn reinstate(&mut self, admitted: NodeId, former: NodeId) {
+        let (member, weight) = (self.members.remove(&admitted), self.weight(admitted));
+        self.members.extend(member.map(|member| (former, member)));
+        self.voters.insert(former);
+        self.set_weight(former, weight);
+    }
+
     fn promote(&mut self, id: NodeId) -> Result<(), Refusal> {
         if !self.members.contains_key(&id) {
             return Err(Refusal::UnknownId(id));
@@ -99,7 +111,7 @@ impl Roll {
         Ok(())
     }
 
-    fn require_majority(&self, reachable: &BTreeSet<NodeId>) -> Result<(), Refusal> {
+    pub fn require_majority(&self, reachable: &BTreeSet<NodeId>) -> Result<(), Refusal> {
         if self.is_majority(|id| reachable.contains(&id)) {
             return Ok(());
         }

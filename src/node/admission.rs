@@ -25,7 +25,7 @@ const ATTEMPTS_BEFORE_WARNING: u32 = 50;
 #[derive(Serialize, Deserialize)]
 enum Request {
     Enquire,
-    Admit { id: NodeId, name: String, address: String, platform: Platform },
+    Admit { id: NodeId, name: String, address: String, weight: u32, platform: Platform },
 }
 
 /// What a node says of itself to anyone who enquires. `None` if it is in no cluster.
@@ -49,7 +49,11 @@ pub enum Quest {
 
 #[derive(Serialize, Deserialize)]
 enum Admission {
-    Granted { slot: u8 },
+    /// The id is not the one asked for if the node is to go on under that of its earlier life.
+    Granted {
+        id: NodeId,
+        slot: u8,
+    },
     NotNow(String),
     Refused(String),
 }
@@ -80,7 +84,7 @@ pub async fn is_disowned(config: &Config, known: &[String], cluster: u128, this_
 
 /// Makes this node a cluster of one, with whatever its server holds.
 pub async fn found(config: &Config, state: &mut State) -> Result<(), Error> {
-    let seat = Seat::new(rand::random::<u128>().max(1), 0, true);
+    let seat = Seat { is_founder: true, ..Seat::new(rand::random::<u128>().max(1), config.protocol, 0) };
     state.identity.server(config).found(&state.identity.enrolment(seat)).await?;
     Ok(state.take_seat(seat)?)
 }
@@ -145,11 +149,12 @@ async fn try_for_seat(config: &Config, state: &mut State, quest: Quest) -> Resul
 
     check_overwrite(&server, state, cluster).await?;
     let (id, name) = (state.identity.id, config.name.clone());
-    let request = Request::Admit { id, address: config.members[&name].clone(), name, platform };
+    let request = Request::Admit { id, address: config.members[&name].clone(), name, weight: config.weight, platform };
     match async { open(&address, &greeting(config, 0)).await?.ask(&request).await }.await {
-        Ok(Admission::Granted { slot }) => {
+        Ok(Admission::Granted { id, slot }) => {
             failpoint::reach("admitted");
-            Ok(Ok(state.take_seat(Seat::new(cluster, slot, false))?))
+            let is_returning = std::mem::replace(&mut state.identity.id, id) != id;
+            Ok(Ok(state.take_seat(Seat { is_returning, ..Seat::new(cluster, config.protocol, slot) })?))
         }
         Ok(Admission::Refused(reason)) => Err(Error::Refused(format!("the cluster refuses this node: {reason}"))),
         Ok(Admission::NotNow(reason)) => Ok(Err(reason)),
@@ -185,14 +190,14 @@ impl Node {
                 let is_serving = in_majority && self.replica.health() == Health::Serving;
                 caller.say(&Some(Standing { cluster, id, members, in_majority, is_serving })).await
             }
-            Request::Admit { id, name, address, platform } => {
-                let admission = caller.busy(self.admit(id, name, address, &platform)).await?;
+            Request::Admit { id, name, address, weight, platform } => {
+                let admission = caller.busy(self.admit(id, name, address, weight, &platform)).await?;
                 caller.say(&admission).await
             }
         }
     }
 
-    async fn admit(&self, id: NodeId, name: String, address: String, platform: &Platform) -> Admission {
+    async fn admit(&self, id: NodeId, name: String, address: String, weight: u32, platform: &Platform) -> Admission {
         match self.replica.server().platform().await.map(|ours| ours.mismatch(platform)) {
             Ok(None) => {}
             Ok(Some(mismatch)) => return Admission::Refused(mismatch),
@@ -209,13 +214,9 @@ impl Node {
                 return Admission::Refused(format!("a node named {name} is running at {address}; choose another name"));
             }
         }
-        match self
-            .protocol
-            .change_members(Change::Admit { id, name, address, weight: 1 })
-            .await
-            .map(|members| members.get(&id).cloned())
-        {
-            Ok(Some(member)) => Admission::Granted { slot: member.slot },
+        let changed = self.protocol.change_members(Change::Admit { id, name: name.clone(), address, weight }).await;
+        match changed.map(|members| members.into_iter().find(|(_, member)| member.name == name)) {
+            Ok(Some((id, member))) => Admission::Granted { id, slot: member.slot },
             Ok(None) => Admission::NotNow("it was removed again at once".into()),
             Err(refusal) if refusal.is_passing() => Admission::NotNow(refusal.to_string()),
             Err(refusal) => Admission::Refused(refusal.to_string()),

@@ -1,6 +1,7 @@
 //! Wires one node together, and owns its start and its end.
 
 mod admission;
+mod engine;
 mod keeper;
 pub mod offline;
 pub mod operator;
@@ -15,14 +16,13 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, watch};
 
 use self::admission::Quest;
+use self::engine::{Engine, Work};
 pub use self::state::Identity;
 use self::state::State;
 use crate::config::Config;
-use crate::member::Member;
-use crate::order::{self, Order};
+use crate::order;
 use crate::peer::{Conversation, Greeting, Listener, Service};
-use crate::protocol::Protocol;
-use crate::protocol::certify::{self, Certify};
+use crate::protocol::{Protocol, certify, vote};
 use crate::proxy::{Limits, Proxy};
 use crate::replica::{self, Health, Replica};
 
@@ -45,6 +45,10 @@ pub enum Error {
     #[error(transparent)]
     Certify(#[from] certify::Error),
     #[error(transparent)]
+    Vote(#[from] vote::Error),
+    #[error(transparent)]
+    Journal(#[from] vote::JournalError),
+    #[error(transparent)]
     Replica(#[from] replica::Error),
 }
 
@@ -59,8 +63,8 @@ struct Node {
 /// A node that takes part in its cluster's protocol.
 struct Seated {
     node: Arc<Node>,
-    order: Order,
-    certify: tokio::task::JoinHandle<Result<std::convert::Infallible, certify::Error>>,
+    engine: Engine,
+    work: tokio::task::JoinHandle<Result<std::convert::Infallible, Error>>,
     state: Mutex<State>,
 }
 
@@ -90,7 +94,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
     let state = State::open(&config)?;
     let clients = TcpListener::bind(&config.listen).await;
     let clients = clients.map_err(|source| Error::Listen { key: "listen", address: config.listen.clone(), source })?;
-    let Seated { node, order, certify, state } = tokio::select! {
+    let Seated { node, engine, work, state } = tokio::select! {
         seated = take_part(&config, state, Quest::JoinOrFound) => seated?,
         never = Proxy::turn_away(&clients) => match never {},
         () = &mut stop => return Ok(()),
@@ -101,11 +105,11 @@ pub async fn run(config: Config) -> Result<(), Error> {
     tokio::spawn(Arc::clone(&proxy).serve(clients));
     let outcome = tokio::select! {
         () = async { stop.await; proxy.drain().await } => Ok(()),
-        Ok(Err(error)) = certify => Err(error.into()),
+        Ok(Err(error)) = work => Err(error),
         Err(error) = node.keep_replica(&state) => Err(error),
         Err(error) = node.keep_seat(&config, &state) => Err(error),
     };
-    order.shutdown().await;
+    engine.shutdown().await;
     outcome
 }
 
@@ -141,13 +145,13 @@ pub async fn join(
 
     let stop = stop_signal()?;
     let joining = async {
-        let Seated { node, order, certify, state } = take_part(&config, state, quest).await?;
+        let Seated { node, engine, work, state } = take_part(&config, state, quest).await?;
         watch(node.replica.watch_health());
         let outcome = tokio::select! {
             copied = node.copy(&state) => copied,
-            Ok(Err(error)) = certify => Err(error.into()),
+            Ok(Err(error)) = work => Err(error),
         };
-        order.shutdown().await;
+        engine.shutdown().await;
         outcome
     };
     tokio::select! {
@@ -156,35 +160,33 @@ pub async fn join(
     }
 }
 
-fn order_settings(config: &Config, state: &State, seat: state::Seat) -> order::Settings {
-    let founder = seat.is_founder.then(|| member(config, seat));
-    order::Settings { id: state.identity.id, folder: state.log(), greeting: greeting(config, seat.cluster), founder }
-}
-
-fn member(config: &Config, seat: state::Seat) -> Member {
-    Member { name: config.name.clone(), address: config.members[&config.name].clone(), slot: seat.slot }
-}
-
-/// Opens the log, first finding a seat if the node has none or has lost the log that went with it.
-async fn open_log(config: &Config, state: &mut State, mut quest: Quest) -> Result<(Order, state::Seat), Error> {
+/// Starts the protocol, first finding a seat if the node has none or has lost the log that went with it.
+async fn start_engine(
+    config: &Config,
+    state: &mut State,
+    mut quest: Quest,
+) -> Result<(Protocol, Engine, Work, state::Seat), Error> {
     loop {
         let Some(seat) = state.identity.seat else {
             admission::find_seat(config, state, quest).await?;
             continue;
         };
-        let problem = if seat.has_log && !Order::has_log(&state.log()) {
+        let now_s = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |now| now.as_secs());
+        state.identity.starts = now_s.max(state.identity.starts + 1);
+        let (protocol, inbox) = Protocol::new(state.identity.id);
+        let problem = if seat.has_log && !engine::has_log(config, state) {
             format!("the log in {} is gone", state.log().display())
         } else {
-            match Order::start(order_settings(config, state, seat)).await {
-                Err(error @ order::Error::Damaged { .. }) => error.to_string(),
-                order => return Ok((order?, seat)),
+            match Engine::start(config, state, seat, inbox).await {
+                Err(error) if error.is_damaged_log() => error.to_string(),
+                started => return started.map(|(engine, work)| (protocol, engine, work, seat)),
             }
         };
         if state.identity.peers.len() < 2 {
             let remedy = "with no other member to copy from, run `pgchorus uninstall --force` and then `pgchorus init`";
             return Err(Error::Refused(format!("{problem}; {remedy}")));
         }
-        tracing::warn!("{problem}; this node will join again as a new member");
+        tracing::warn!("{problem}; this node will join again");
         state.forget_seat();
         if quest == Quest::JoinOrFound {
             quest = Quest::JoinAny;
@@ -193,26 +195,20 @@ async fn open_log(config: &Config, state: &mut State, mut quest: Quest) -> Resul
 }
 
 async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Seated, Error> {
-    let (order, seat) = open_log(config, &mut state, quest).await?;
+    let (protocol, engine, work, seat) = start_engine(config, &mut state, quest).await?;
     state.identity.seat = Some(state::Seat { has_log: true, ..seat });
-    let now_s = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |now| now.as_secs());
-    state.identity.starts = now_s.max(state.identity.starts + 1);
     state.save()?;
 
-    let Identity { id, starts, .. } = state.identity;
-    let (protocol, inbox) = Protocol::new(id);
-    let settings =
-        certify::Settings { node: id, starts, checkpoint: state.checkpoint(), max_log_bytes: config.max_log_bytes };
-    let certify = tokio::spawn(Certify::new(settings, order.clone(), inbox).run());
+    let work = tokio::spawn(work);
     let replica = Replica::new(state.identity.server(config), state.identity.enrolment(seat));
     let node = Arc::new(Node { greeting: greeting(config, seat.cluster), protocol, replica, rebuild: Notify::new() });
 
-    let (served_order, served_node) = (order.clone(), Arc::clone(&node));
+    let (served_engine, served_node) = (engine.clone(), Arc::clone(&node));
     tokio::spawn(bind_peers(config, seat.cluster).await?.serve(move |service, connection| {
         let node = Arc::clone(&served_node);
         // A caller that goes away is its own concern.
         match service {
-            Service::Order => served_order.accept(connection),
+            Service::Order | Service::Vote => served_engine.accept(service, connection),
             Service::Operator => {
                 drop(tokio::spawn(async move { node.answer_operator(Conversation(connection)).await }))
             }
@@ -221,5 +217,5 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
             }
         }
     }));
-    Ok(Seated { node, order, certify, state: Mutex::new(state) })
+    Ok(Seated { node, engine, work, state: Mutex::new(state) })
 }

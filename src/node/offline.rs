@@ -1,10 +1,8 @@
 //! What an operator can do to a node that is not running.
 
 use super::state::{Seat, State};
-use super::{Error, admission, member, order_settings};
+use super::{Error, admission, engine};
 use crate::config::Config;
-use crate::order::{LogIndex, Order};
-use crate::protocol::certify;
 use crate::replica;
 
 /// Makes the node a cluster of one, with all that its server holds.
@@ -28,7 +26,7 @@ async fn survivor(config: &Config) -> Result<(State, Seat), Error> {
     let seat = state.identity.seat.filter(|seat| seat.has_log);
     let seat = seat.ok_or_else(|| Error::Refused("this node has never run in a cluster".into()))?;
     match state.identity.server(config).version(&state.identity.enrolment(seat)).await {
-        Ok(version) if version >= certify::oldest_usable_version(&state.checkpoint())? => Ok((state, seat)),
+        Ok(version) if engine::can_replay_from(config, &state, seat, version)? => Ok((state, seat)),
         Ok(_) | Err(replica::Error::NeedsCopy) => {
             Err(Error::Refused("this node needs a full copy itself; recover from another survivor".into()))
         }
@@ -36,9 +34,10 @@ async fn survivor(config: &Config) -> Result<(State, Seat), Error> {
     }
 }
 
-/// The term and index of the last entry in the node's log. Of several survivors, the greatest has lost the least.
-pub async fn log_position(config: &Config) -> Result<(u64, LogIndex), Error> {
-    Ok(Order::last_position(&survivor(config).await?.0.log())?.unwrap_or_default())
+/// The term and number of the last entry in the node's log.
+pub async fn log_position(config: &Config) -> Result<(u64, u64), Error> {
+    let (state, seat) = survivor(config).await?;
+    engine::log_position(config, &state, seat)
 }
 
 /// Makes the node the only member of its cluster. The cluster gets a new id, so that no former member can talk to it.
@@ -52,7 +51,7 @@ pub async fn recover(config: &Config) -> Result<(), Error> {
     let seat = Seat { cluster: rand::random::<u128>().max(1), ..seat };
     (state.identity.seat, state.identity.peers) = (Some(seat), Vec::new());
     state.save()?;
-    Ok(Order::reform(&order_settings(config, &state, seat), member(config, seat)).await?)
+    engine::reform(config, &state, seat).await
 }
 
 /// Returns the databases that were cleaned.

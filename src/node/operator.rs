@@ -47,6 +47,8 @@ pub struct Status {
     pub in_majority: bool,
     pub members: Members,
     pub voters: Vec<NodeId>,
+    /// Only those that are not 1.
+    pub weights: BTreeMap<NodeId, u32>,
     pub leader: Option<NodeId>,
 }
 
@@ -111,6 +113,7 @@ impl Node {
             in_majority: view.in_majority,
             members: view.members,
             voters: view.voters.into_iter().collect(),
+            weights: view.weights,
             leader: view.leader,
         }
     }

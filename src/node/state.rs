@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | `node.json` | The [`Identity`] |
 //! | `log/` | The replicated log, and this node's votes |
-//! | `checkpoint` | The protocol's state at a place in the log |
+//! | `checkpoint` | Under `certify`, its state at a place in the log |
 
 use std::fs::{self, File, TryLockError};
 use std::io;
@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::Config;
+use crate::config::{Config, Protocol};
 use crate::files;
 use crate::member::NodeId;
 use crate::replica::{Enrolment, Server};
@@ -31,6 +31,8 @@ pub enum Error {
     Format(PathBuf, u32),
     #[error("{path} belongs to node {owner}; give each node a state_dir of its own")]
     Foreign { path: PathBuf, owner: String },
+    #[error("this node's cluster runs the protocol \"{0}\", which cannot be changed; set `protocol` back to that")]
+    Protocol(Protocol),
 }
 
 fn at(path: &Path) -> impl FnOnce(io::Error) -> Error {
@@ -59,8 +61,11 @@ pub struct Identity {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Seat {
     pub cluster: u128,
+    pub protocol: Protocol,
     pub slot: u8,
     pub is_founder: bool,
+    /// It took over the id of a member that had lost its state, and with that the votes cast under it.
+    pub is_returning: bool,
     /// From then on, a missing log means lost votes, and the node may not go on under its id.
     pub has_log: bool,
     /// It has been told that it is no longer a member.
@@ -68,8 +73,8 @@ pub struct Seat {
 }
 
 impl Seat {
-    pub fn new(cluster: u128, slot: u8, is_founder: bool) -> Self {
-        Self { cluster, slot, is_founder, has_log: false, is_removed: false }
+    pub fn new(cluster: u128, protocol: Protocol, slot: u8) -> Self {
+        Self { cluster, protocol, slot, is_founder: false, is_returning: false, has_log: false, is_removed: false }
     }
 }
 
@@ -136,6 +141,9 @@ impl State {
         match Identity::read(&folder)? {
             Some(identity) if identity.name != config.name => {
                 Err(Error::Foreign { path: folder, owner: identity.name })
+            }
+            Some(Identity { seat: Some(seat), .. }) if seat.protocol != config.protocol => {
+                Err(Error::Protocol(seat.protocol))
             }
             Some(identity) => Ok(Self { folder, identity, _lock: lock }),
             None => {

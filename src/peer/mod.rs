@@ -20,7 +20,7 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, warn};
 
-pub use self::connection::Connection;
+pub use self::connection::{Connection, Receiver, Sender};
 pub use self::conversation::Conversation;
 pub use self::handshake::Mismatch;
 pub use self::throttle::Throttle;
@@ -48,6 +48,7 @@ pub enum Service {
     Operator,
     /// For nodes that are not members yet, and so the only one that is open to callers of another cluster.
     Admission,
+    Vote,
 }
 
 #[derive(Debug, thiserror::Error)]

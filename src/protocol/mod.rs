@@ -8,8 +8,9 @@ mod decided;
 mod feed;
 mod pace;
 mod stall;
+pub mod vote;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -56,6 +57,13 @@ pub struct Source {
     pub is_this_node: bool,
 }
 
+impl Source {
+    /// For a conflict whose winner cannot be named.
+    fn unknown() -> Self {
+        Self { id: NodeId::default(), name: "(unknown)".into(), is_this_node: false }
+    }
+}
+
 /// The write sets that the replica needs are no longer kept. Only a full copy can help it.
 #[derive(Debug)]
 pub struct TooFarBehind;
@@ -76,14 +84,19 @@ pub struct Progress {
 pub struct View {
     pub members: Members,
     pub voters: BTreeSet<NodeId>,
+    /// Only those that are not 1.
+    pub weights: BTreeMap<NodeId, u32>,
     pub leader: Option<NodeId>,
     pub in_majority: bool,
 }
 
-impl View {
-    fn name_of(&self, node: NodeId) -> Arc<str> {
-        self.members.get(&node).map_or("(since removed)", |member| &member.name).into()
-    }
+fn name_among(members: &Members, node: NodeId) -> Arc<str> {
+    members.get(&node).map_or("(since removed)", |member| &member.name).into()
+}
+
+/// The id of a commit in doubt is three numbers in hexadecimal, whose meaning is the protocol's own.
+fn parse_id(id: &str) -> Option<[u64; 3]> {
+    id.trim().split('-').map(|part| u64::from_str_radix(part, 16).ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
 }
 
 /// Lifts its fence when dropped.
@@ -141,7 +154,7 @@ impl Protocol {
     }
 
     pub fn name_of(&self, node: NodeId) -> Arc<str> {
-        self.view.borrow().name_of(node)
+        name_among(&self.view.borrow().members, node)
     }
 
     /// The call is made at once, and not when the answer is first awaited.

@@ -16,7 +16,7 @@ pub use self::net::net;
 pub use self::sequencer::{Sequencer, Stamp};
 
 /// A place in the cluster's one history. Version `n` is the state after the `n`th commit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Version(pub u64);
 
 impl Version {

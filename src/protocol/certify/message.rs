@@ -66,10 +66,8 @@ impl FromStr for Ticket {
     type Err = ();
 
     fn from_str(id: &str) -> Result<Self, ()> {
-        match id.trim().split('-').map(|part| u64::from_str_radix(part, 16)).collect::<Vec<_>>()[..] {
-            [Ok(node), Ok(run), Ok(number)] => Ok(Self { node: NodeId(node), run, number }),
-            _ => Err(()),
-        }
+        let [node, run, number] = crate::protocol::parse_id(id).ok_or(())?;
+        Ok(Self { node: NodeId(node), run, number })
     }
 }
 

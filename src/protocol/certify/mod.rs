@@ -199,7 +199,7 @@ impl Certify {
 
     fn follow_status(&mut self) {
         let Status { leader, epoch, in_majority, members, voters } = self.status.borrow_and_update().clone();
-        self.inbox.view.send_replace(View { members, voters, leader, in_majority });
+        self.inbox.view.send_replace(View { members, voters, leader, in_majority, ..View::default() });
         self.proposer.set_link(in_majority.then_some(epoch));
         self.proposer.tend(self.is_reading());
     }
@@ -322,6 +322,6 @@ impl Certify {
     }
 
     fn source(&self, id: NodeId) -> Source {
-        Source { id, name: self.inbox.view.borrow().name_of(id), is_this_node: id == self.node }
+        Source { id, name: super::name_among(&self.inbox.view.borrow().members, id), is_this_node: id == self.node }
     }
 }

@@ -1,0 +1,119 @@
+//! The one place that knows which protocol runs.
+
+use std::convert::Infallible;
+
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, TryFutureExt};
+
+use super::state::{Seat, State};
+use super::{Error, greeting};
+use crate::config::{Config, Protocol};
+use crate::member::Member;
+use crate::order::{self, Order};
+use crate::peer::{Connection, Service};
+use crate::protocol::Inbox;
+use crate::protocol::certify::{self, Certify};
+use crate::protocol::vote::{self, Beginning, Vote};
+use crate::writeset::Version;
+
+/// A handle on a running protocol.
+#[derive(Clone)]
+pub enum Engine {
+    Certify(Order),
+    Vote(vote::Door),
+}
+
+/// What drives the protocol. It ends only in an error that the node cannot outlive.
+pub type Work = BoxFuture<'static, Result<Infallible, Error>>;
+
+impl Engine {
+    pub async fn start(config: &Config, state: &State, seat: Seat, inbox: Inbox) -> Result<(Self, Work), Error> {
+        match config.protocol {
+            Protocol::Certify => {
+                let order = Order::start(order_settings(config, state, seat)).await?;
+                let (node, starts, checkpoint) = (state.identity.id, state.identity.starts, state.checkpoint());
+                let settings = certify::Settings { node, starts, checkpoint, max_log_bytes: config.max_log_bytes };
+                Ok((Self::Certify(order.clone()), Certify::new(settings, order, inbox).run().err_into().boxed()))
+            }
+            Protocol::Vote => {
+                let beginning = if seat.is_founder {
+                    Beginning::Founding(member(config, seat))
+                } else {
+                    let mut addresses: Vec<_> = config.members.values().chain(&state.identity.peers).cloned().collect();
+                    addresses.retain(|address| *address != config.members[&config.name]);
+                    Beginning::Joining { addresses, is_returning: seat.is_returning }
+                };
+                let vote = Vote::open(&vote_settings(config, state, seat), beginning, inbox).await?;
+                Ok((Self::Vote(vote.door()), vote.run().err_into().boxed()))
+            }
+        }
+    }
+
+    pub fn accept(&self, service: Service, connection: Connection) {
+        match (self, service) {
+            (Self::Certify(order), Service::Order) => order.accept(connection),
+            (Self::Vote(door), Service::Vote) => door.accept(connection),
+            _ => {}
+        }
+    }
+
+    pub async fn shutdown(&self) {
+        if let Self::Certify(order) = self {
+            order.shutdown().await;
+        }
+    }
+}
+
+impl Error {
+    pub(super) fn is_damaged_log(&self) -> bool {
+        matches!(self, Self::Order(order::Error::Damaged { .. }) | Self::Journal(vote::JournalError::Damaged(_)))
+    }
+}
+
+pub fn has_log(config: &Config, state: &State) -> bool {
+    match config.protocol {
+        Protocol::Certify => Order::has_log(&state.log()),
+        Protocol::Vote => vote::has_log(&state.log()),
+    }
+}
+
+/// Whether the node's own log can bring a database at `version` up to date.
+pub fn can_replay_from(config: &Config, state: &State, seat: Seat, version: Version) -> Result<bool, Error> {
+    Ok(match config.protocol {
+        Protocol::Certify => version >= certify::oldest_usable_version(&state.checkpoint())?,
+        Protocol::Vote => vote_settings(config, state, seat).can_replay_from(version)?,
+    })
+}
+
+/// A term and an entry. Of several survivors, the one with the greatest has lost the least.
+pub fn log_position(config: &Config, state: &State, seat: Seat) -> Result<(u64, u64), Error> {
+    Ok(match config.protocol {
+        Protocol::Certify => Order::last_position(&state.log())?.map_or((0, 0), |(term, index)| (term, index.0)),
+        Protocol::Vote => vote_settings(config, state, seat).position()?,
+    })
+}
+
+/// Makes the node the only member.
+pub async fn reform(config: &Config, state: &State, seat: Seat) -> Result<(), Error> {
+    let member = member(config, seat);
+    match config.protocol {
+        Protocol::Certify => Order::reform(&order_settings(config, state, seat), member).await?,
+        Protocol::Vote => vote_settings(config, state, seat).reform(member).await?,
+    }
+    Ok(())
+}
+
+fn order_settings(config: &Config, state: &State, seat: Seat) -> order::Settings {
+    let founder = seat.is_founder.then(|| member(config, seat));
+    order::Settings { id: state.identity.id, folder: state.log(), greeting: greeting(config, seat.cluster), founder }
+}
+
+fn vote_settings(config: &Config, state: &State, seat: Seat) -> vote::Settings {
+    let Config { communication, weight, max_log_bytes, .. } = *config;
+    let (node, folder, greeting) = (state.identity.id, state.log(), greeting(config, seat.cluster));
+    vote::Settings { node, folder, greeting, communication, weight, max_log_bytes }
+}
+
+fn member(config: &Config, seat: Seat) -> Member {
+    Member { name: config.name.clone(), address: config.members[&config.name].clone(), slot: seat.slot }
+}

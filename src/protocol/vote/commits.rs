@@ -1,0 +1,157 @@
+//! Takes this node's write sets through the vote, as often as it takes to accept them or to find a true conflict.
+//!
+//! A claim holds as of its snapshot, which is a version of this node. If nothing delivered since conflicts with it,
+//! its base variables still have the timestamps that they had then, and the request can name the present as its base.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::oneshot;
+
+use super::inquiries::Receipt;
+use super::notices::Notices;
+use super::rules::{Id, Motion};
+use super::{Entry, Voter, clock, source};
+use crate::protocol::pace::LONGEST_WAIT;
+use crate::protocol::{Origin, Source, Verdict};
+use crate::writeset::{Mode, Sequencer, Stamp, Version, WriteSet};
+
+const KEYS_PER_GENERATION: usize = 100_000;
+
+/// How long a write set goes on being turned down, or waiting for a pending request, before that counts as a conflict.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// One attempt of a large write set can take all that time.
+const LEAST_REJECTIONS: u32 = 3;
+
+struct Commit {
+    write_set: Arc<WriteSet>,
+    origin: Origin,
+    verdict: oneshot::Sender<Verdict>,
+    arrived: Instant,
+    rejections: u32,
+    /// It was rejected at this version. Another attempt waits for news, or for a tick.
+    rests_at: Option<Version>,
+}
+
+/// Why new requests should wait.
+#[derive(Clone, Copy)]
+pub struct Restraints {
+    pub is_quiet_asked: bool,
+    pub is_replica_lagging: bool,
+}
+
+pub struct Commits {
+    sequencer: Sequencer,
+    /// The sequencer knows nothing up to this.
+    horizon: Stamp,
+    waiting: VecDeque<Commit>,
+    open: BTreeMap<Id, Commit>,
+}
+
+impl Commits {
+    pub fn new(voter: &Voter) -> Self {
+        let horizon = Stamp { version: voter.cut().version(), origin: voter.this() };
+        let sequencer = Sequencer::new(KEYS_PER_GENERATION);
+        Self { sequencer, horizon, waiting: VecDeque::new(), open: BTreeMap::new() }
+    }
+
+    /// For when the versions so far have ceased to be those of the database.
+    pub fn start_afresh(&mut self, voter: &Voter) {
+        std::mem::replace(self, Self::new(voter)).abandon(voter.memory().life);
+    }
+
+    pub fn add(&mut self, write_set: Arc<WriteSet>, origin: Origin, verdict: oneshot::Sender<Verdict>, now: Instant) {
+        self.waiting.push_back(Commit { write_set, origin, verdict, arrived: now, rejections: 0, rests_at: None });
+    }
+
+    /// Must be told of every delivery before the next attempt.
+    pub fn note(&mut self, entry: &Entry, version: Version) {
+        for claim in entry.update().iter().flat_map(|write_set| &write_set.claims) {
+            self.sequencer.record(claim, Stamp { version, origin: entry.id.origin });
+        }
+    }
+
+    /// For a delivery that is on disk. Returns how the applier reaches the session, if one awaits it.
+    pub fn conclude(&mut self, entry: &Entry, version: Version) -> Option<Origin> {
+        let commit = self.open.remove(&entry.id)?;
+        if entry.accepted.is_none() {
+            self.waiting.push_front(Commit { rejections: commit.rejections + 1, rests_at: Some(version), ..commit });
+            return None;
+        }
+        crate::failpoint::reach("after-order");
+        let _ = commit.verdict.send(Verdict::Granted(version));
+        Some(commit.origin)
+    }
+
+    pub fn tick(&mut self) {
+        self.waiting.iter_mut().for_each(|commit| commit.rests_at = None);
+    }
+
+    /// Returns whether any request was made.
+    pub fn attempt(&mut self, voter: &mut Voter, notices: &mut Notices, restraints: Restraints, now: Instant) -> bool {
+        let open = self.open.len();
+        for commit in std::mem::take(&mut self.waiting) {
+            match self.try_to_initiate(&commit, voter, notices, restraints, now) {
+                Ok(Some(id)) => drop(self.open.insert(id, commit)),
+                Ok(None) => self.waiting.push_back(commit),
+                Err(verdict) => drop(commit.verdict.send(verdict)),
+            }
+        }
+        self.open.len() > open
+    }
+
+    /// None if it has to wait.
+    fn try_to_initiate(
+        &self,
+        commit: &Commit,
+        voter: &mut Voter,
+        notices: &mut Notices,
+        restraints: Restraints,
+        now: Instant,
+    ) -> Result<Option<Id>, Verdict> {
+        self.objection(&commit.write_set, voter, notices).map_or(Ok(()), Err)?;
+        let version = voter.cut().version();
+        let is_held_back = restraints.is_replica_lagging && now < commit.arrived + LONGEST_WAIT;
+        let may_ask = voter.can_initiate() && voter.reaches_majority() && !restraints.is_quiet_asked;
+        let is_overdue = now > commit.arrived + PATIENCE;
+        let rival = if is_overdue && commit.rejections >= LEAST_REJECTIONS {
+            None
+        } else if !may_ask || is_held_back || commit.rests_at == Some(version) {
+            return Ok(None);
+        } else {
+            match voter.initiate(Motion::Update(Arc::clone(&commit.write_set)), clock()) {
+                Err(rival) if is_overdue => Some(rival),
+                initiated => return Ok(initiated.ok()),
+            }
+        };
+        let node = rival.map_or_else(Source::unknown, |rival| source(voter, rival));
+        Err(Verdict::Conflict { claim: 0, winner: version, node })
+    }
+
+    fn objection(&self, write_set: &WriteSet, voter: &Voter, notices: &mut Notices) -> Option<Verdict> {
+        for (place, claim) in write_set.claims.iter().enumerate() {
+            let forgotten = Some(self.horizon).filter(|horizon| claim.since < horizon.version);
+            if let Some(winner) = self.sequencer.conflict(claim, claim.since).or(forgotten) {
+                return Some(Verdict::Conflict {
+                    claim: place,
+                    winner: winner.version,
+                    node: source(voter, winner.origin),
+                });
+            }
+        }
+        let written = write_set.claims.iter().filter(|claim| claim.mode != Mode::Read);
+        let (subject, node, lifted) = notices.obstacle(written.map(|claim| (&claim.subject, claim.space)), |_| true)?;
+        Some(Verdict::Fenced { subject, node: source(voter, node), lifted })
+    }
+
+    /// This node will not see its requests resolved, or not in time.
+    pub fn abandon(&mut self, life: u64) {
+        for commit in self.waiting.drain(..) {
+            let _ = commit.verdict.send(Verdict::Unavailable);
+        }
+        for (id, commit) in std::mem::take(&mut self.open) {
+            let _ = commit.verdict.send(Verdict::InDoubt { id: Receipt { id, life }.to_string() });
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! One connection to each other member, which the one with the lower id keeps open. What does not get through is lost.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
+
+use super::Envelope;
+use super::notices::Notice;
+use super::rules::Ledger;
+use crate::member::{Members, NodeId};
+use crate::peer::{self, Connection, Conversation, Greeting, Receiver, Sender, Service};
+
+const BEAT_EVERY: Duration = Duration::from_millis(100);
+const SILENCE_LIMIT: Duration = Duration::from_secs(1);
+const REDIAL_AFTER: Duration = Duration::from_millis(50);
+const QUEUED_PACKETS: usize = 4096;
+const QUEUED_ARRIVALS: usize = 64;
+/// Also the size above which encoding and decoding would hold up other tasks.
+const PART_BYTES: usize = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+enum Hello {
+    Link {
+        from: NodeId,
+        to: NodeId,
+    },
+    /// Answered with a ledger.
+    Introduce,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Packet {
+    Rules(Envelope),
+    Notice(Notice),
+}
+
+pub enum Arrival {
+    Packets(NodeId, Vec<Packet>),
+    Lost(NodeId),
+    Call(NodeId, Connection),
+    /// A node without a journal, which wants to know who the members are.
+    Stranger(Conversation),
+}
+
+/// Where the peer port hands in its calls.
+#[derive(Clone)]
+pub struct Door {
+    this: NodeId,
+    arrivals: mpsc::Sender<Arrival>,
+}
+
+impl Door {
+    pub fn accept(&self, mut connection: Connection) {
+        let Self { this, arrivals } = self.clone();
+        tokio::spawn(async move {
+            let arrival = match timeout(SILENCE_LIMIT, connection.receive()).await {
+                Ok(Ok(Hello::Link { from, to })) if to == this => Arrival::Call(from, connection),
+                Ok(Ok(Hello::Introduce)) => Arrival::Stranger(Conversation(connection)),
+                _ => return,
+            };
+            let _ = arrivals.send(arrival).await;
+        });
+    }
+}
+
+pub async fn ask_for_ledger(address: &str, greeting: &Greeting) -> Result<Ledger, peer::Error> {
+    let mut connection = peer::connect(address, greeting, Service::Vote).await?;
+    connection.send(&Hello::Introduce).await?;
+    Conversation(connection).hear().await
+}
+
+pub struct Links {
+    door: Door,
+    greeting: Greeting,
+    links: BTreeMap<NodeId, Link>,
+    pub arrivals: mpsc::Receiver<Arrival>,
+}
+
+struct Link {
+    address: String,
+    packets: mpsc::Sender<Packet>,
+    calls: mpsc::Sender<Connection>,
+    task: JoinHandle<()>,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Links {
+    pub fn new(this: NodeId, greeting: Greeting) -> Self {
+        let (sender, arrivals) = mpsc::channel(QUEUED_ARRIVALS);
+        Self { door: Door { this, arrivals: sender }, greeting, links: BTreeMap::new(), arrivals }
+    }
+
+    pub fn door(&self) -> Door {
+        self.door.clone()
+    }
+
+    pub fn follow(&mut self, members: &Members) {
+        self.links.retain(|node, link| members.get(node).is_some_and(|member| member.address == link.address));
+        for (&node, member) in members.iter().filter(|(node, _)| **node != self.door.this) {
+            self.links.entry(node).or_insert_with(|| {
+                let ((packets, queue), (calls, called)) = (mpsc::channel(QUEUED_PACKETS), mpsc::channel(1));
+                let (door, greeting, address) = (self.door.clone(), self.greeting.clone(), member.address.clone());
+                let end = End { door, greeting, node, address: address.clone(), queue, called };
+                Link { address, packets, calls, task: tokio::spawn(end.run()) }
+            });
+        }
+    }
+
+    pub fn connect(&self, node: NodeId, connection: Connection) {
+        let _ = self.links.get(&node).map(|link| link.calls.try_send(connection));
+    }
+
+    pub fn send(&self, node: NodeId, packet: Packet) {
+        let _ = self.links.get(&node).map(|link| link.packets.try_send(packet));
+    }
+
+    pub fn send_to_all(&self, packet: &Packet) {
+        self.links.keys().for_each(|&node| self.send(node, packet.clone()));
+    }
+}
+
+/// This node's end of a link.
+struct End {
+    door: Door,
+    greeting: Greeting,
+    node: NodeId,
+    address: String,
+    queue: mpsc::Receiver<Packet>,
+    called: mpsc::Receiver<Connection>,
+}
+
+impl End {
+    async fn run(mut self) {
+        let mut next = None;
+        loop {
+            let Connection { sender, receiver } = match next.take() {
+                Some(connection) => connection,
+                None => self.establish().await,
+            };
+            tokio::select! {
+                Err(error) = write(sender, &mut self.queue) => tracing::debug!(node = %self.node, %error, "link lost"),
+                Err(error) = read(receiver, self.node, &self.door) => tracing::debug!(node = %self.node, %error, "link lost"),
+                Some(connection) = self.called.recv() => next = Some(connection),
+            }
+            let _ = self.door.arrivals.send(Arrival::Lost(self.node)).await;
+        }
+    }
+
+    async fn establish(&mut self) -> Connection {
+        let dial = async || {
+            sleep(REDIAL_AFTER).await;
+            let mut connection = peer::connect(&self.address, &self.greeting, Service::Vote).await?;
+            connection.send(&Hello::Link { from: self.door.this, to: self.node }).await.map(|()| connection)
+        };
+        let dialing = async {
+            loop {
+                if let Ok(connection) = dial().await {
+                    return connection;
+                }
+            }
+        };
+        tokio::select! {
+            connection = dialing, if self.door.this < self.node => connection,
+            Some(connection) = self.called.recv() => connection,
+            never = discard(&mut self.queue) => match never {},
+        }
+    }
+}
+
+async fn discard(queue: &mut mpsc::Receiver<Packet>) -> Infallible {
+    while queue.recv().await.is_some() {}
+    std::future::pending().await
+}
+
+/// Packets go in batches, and those in parts, each of which says whether it is the last. An empty batch is a beat.
+async fn write(mut sender: Sender, queue: &mut mpsc::Receiver<Packet>) -> Result<Infallible, peer::Error> {
+    loop {
+        let (mut batch, mut size_bytes) = (Vec::new(), 0);
+        let mut next = timeout(BEAT_EVERY, queue.recv()).await.ok().flatten();
+        while let Some(packet) = next {
+            size_bytes += if let Packet::Rules(envelope) = &packet { envelope.size_bytes() } else { 0 };
+            batch.push(packet);
+            next = (size_bytes < PART_BYTES).then(|| queue.try_recv().ok()).flatten();
+        }
+        let mut rest = Bytes::from(in_proportion(size_bytes, || postcard::to_stdvec(&batch))?);
+        while !rest.is_empty() {
+            let part = rest.split_to(rest.len().min(PART_BYTES));
+            sender.queue(&(part, rest.is_empty()))?;
+            sender.flush().await?;
+        }
+    }
+}
+
+async fn read(mut receiver: Receiver, node: NodeId, door: &Door) -> Result<Infallible, peer::Error> {
+    let mut bytes = Vec::new();
+    loop {
+        let part = timeout(SILENCE_LIMIT, receiver.receive::<(Bytes, bool)>());
+        let (part, is_last) = part.await.map_err(|_| peer::Error::TimedOut)??;
+        bytes.extend_from_slice(&part);
+        if is_last {
+            let bytes = std::mem::take(&mut bytes);
+            let packets: Vec<Packet> = in_proportion(bytes.len(), || postcard::from_bytes(&bytes))?;
+            if !packets.is_empty() {
+                door.arrivals.send(Arrival::Packets(node, packets)).await.map_err(|_| peer::Error::Closed)?;
+            }
+        }
+    }
+}
+
+fn in_proportion<T>(size_bytes: usize, work: impl FnOnce() -> T) -> T {
+    if size_bytes > PART_BYTES { tokio::task::block_in_place(work) } else { work() }
+}

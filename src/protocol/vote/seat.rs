@@ -1,0 +1,111 @@
+//! A node's first journal, and what an operator can do with the journal of a node that is not running.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use super::journal::{Error, Journal};
+use super::rules::{Cut, Ledger};
+use super::supply::Supply;
+use super::{Memory, Voter, links};
+use crate::config::Communication;
+use crate::member::{Member, NodeId, Roll};
+use crate::peer::{Greeting, Throttle};
+use crate::writeset::Version;
+
+const RETRY_AFTER: Duration = Duration::from_millis(100);
+
+pub struct Settings {
+    pub node: NodeId,
+    pub folder: PathBuf,
+    pub greeting: Greeting,
+    pub communication: Communication,
+    pub weight: u32,
+    pub max_log_bytes: u64,
+}
+
+/// How a node without a journal comes to have one.
+pub enum Beginning {
+    Founding(Member),
+    /// Through any of the nodes at these addresses. One that is returning has voted in an earlier life.
+    Joining {
+        addresses: Vec<String>,
+        is_returning: bool,
+    },
+}
+
+pub fn has_log(folder: &Path) -> bool {
+    Journal::exists(folder)
+}
+
+impl Settings {
+    pub(super) fn load(&self) -> Result<(Journal, Voter), Error> {
+        let (journal, memory, records) = Journal::open(&self.folder)?;
+        Ok((journal, Voter::new(self.node, self.communication, memory, records)))
+    }
+
+    fn alone(&self, member: Member) -> Roll {
+        let mut roll = Roll::new([(self.node, member)].into(), [self.node].into());
+        roll.set_weight(self.node, self.weight);
+        roll
+    }
+
+    pub(super) async fn begin(&self, beginning: Beginning) -> Result<(), Error> {
+        let life = u64::from(rand::random::<u32>());
+        let memory = match beginning {
+            Beginning::Founding(member) => Memory::new(Ledger::new(self.alone(member)), life, Some(Cut::default())),
+            Beginning::Joining { addresses, is_returning } => {
+                let memory = Memory::new(self.introduce(&addresses).await, life, None);
+                let mut voter = Voter::new(self.node, self.communication, memory, Vec::new());
+                if is_returning || voter.can_initiate() {
+                    voter.forget(life);
+                }
+                voter.memory().clone()
+            }
+        };
+        Journal::create(&self.folder, &memory)
+    }
+
+    async fn introduce(&self, addresses: &[String]) -> Ledger {
+        let (warnings, started) = (Throttle::default(), std::time::Instant::now());
+        loop {
+            for address in addresses {
+                match links::ask_for_ledger(address, &self.greeting).await {
+                    Ok(ledger) if ledger.roll.members.contains_key(&self.node) => return ledger,
+                    _ => {}
+                }
+            }
+            if started.elapsed() > 50 * RETRY_AFTER && warnings.allows() {
+                tracing::warn!("this node has been admitted, but reaches no member that knows of it");
+            }
+            tokio::time::sleep(RETRY_AFTER).await;
+        }
+    }
+
+    /// Whether the journal can bring a database at `version` up to date.
+    pub fn can_replay_from(&self, version: Version) -> Result<bool, Error> {
+        let (journal, voter) = self.load()?;
+        let Some(mut cursor) = Supply::start_for(version, &voter, &journal) else { return Ok(false) };
+        while !cursor.covers(voter.cut()) {
+            let entries = journal.read(cursor.clone())();
+            if entries.is_empty() {
+                return Ok(false);
+            }
+            entries.iter().for_each(|entry| cursor.add(entry));
+        }
+        Ok(version <= cursor.version() && !voter.is_recovering())
+    }
+
+    /// The epoch, and how many requests the node knows of.
+    pub fn position(&self) -> Result<(u64, u64), Error> {
+        let (_, voter) = self.load()?;
+        let Memory { ledger, cases, .. } = voter.memory();
+        Ok((ledger.epoch, ledger.cut.surplus(&Cut::default()) + cases.len() as u64))
+    }
+
+    /// Makes the node the only member.
+    pub async fn reform(&self, member: Member) -> Result<(), Error> {
+        let (mut journal, mut voter) = self.load()?;
+        voter.secede(self.alone(member));
+        journal.write(voter.advance().records, voter.memory()).await
+    }
+}
