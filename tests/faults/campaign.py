@@ -19,6 +19,8 @@ ANOMALIES_SHOWN = 8
 @dataclass(frozen=True)
 class Campaign:
     binary: Path
+    protocol: str
+    communication: str | None
     seeds: range
     faults_per_seed: int
     faults: list[Fault]
@@ -34,7 +36,7 @@ class Campaign:
                 raise Failure("another run is using the testbed") from error
             print("building the image")
             run(ROOT / "docker/build", "--binary", self.binary, "--testbed", limit_seconds=None)
-            testbed = Testbed(self.small_disks)
+            testbed = Testbed(self.small_disks, self.protocol, self.communication)
             trials: list[Trial] = []
             try:
                 for seed in self.seeds:

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 
 from cycles import Dependency, Edge, Moment, forbidden_cycles
-from history import Anomaly, Append, Contents, Level, Outcome, Read, Transaction
+from history import Anomaly, Append, Contents, Level, Order, Outcome, Read, Transaction
 
 MAX_CYCLES = 5
 
 
-def check(transactions: list[Transaction], finals: dict[str, Contents], level: Level) -> list[Anomaly]:
+def check(transactions: list[Transaction], finals: dict[str, Contents], level: Level, order: Order) -> list[Anomaly]:
     """Judges REPEATABLE READ as snapshot isolation. `finals` has each node's contents after the last transaction."""
     judge = Judge(transactions, next(iter(finals.values())))
     anomalies = [*differences(finals), *judge.check_lists(), *judge.check_outcomes(), *judge.check_serials()]
@@ -22,7 +22,7 @@ def check(transactions: list[Transaction], finals: dict[str, Contents], level: L
                 anomalies.append(finding)
             elif transaction in judge.committed:
                 edges.append(finding)
-    return [*anomalies, *islice(forbidden_cycles(edges, level), MAX_CYCLES)]
+    return [*anomalies, *islice(forbidden_cycles(edges, level, order), MAX_CYCLES)]
 
 
 def differences(finals: dict[str, Contents]) -> Iterator[Anomaly]:

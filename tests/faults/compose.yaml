@@ -2,7 +2,7 @@
 
 x-environment: &environment
   PGCHORUS_LOG: ${PGCHORUS_LOG:-info}
-  PGCHORUS_SETTINGS: max_log = "32MB"
+  PGCHORUS_SETTINGS: $PGCHORUS_SETTINGS
 
 x-node: &node
   image: pgchorus-testbed

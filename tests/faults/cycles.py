@@ -4,9 +4,11 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum
+from functools import reduce
 from graphlib import CycleError, TopologicalSorter
+from operator import or_
 
-from history import Anomaly, Level, Transaction
+from history import Anomaly, Level, Order, Transaction
 
 
 class Dependency(Enum):
@@ -32,9 +34,37 @@ State = tuple[Vertex, bool]
 Graph = dict[State, dict[State, Dependency]]
 
 
-def forbidden_cycles(edges: list[Edge], level: Level) -> Iterator[Anomaly]:
+def forbidden_cycles(edges: list[Edge], level: Level, order: Order) -> Iterator[Anomaly]:
+    if order is Order.TOTAL:
+        yield from disjoint_cycles(build(edges, level))
+        return
+    # Each snapshot holds whatever anything in it saw. Under SERIALIZABLE, those that write also have one serial order.
+    seen = [edge for edge in edges if edge[1] is not Dependency.ANTI]
+    missed = [edge for edge in edges if edge[1] is Dependency.ANTI]
+    by_writers = [edge for edge in missed if isinstance(edge[0], Transaction) and edge[0].appends]
+    binding = by_writers if level is Level.SERIALIZABLE else []
+    cycles = list(disjoint_cycles(build([*seen, *binding], Level.SERIALIZABLE)))
+    yield from cycles or missed_causes(seen, missed)
+
+
+def missed_causes(seen: list[Edge], missed: list[Edge]) -> Iterator[Anomaly]:
+    """The cycles with exactly one anti-dependency. `seen` has no cycle of its own."""
+    causes: dict[Vertex, set[Vertex]] = {}
+    for source, _, target in seen:
+        if source is not target:
+            causes.setdefault(target, set()).add(source)
+    bits: dict[Vertex, int] = {}
+    pasts: dict[Vertex, int] = {}
+    for vertex in TopologicalSorter(causes).static_order():
+        bits[vertex] = 1 << len(bits)
+        pasts[vertex] = reduce(or_, (pasts[cause] | bits[cause] for cause in causes.get(vertex, ())), 0)
+    for edge in missed:
+        if pasts.get(edge[0], 0) & bits.get(edge[2], 0):
+            yield next(disjoint_cycles(build([*seen, edge], Level.SERIALIZABLE)))
+
+
+def disjoint_cycles(graph: Graph) -> Iterator[Anomaly]:
     """Yields cycles that share no transaction, until none is left."""
-    graph = build(edges, level)
     while (start := state_on_a_cycle(graph)) is not None:
         steps = shortest_cycle(graph, start)
         path = [(vertex, dependency) for vertex, dependency in steps if isinstance(vertex, Transaction)]

@@ -10,6 +10,14 @@ class Level(Enum):
     SERIALIZABLE = "serializable"
 
 
+class Order(Enum):
+    """What is promised of the order in which commits become visible."""
+
+    TOTAL = "total"
+    # Independent commits may appear in different orders on different nodes.
+    CAUSAL = "causal"
+
+
 class Outcome(Enum):
     COMMITTED = "committed"
     FAILED = "failed"

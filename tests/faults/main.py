@@ -14,6 +14,7 @@ from faults import FAULTS
 from proof import prove
 from soak import soak
 from testbed import HERE, ROOT
+from trial import ORDERS
 from waiting import Failure
 
 
@@ -34,6 +35,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     for mode, rate in (run, 120), (soak, 300):
         mode.add_argument("--binary", type=Path, help="the pgchorus to test (default: make a debug build)")
         mode.add_argument("--rate", type=positive, default=rate, help=f"transactions a second (default: {rate})")
+        mode.add_argument("--protocol", choices=ORDERS, default="certify", help="default: certify")
+    run.add_argument("--communication", choices=["broadcast", "chain"], help="for vote (default: broadcast)")
     run.add_argument("--seeds", type=positive, default=1, help="how many consecutive seeds (default: 1)")
     run.add_argument("--faults", type=positive, default=10, help="how many for each seed (default: 10)")
     names = [fault.name for fault in FAULTS]
@@ -61,7 +64,7 @@ def passes(options: argparse.Namespace) -> bool:
         tests = unittest.TextTestRunner().run(unittest.defaultTestLoader.discover(str(HERE)))
         return prove(options.seed) and tests.wasSuccessful()
     if options.mode == "soak":
-        return soak(binary(options.binary), options.minutes, options.rate, options.port)
+        return soak(binary(options.binary), options.protocol, options.minutes, options.rate, options.port)
     faults = [
         each for each in FAULTS if each.name in options.only and not (options.real_disks and each.needs_small_disks)
     ]
@@ -69,6 +72,8 @@ def passes(options: argparse.Namespace) -> bool:
         raise Failure("--real-disks rules out every fault that --only names")
     return Campaign(
         binary=binary(options.binary),
+        protocol=options.protocol,
+        communication=options.communication,
         seeds=range(options.seed, options.seed + options.seeds),
         faults_per_seed=options.faults,
         faults=faults,

@@ -7,11 +7,12 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 
 import psycopg
 from checker import check
-from history import Level
+from history import Level, Order
 from waiting import Failure, wait_until
 from workload import Tables, Workload, connect
 
@@ -77,13 +78,13 @@ def prove(seed: int) -> bool:
     proved = True
     with plain_postgres() as address, connect(address) as connection:
         recorded = {level: record(address, level, seed) for level in Level}
-        for ran, judged, passes in EXPECTED:
+        for (ran, judged, passes), order in product(EXPECTED, Order):
             tables = recorded[ran]
-            anomalies = check(tables.history, {"postgres": tables.contents(connection)}, judged)
+            anomalies = check(tables.history, {"postgres": tables.contents(connection)}, judged, order)
             # No level of PostgreSQL loses a write, so any other finding is the checker's mistake.
             right = {anomaly.kind for anomaly in anomalies} == (set() if passes else {"cycle"})
             verdict = f"rejected, for {anomalies[0].detail}" if anomalies else "accepted"
-            print(f"{len(tables.history)} transactions at {ran.value}, judged as {judged.value}: {verdict}")
+            print(f"{len(tables.history)} at {ran.value}, judged as {judged.value} in {order.value} order: {verdict}")
             if not right:
                 print("That is wrong.", *anomalies, sep="\n")
             proved &= right

@@ -62,14 +62,15 @@ def print_row(nodes: list[Node], minutes: float) -> None:
     print(f"{minutes:6.1f} {commits:9}", *(f"{size / 2**20:9.1f}" for node in nodes for size in measure(node)))
 
 
-def soak(binary: Path, minutes: float, transactions_per_second: float, port: int) -> bool:
+def soak(binary: Path, protocol: str, minutes: float, transactions_per_second: float, port: int) -> bool:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="pgchorus-soak-")))
         # Under root, PostgreSQL runs as another user.
         folder.chmod(0o755)
         manifest, script = folder / "demo/cluster.json", folder / "update.sql"
         script.write_text(SCRIPT)
-        demo = stack.enter_context(process(binary, "demo", "--dir", manifest.parent, "--port", str(port)))
+        options = "--port", str(port), "--protocol", protocol
+        demo = stack.enter_context(process(binary, "demo", "--dir", manifest.parent, *options))
         wait_until("the demo is up", lambda: manifest.exists() or demo.poll() is not None)
         if demo.poll() is not None:
             raise Failure("the demo did not start")

@@ -1,10 +1,11 @@
 """Small histories, one for each anomaly, beside the nearest history that is allowed."""
 
 import unittest
+from itertools import product
 from typing import Any
 
 from checker import check
-from history import Anomaly, Append, Contents, Level, Outcome, Read, Transaction
+from history import Anomaly, Append, Contents, Level, Order, Outcome, Read, Transaction
 
 X, Y = 0, 1
 FAILED, UNKNOWN = Outcome.FAILED, Outcome.UNKNOWN
@@ -24,18 +25,27 @@ def read(key: int, *values: int) -> Read:
     return Read(key, values)
 
 
-def judge(history: list[Transaction], lists: Lists, level: Level, serials: Serials = ()) -> list[Anomaly]:
+def judge(
+    history: list[Transaction], lists: Lists, level: Level, serials: Serials = (), order: Order = Order.TOTAL
+) -> list[Anomaly]:
     for number, transaction in enumerate(history):
         transaction.number = number
-    return check(history, {"n1": Contents({key: tuple(values) for key, values in lists.items()}, serials)}, level)
+    return check(history, {"n1": Contents({key: tuple(values) for key, values in lists.items()}, serials)}, level, order)
 
 
 class Case(unittest.TestCase):
     def expect(
-        self, kinds: list[str], history: list[Transaction], lists: Lists, at: Level | None = None, serials: Serials = ()
+        self,
+        kinds: list[str],
+        history: list[Transaction],
+        lists: Lists,
+        at: Level | None = None,
+        serials: Serials = (),
+        order: Order | None = None,
     ) -> None:
-        for level in [at] if at else [Level.REPEATABLE_READ, Level.SERIALIZABLE]:
-            self.assertEqual({anomaly.kind for anomaly in judge(history, lists, level, serials)}, set(kinds), level)
+        for level, each in product([at] if at else [Level.REPEATABLE_READ, Level.SERIALIZABLE], [order] if order else Order):
+            found = {anomaly.kind for anomaly in judge(history, lists, level, serials, each)}
+            self.assertEqual(found, set(kinds), (level, each))
 
 
 class Writes(Case):
@@ -133,6 +143,11 @@ class Cycles(Case):
         (anomaly,) = judge(history, {X: [1], Y: [2]}, Level.REPEATABLE_READ)
         self.assertCountEqual(anomaly.transactions, history)
         self.assertEqual(anomaly.detail.count("-rw->"), 2)
+        self.expect([], history, {X: [1], Y: [2]}, order=Order.CAUSAL)
+
+    def test_an_effect_is_never_seen_without_its_cause(self) -> None:
+        history = [did(Append(X, 1)), did(read(X, 1), Append(Y, 2)), did(read(X), read(Y, 2))]
+        self.expect(["cycle"], history, {X: [1], Y: [2]})
 
     def test_write_skew_is_snapshot_isolation(self) -> None:
         history, lists = [did(read(Y), Append(X, 1)), did(read(X), Append(Y, 2))], {X: [1], Y: [2]}
@@ -142,7 +157,8 @@ class Cycles(Case):
     def test_the_read_only_anomaly_is_snapshot_isolation(self) -> None:
         history, lists = [did(read(Y), Append(X, 1)), did(Append(Y, 2)), did(read(X), read(Y, 2))], {X: [1], Y: [2]}
         self.expect([], history, lists, at=Level.REPEATABLE_READ)
-        self.expect(["cycle"], history, lists, at=Level.SERIALIZABLE)
+        self.expect(["cycle"], history, lists, at=Level.SERIALIZABLE, order=Order.TOTAL)
+        self.expect([], history, lists, at=Level.SERIALIZABLE, order=Order.CAUSAL)
 
     def test_a_failed_transaction_closes_no_cycle(self) -> None:
         self.expect([], [did(read(Y), Append(X, 1)), did(read(X), Append(Y, 2), outcome=FAILED)], {X: [1]})

@@ -44,7 +44,9 @@ def host(node: str) -> str:
 
 
 class Testbed:
-    def __init__(self, small_disks: bool) -> None:
+    def __init__(self, small_disks: bool, protocol: str, communication: str | None) -> None:
+        self.protocol = protocol
+        self.settings = [f'protocol = "{protocol}"', f'communication = "{communication}"' if communication else ""]
         self.small_disks = small_disks
         self.password = secrets.token_hex(16)
         self.containers: dict[str, str] = {}
@@ -52,6 +54,7 @@ class Testbed:
     def compose(self, *arguments: str) -> str:
         files = ["compose.yaml", "small-disks.yaml"] if self.small_disks else ["compose.yaml"]
         environment = {"COMPOSE_PROJECT_NAME": PROJECT, "PGCHORUS_PASSWORD": self.password}
+        environment["PGCHORUS_SETTINGS"] = "\n".join(['max_log = "32MB"', *self.settings])
         options = [f"--file={HERE / file}" for file in files]
         return run(ROOT / "docker/compose", *options, *arguments, environment=environment)
 

@@ -10,13 +10,14 @@ from pathlib import Path
 
 from checker import check
 from faults import Reach
-from history import Anomaly, Level, Outcome
+from history import Anomaly, Level, Order, Outcome
 from scene import Scene, others
 from schedule import Blow, Episode
 from testbed import FOUNDERS, NODES, Testbed
 from waiting import Failure, wait_until
 from workload import Connection, Tables, Workload
 
+ORDERS = {"certify": Order.TOTAL, "vote": Order.CAUSAL}
 CLIENTS = 4 * len(FOUNDERS)
 # Conflicts, refusals, doubt, a lost connection, a server going down or coming up, and a full disk.
 EXPECTED_SQLSTATES = {"40001", "40P01", "25006", "08007", None, "08006", "57P01", "57P02", "57P03", "53100"}
@@ -117,7 +118,7 @@ class Trial:
         self.ask_fates(again=True)
         for tables in self.tables:
             finals = {node: self.scene.sql(node, "read everything", tables.contents) for node in FOUNDERS}
-            self.anomalies += check(tables.history, finals, tables.level)
+            self.anomalies += check(tables.history, finals, tables.level, ORDERS[self.testbed.protocol])
         for node in FOUNDERS:
             self.scene.operate(node, "status")
         self.testbed.pgchorus(FOUNDERS[0], "verify")
