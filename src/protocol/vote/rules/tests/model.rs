@@ -133,8 +133,9 @@ fn three_requests_on_a_chain() {
 }
 
 #[test]
-fn two_requests_on_a_chain_with_a_timeout_and_a_death() {
-    check(Chain, &[1, 2], 1, 1);
+fn two_requests_on_a_chain_with_a_timeout_or_a_death() {
+    check(Chain, &[1, 2], 1, 0);
+    check(Chain, &[1, 2], 0, 1);
 }
 
 #[test]
@@ -145,6 +146,7 @@ fn two_requests_by_broadcast() {
 #[test]
 #[ignore = "takes minutes; scripts/check-vote runs it"]
 fn larger_contests() {
-    check(Chain, &[1, 2], 2, 1);
+    check(Chain, &[1, 2], 1, 1);
+    check(Broadcast, &[1], 2, 1);
     check(Broadcast, &[1, 2], 0, 1);
 }
