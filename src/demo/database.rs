@@ -38,7 +38,6 @@ impl Databases {
         self.installation.major
     }
 
-    /// Each node gets an initdb of its own and no copy, so that their system identifiers differ as real servers' do.
     pub async fn create_missing(&self, nodes: &[Node]) -> Result<(), Error> {
         let mut drafts: Vec<(&Node, PathBuf)> = Vec::new();
         for node in nodes.iter().filter(|node| !node.pgdata().exists()) {

@@ -9,7 +9,6 @@ const LEDGER: &str = "create table ledger (entry text)";
 
 fn doom(cluster: &mut Cluster, node: usize, failpoint: &str) {
     cluster.kill_proxy(node);
-    cluster.await_exit(node);
     cluster.restart_doomed(node, failpoint);
 }
 
@@ -56,7 +55,6 @@ fn in_a_commit_and_in_the_applier() {
 fn in_a_join_and_in_a_full_copy() {
     let mut cluster = Cluster::start(&format!("{LEDGER}; insert into ledger values ('before')"));
     cluster.kill_proxy(3);
-    cluster.await_exit(3);
     fs::remove_dir_all(cluster.state_dir(3)).unwrap();
     for failpoint in ["admitted", "copy-emptied", "copy-loading", "copy-loaded"] {
         cluster.restart_doomed(3, failpoint);

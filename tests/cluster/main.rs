@@ -1,6 +1,7 @@
 //! Black-box tests: real `pgchorus` processes on real PostgreSQL servers, seen only through their sockets.
 //!
-//! They form one binary, so that they link once and most can share one cluster.
+//! They form one binary, so that they link once and most can share a cluster. `PROTOCOL` names the protocol to
+//! run them under, if not the default.
 
 mod anomalies;
 mod bad_input;

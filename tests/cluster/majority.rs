@@ -66,15 +66,18 @@ fn after_every_node_loses_power_no_commit_is_lost_and_no_id_comes_twice() {
 #[test]
 fn a_terminated_node_lets_transactions_finish_and_hands_over() {
     let cluster = Cluster::start(TABLE);
-    assert!(cluster.operate(1, &["status"]).lines().any(|line| line.starts_with("n1") && line.contains("leader")));
-    let [mut busy, idle] = cluster.clients([1, 1]);
+    let leader = cluster.leader();
+    let [second, third] = [leader % 3 + 1, (leader + 1) % 3 + 1];
+    let [mut busy, idle] = cluster.clients([leader; 2]);
     busy.run("begin; insert into t (note) values ('under way')");
-    cluster.terminate_proxy(1);
+    cluster.terminate_proxy(leader);
     assert_eq!(idle.last_words().pop().unwrap().field(b'C'), "57P01");
     busy.run("commit");
     assert_eq!(busy.last_words().pop().unwrap().field(b'C'), "57P01");
-    cluster.await_exit(1);
-    assert!(!cluster.log(1).contains("did not take over"), "{}", cluster.log(1));
-    cluster.client(2).comes_to_see("select note from t", "under way");
-    cluster.client(3).run("delete from t");
+    cluster.await_exit(leader);
+    assert!(!cluster.log(leader).contains("did not take over"), "{}", cluster.log(leader));
+    for node in [second, third] {
+        cluster.client(node).comes_to_see("select note from t", "under way");
+    }
+    cluster.client(third).run("delete from t");
 }

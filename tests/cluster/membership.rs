@@ -110,9 +110,7 @@ fn one_survivor_of_a_lost_majority_starts_the_cluster_again() {
     cluster.await_serving(3);
     cluster.client(3).run("insert into t (note) values ('last')");
     cluster.numbers().for_each(|node| cluster.kill_proxy(node));
-    cluster.await_exit(3);
 
-    cluster.await_exit(2);
     cluster.backend(2).run(r#"create database "pgchorus copying" template template0"#);
     cluster.is_refused(2, &["recover", "--yes"], &["needs a full copy itself"]);
     cluster.backend(2).run(r#"drop database "pgchorus copying""#);

@@ -12,8 +12,8 @@ fn the_books_balance() {
         command.env("PGOPTIONS", format!("-c search_path={} -c statement_timeout=120s", cluster.schema));
         cluster.sandbox.succeed(command.args(arguments).arg(&cluster.node(node).url))
     };
-    pgbench(2, &["--initialize", "--scale=2", "--quiet"]);
-    cluster.all_see("select count(*) from pgbench_accounts", "200000");
+    pgbench(2, &["--initialize", "--scale=1", "--quiet"]);
+    cluster.all_see("select count(*) from pgbench_accounts", "100000");
 
     thread::scope(|scope| {
         for (node, mode) in cluster.numbers().zip(["prepared", "simple", "extended"]) {

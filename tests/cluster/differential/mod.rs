@@ -8,7 +8,7 @@ mod transcript;
 use std::cell::RefCell;
 
 use self::script::{Pace, Script};
-use crate::support::{Client, Plain, Turn, compare, converge, eventually, in_new_schema, shared};
+use crate::support::{Client, Plain, Turn, compare, converge, in_new_schema, shared};
 
 /// What scripts work on. They may also create a table named `extra`.
 const SCHEMA: &str = "
@@ -21,28 +21,40 @@ const SCHEMA: &str = "
         begin raise notice 'committing %', new.id; return null; end $$;
     create constraint trigger farewell after insert on t initially deferred
         for each row when (new.v = 'loud') execute function farewell();
-    create function dawdle() returns trigger language plpgsql as 'begin perform pg_sleep(0.25); return null; end';
+    create function dawdle() returns trigger language plpgsql as 'begin perform pg_sleep(0.45); return null; end';
     create constraint trigger dawdle after insert on t initially deferred
         for each row when (new.v = 'slow') execute function dawdle();
     create view sly as select put(4)";
 
-const RESET: &str = "drop table if exists extra; delete from child; delete from t";
-
 struct Pair {
     /// Direct connections to each node's server, and last to the plain one.
     servers: RefCell<Vec<Client>>,
+    /// A client of each node, and last of the plain server. They clear away what the previous script has left.
+    sweepers: RefCell<Vec<Client>>,
     plain: Plain,
     cluster: Turn,
+}
+
+fn sweep(sweeper: &mut Client) {
+    if sweeper.run("select to_regclass('extra')") == "extra" {
+        sweeper.run("drop table extra");
+    }
+    sweeper.run("delete from child; delete from t");
 }
 
 impl Pair {
     fn new() -> Self {
         let cluster = shared(SCHEMA);
-        let mut pair = Self { servers: cluster.backends().into(), plain: Plain::like(&cluster), cluster };
-        let mut model = pair.model();
-        model.run(&in_new_schema(&pair.cluster.schema, SCHEMA));
-        pair.servers.get_mut().push(model);
-        pair
+        let plain = Plain::like(&cluster);
+        let model = || Client::superuser(plain.port(), &cluster.schema).unwrap();
+        model().run(&in_new_schema(&cluster.schema, SCHEMA));
+        let servers = cluster.backends().into_iter().chain([model()]).collect();
+        let mut sweepers: Vec<_> = cluster.numbers().map(|node| cluster.client(node)).chain([model()]).collect();
+        for sweeper in &mut sweepers {
+            // Commits that cancel out may still be on their way when the servers already look alike.
+            sweeper.run("set pgchorus.consistency = strong");
+        }
+        Self { servers: RefCell::new(servers), sweepers: sweepers.into(), plain, cluster }
     }
 
     fn model(&self) -> Client {
@@ -50,11 +62,10 @@ impl Pair {
     }
 
     fn compare(&self, script: &Script, pace: Pace, node: usize) -> Result<(), String> {
-        let play = |mut client: Client| {
-            // What the previous script did through another node may still be on its way, and conflict.
-            eventually(|| client.attempt(RESET));
-            script.play(client, pace)
-        };
+        let mut sweepers = self.sweepers.borrow_mut();
+        sweep(&mut sweepers[node - 1]);
+        sweep(sweepers.last_mut().unwrap());
+        let play = |client| script.play(client, pace);
         let expected = play(self.model());
         assert!(expected.is_whole(), "the script waits for a reply that PostgreSQL does not send:\n{expected}");
         let replies = expected.compare(&play(self.cluster.client(node)));

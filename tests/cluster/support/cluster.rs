@@ -7,13 +7,16 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
+use std::sync::{Mutex, MutexGuard};
 use std::{fs, thread};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid};
 use serde::Deserialize;
 
-use super::{Client, Error, Ports, Sandbox, compare, compare_definitions, eventually, persist, pgchorus};
+use super::{
+    Client, Error, Ports, Sandbox, compare, compare_definitions, default_protocol, eventually, persist, pgchorus,
+};
 
 #[derive(Deserialize)]
 struct Manifest {
@@ -47,6 +50,8 @@ fn port_of(url: &str) -> u16 {
 pub struct Cluster {
     /// Where clients work, and replicas are compared.
     pub schema: String,
+    pub protocol: String,
+    inspectors: Mutex<Vec<Client>>,
     pub sandbox: Sandbox,
     nodes: Vec<Node>,
     demo: Child,
@@ -59,11 +64,17 @@ pub struct Cluster {
 impl Cluster {
     /// Three nodes for the caller alone. A test that breaks nothing uses [`super::shared`] instead.
     pub fn start(setup: &str) -> Self {
+        Self::start_with(&default_protocol(), setup)
+    }
+
+    pub fn start_with(protocol: &str, setup: &str) -> Self {
         let (sandbox, ports) = (Sandbox::new(), Ports::reserve());
-        let demo = sandbox.spawn(&mut Self::demo_command(ports.first), "demo.log");
-        let (nodes, restarted_proxies, bindir) = Default::default();
-        let mut cluster = Self { schema: "public".into(), sandbox, nodes, demo, restarted_proxies, bindir, ports };
+        let demo = sandbox.spawn(&mut Self::demo_command_with(protocol, ports.first), "demo.log");
+        let (schema, protocol) = ("public".into(), protocol.into());
+        let (inspectors, nodes, restarted_proxies, bindir) = Default::default();
+        let mut cluster = Self { schema, protocol, inspectors, sandbox, nodes, demo, restarted_proxies, bindir, ports };
         cluster.await_manifest();
+        cluster.await_voters();
         cluster.bindir = cluster.backend(1).run("select setting from pg_config where name = 'BINDIR'").into();
         cluster.set_up(setup);
         cluster
@@ -71,8 +82,12 @@ impl Cluster {
 
     /// To be run in a sandbox, where its folder is `demo`.
     pub fn demo_command(port: u16) -> Command {
+        Self::demo_command_with(&default_protocol(), port)
+    }
+
+    fn demo_command_with(protocol: &str, port: u16) -> Command {
         let mut command = pgchorus();
-        command.args(["demo", "--dir", "demo", "--port", &port.to_string()]);
+        command.args(["demo", "--dir", "demo", "--protocol", protocol, "--port", &port.to_string()]);
         command
     }
 
@@ -93,7 +108,7 @@ impl Cluster {
     /// Runs the demo again in the same folder, on other ports.
     pub fn reopen(&mut self) {
         self.ports = Ports::reserve();
-        self.demo = self.sandbox.spawn(&mut Self::demo_command(self.ports.first), "demo.log");
+        self.demo = self.sandbox.spawn(&mut Self::demo_command_with(&self.protocol, self.ports.first), "demo.log");
         self.await_manifest();
     }
 
@@ -139,6 +154,17 @@ impl Cluster {
         self.numbers().map(|node| self.backend(node)).collect()
     }
 
+    /// Like [`Self::backends`], but kept between calls, since a new session takes long to read the catalog.
+    #[track_caller]
+    pub(super) fn inspectors(&self) -> MutexGuard<'_, Vec<Client>> {
+        let mut inspectors = self.inspectors.lock().unwrap();
+        let enter_schema = format!("set search_path = {}", self.schema);
+        if inspectors.is_empty() || inspectors.iter_mut().any(|inspector| inspector.attempt(&enter_schema).is_err()) {
+            *inspectors = self.backends();
+        }
+        inspectors
+    }
+
     #[track_caller]
     pub fn set_up(&self, sql: &str) {
         self.client(1).run(sql);
@@ -154,8 +180,7 @@ impl Cluster {
     /// Waits until all replicas hold the same definitions and rows.
     #[track_caller]
     pub fn settle(&self) {
-        let mut backends = self.backends();
-        if let Err(difference) = persist(|| compare(&mut backends).and_then(|()| compare_definitions(&mut backends))) {
+        if let Err(difference) = persist(|| compare_wholly(&mut self.inspectors())) {
             panic!("the replicas do not converge: {difference}");
         }
     }
@@ -173,8 +198,11 @@ impl Cluster {
     pub fn is_identical_in(&self, database: &str) {
         self.numbers().for_each(|node| self.catch_up(node));
         let login = |node| Client::login_to(database, self.node(node).backend_port(), "postgres", "", &self.schema);
-        let mut backends: Vec<_> = self.numbers().map(|node| login(node).unwrap()).collect();
-        if let Err(difference) = compare(&mut backends).and_then(|()| compare_definitions(&mut backends)) {
+        let outcome = match database {
+            "postgres" => compare_wholly(&mut self.inspectors()),
+            _ => compare_wholly(&mut self.numbers().map(|node| login(node).unwrap()).collect::<Vec<_>>()),
+        };
+        if let Err(difference) = outcome {
             panic!("the replicas differ: {difference}");
         }
     }
@@ -235,7 +263,7 @@ impl Cluster {
 
     pub fn kill_proxy(&self, node: usize) {
         self.signal_proxy(node, Signal::SIGKILL);
-        eventually(|| Ports::check_free(self.node(node).port()));
+        self.await_exit(node);
     }
 
     pub fn freeze_proxy(&self, node: usize) {
@@ -273,6 +301,10 @@ impl Cluster {
         let tail: Vec<_> = text.lines().skip(text.lines().count().saturating_sub(20)).collect();
         eprintln!("--- {}\n{}", log.display(), tail.join("\n"));
     }
+}
+
+fn compare_wholly(servers: &mut [Client]) -> Result<(), String> {
+    compare(servers).and_then(|()| compare_definitions(servers))
 }
 
 fn proxy_log(node: usize) -> PathBuf {

@@ -9,8 +9,8 @@ mod sandbox;
 mod shared;
 
 use std::fmt::Display;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{env, thread};
 
 pub use client::{Client, Error};
 pub use cluster::Cluster;
@@ -22,6 +22,14 @@ pub use shared::{Turn, in_new_schema, shared};
 /// How long anything may take before it counts as never. Generous, since no test is about speed.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
+const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+/// The protocol of every test that names none. `PROTOCOL` chooses another.
+fn default_protocol() -> String {
+    env::var("PROTOCOL").unwrap_or_else(|_| "certify".into())
+}
+
 /// Repeats `attempt` until it succeeds, and fails the test with its last error if it never does.
 #[track_caller]
 pub fn eventually<T, E: Display>(attempt: impl FnMut() -> Result<T, E>) -> T {
@@ -31,11 +39,14 @@ pub fn eventually<T, E: Display>(attempt: impl FnMut() -> Result<T, E>) -> T {
     }
 }
 
+/// The pauses grow, so that asking does not take the processor from what is being waited for.
 fn persist<T, E>(mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
-    let deadline = Instant::now() + PATIENCE;
+    let start = Instant::now();
     loop {
         match attempt() {
-            Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(10)),
+            Err(_) if start.elapsed() < PATIENCE => {
+                thread::sleep((start.elapsed() / 2).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
+            }
             outcome => return outcome,
         }
     }

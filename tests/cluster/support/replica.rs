@@ -17,24 +17,39 @@ const DIGEST_QUERIES: &str = "
 
 const DEFINITIONS: &str = include_str!("definitions.sql");
 
+pub type Lines = BTreeSet<String>;
+
 /// Compares columns and rows, in which a replica also equals a plain server.
 pub fn compare(servers: &mut [Client]) -> Result<(), String> {
     compare_by(servers, |server| {
         let digests = server.attempt(DIGEST_QUERIES)?;
-        server.attempt(&format!("{COLUMNS}; {digests}"))
+        server.attempt(&format!("{COLUMNS}; {digests}")).map(lines)
     })
 }
 
 /// Compares everything else that DDL can change, roles and databases included.
 pub fn compare_definitions(servers: &mut [Client]) -> Result<(), String> {
-    compare_by(servers, |server| server.attempt(DEFINITIONS))
+    compare_by(servers, definitions)
 }
 
-fn compare_by(servers: &mut [Client], describe: fn(&mut Client) -> Result<String, Error>) -> Result<(), String> {
-    let lines = |server| Ok(describe(server)?.split(';').map(str::to_owned).collect());
-    let all: Vec<BTreeSet<String>> =
-        servers.iter_mut().map(lines).collect::<Result<_, Error>>().map_err(|error| error.to_string())?;
-    let disputed = |lines: &BTreeSet<String>| -> Vec<String> {
+/// The query takes longer to plan than to run, so each session prepares it once.
+pub fn definitions(server: &mut Client) -> Result<Lines, Error> {
+    match server.attempt("execute definitions") {
+        Err(error) if error.is("26000") => {
+            server.attempt(&format!("prepare definitions as {DEFINITIONS}; execute definitions"))
+        }
+        outcome => outcome,
+    }
+    .map(lines)
+}
+
+fn lines(rows: String) -> Lines {
+    rows.split(';').map(str::to_owned).collect()
+}
+
+fn compare_by(servers: &mut [Client], describe: fn(&mut Client) -> Result<Lines, Error>) -> Result<(), String> {
+    let all: Vec<_> = servers.iter_mut().map(describe).collect::<Result<_, _>>().map_err(|error| error.to_string())?;
+    let disputed = |lines: &Lines| -> Vec<String> {
         lines.iter().filter(|&line| all.iter().any(|other| !other.contains(line))).cloned().collect()
     };
     let disputes: Vec<_> = all.iter().map(disputed).collect();

@@ -1,5 +1,6 @@
 //! A folder, ports and processes that never outlive the tests, even when those are killed.
 
+use std::env;
 use std::fs::{self, File, Permissions};
 use std::io::{self, PipeWriter};
 use std::net::{Ipv4Addr, UdpSocket};
@@ -7,7 +8,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 
+use nix::sys::statvfs::statvfs;
 use rand::Rng;
 
 /// Leads the process group of all that runs in a sandbox. Its standard input closes when the sandbox is dropped or the
@@ -23,6 +26,14 @@ const JANITOR: &str = r#"
     sweep
 "#;
 
+/// In memory if there is room, unless `TMPDIR` says where. No test cuts the machine's power, so none needs a disk.
+static PARENT_FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+    const MEMORY: &str = "/dev/shm";
+    const ROOM_BYTES: u128 = 3 << 30;
+    let free_bytes = statvfs(MEMORY).map_or(0, |it| u128::from(it.blocks_available()) * u128::from(it.fragment_size()));
+    if env::var_os("TMPDIR").is_none() && free_bytes >= ROOM_BYTES { MEMORY.into() } else { env::temp_dir() }
+});
+
 pub fn pgchorus() -> Command {
     Command::new(env!("CARGO_BIN_EXE_pgchorus"))
 }
@@ -35,7 +46,7 @@ pub struct Sandbox {
 
 impl Sandbox {
     pub fn new() -> Self {
-        let folder = tempfile::Builder::new().prefix("pgchorus-test-").tempdir().unwrap().keep();
+        let folder = tempfile::Builder::new().prefix("pgchorus-test-").tempdir_in(&*PARENT_FOLDER).unwrap().keep();
         fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
         let (absence, presence) = io::pipe().unwrap();
         let mut janitor = Command::new("sh");

@@ -51,6 +51,8 @@ impl Cluster {
         eventually(|| Ports::check_free(self.node(node).port()));
         if let Ok(folder) = fs::File::open(self.state_dir(node)) {
             eventually(|| folder.try_lock());
+            // Closing would not do: a child that another test is just forking has a copy of the descriptor.
+            folder.unlock().unwrap();
         }
     }
 
@@ -80,6 +82,29 @@ impl Cluster {
             (Some(0), _) => Ok(()),
             (_, output) => Err(output),
         });
+    }
+
+    /// A node that has just joined serves a moment before it has its vote, and a fault then would cost the majority.
+    #[track_caller]
+    pub fn await_voters(&self) {
+        for node in self.numbers() {
+            eventually(|| match self.sandbox.run(&mut self.command(node, &["status"])) {
+                (Some(0), output) if !output.contains("learner") => Ok(()),
+                (_, output) => Err(output),
+            });
+        }
+    }
+
+    /// Any node may have become it, if a busy machine has held up the founder.
+    #[track_caller]
+    pub fn leader(&self) -> usize {
+        eventually(|| {
+            let status = self.operate(1, &["status"]);
+            let leads = |node: &usize| {
+                status.lines().any(|line| line.starts_with(&format!("n{node}")) && line.contains("leader"))
+            };
+            self.numbers().find(leads).ok_or(status)
+        })
     }
 
     /// A session whose writes are neither captured nor guarded, as a careless superuser could have.
