@@ -41,7 +41,7 @@ fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
     cluster.stop_proxy(3);
     fs::remove_dir_all(cluster.state_dir(3)).unwrap();
     cluster.restart_proxy(3);
-    cluster.await_serving(3);
+    cluster.await_voters();
     cluster.operate(1, &["verify"]);
     Client::login(cluster.node(3).port(), "clerk", "secret", "public").unwrap().sees("show work_mem", "7MB");
     cluster.client(3).sees(&format!("select draw() > {}", drawn[2]), "t");

@@ -6,9 +6,10 @@ use crate::support::{Client, Cluster, eventually, shared};
 
 const TABLE: &str = "create table t (id int primary key, n int); insert into t values (1, 0)";
 
-/// `bump` adds 1, and then waits for an advisory lock that the test holds. The sequence counts its attempts.
+/// `bump` passes advisory lock 2, adds 1, and then waits for advisory lock 1. The sequence counts its attempts.
 const BUMP: &str = "
     create function bump() returns int language sql as $$
+        select pg_advisory_lock_shared(2); select pg_advisory_unlock_shared(2);
         update t set n = n + 1; select nextval('attempts'::text); select pg_advisory_xact_lock(1); select n from t $$";
 
 /// Has node 2's client lose `losses` times, if it tries that often. Returns the replies to `script`.
@@ -19,10 +20,13 @@ fn lose(cluster: &Cluster, script: &str, losses: usize) -> String {
     client.run("create temp sequence attempts; declare held cursor with hold for values (1), (2)");
     gate.run("select pg_advisory_lock(1)");
     Script::outline(&format!("{script} => nothing"), &mut client);
-    for _ in 0..losses {
-        gate.comes_to_see("select count(*) from pg_locks where locktype = 'advisory' and not granted", "1");
+    for loss in 1..=losses {
+        gate.comes_to_see("select objid from pg_locks where locktype = 'advisory' and not granted", "1");
+        // Otherwise the next attempt may reach the row before the applier does, and lose to the same write again.
+        gate.run("select pg_advisory_lock(2)");
         rival.run("update t set n = n + 100");
-        cluster.settle();
+        gate.comes_to_see("select n from t", &(100 * loss).to_string());
+        gate.run("select pg_advisory_unlock(2)");
     }
     gate.run("select pg_advisory_unlock(1)");
     let replies = Script::outline("Flush => Z", &mut client);

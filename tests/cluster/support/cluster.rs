@@ -73,8 +73,7 @@ impl Cluster {
         let (schema, protocol) = ("public".into(), protocol.into());
         let (inspectors, nodes, restarted_proxies, bindir) = Default::default();
         let mut cluster = Self { schema, protocol, inspectors, sandbox, nodes, demo, restarted_proxies, bindir, ports };
-        cluster.await_manifest();
-        cluster.await_voters();
+        cluster.await_start();
         cluster.bindir = cluster.backend(1).run("select setting from pg_config where name = 'BINDIR'").into();
         cluster.set_up(setup);
         cluster
@@ -91,13 +90,14 @@ impl Cluster {
         command
     }
 
-    fn await_manifest(&mut self) {
+    fn await_start(&mut self) {
         self.nodes = eventually(|| {
             assert_eq!(self.demo.try_wait().unwrap(), None, "the demo has exited");
             let manifest = serde_json::from_str::<Manifest>(&self.sandbox.read("demo/cluster.json")).ok();
             let is_current = |manifest: &Manifest| manifest.nodes[0].port() == self.ports.first;
             manifest.filter(is_current).map(|manifest| manifest.nodes).ok_or("the demo has written no cluster.json")
         });
+        self.await_voters();
     }
 
     pub fn stop_demo(&mut self, signal: Signal) -> ExitStatus {
@@ -109,7 +109,7 @@ impl Cluster {
     pub fn reopen(&mut self) {
         self.ports = Ports::reserve();
         self.demo = self.sandbox.spawn(&mut Self::demo_command_with(&self.protocol, self.ports.first), "demo.log");
-        self.await_manifest();
+        self.await_start();
     }
 
     /// One of PostgreSQL's programs, run as the owner of the data folders.
