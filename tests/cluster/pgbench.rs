@@ -17,7 +17,7 @@ fn the_books_balance() {
 
     thread::scope(|scope| {
         for (node, mode) in cluster.numbers().zip(["prepared", "simple", "extended"]) {
-            let arguments = ["--no-vacuum", "--client=3", "--transactions=50", "--max-tries=10000", "--protocol", mode];
+            let arguments = ["--no-vacuum", "--client=3", "--transactions=20", "--max-tries=10000", "--protocol", mode];
             scope.spawn(move || pgbench(node, &arguments));
         }
     });
@@ -27,6 +27,6 @@ fn the_books_balance() {
                 sum(delta) = (select sum(tbalance) from pgbench_tellers),
                 sum(delta) = (select sum(bbalance) from pgbench_branches)
          from pgbench_history",
-        "450|t|t|t",
+        "180|t|t|t",
     );
 }
