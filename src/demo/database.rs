@@ -38,7 +38,6 @@ impl Databases {
         self.installation.major
     }
 
-    /// Each node gets an initdb of its own and no copy, so that their system identifiers differ as real servers' do.
     pub async fn create_missing(&self, nodes: &[Node]) -> Result<(), Error> {
         let mut drafts: Vec<(&Node, PathBuf)> = Vec::new();
         for node in nodes.iter().filter(|node| !node.pgdata().exists()) {
@@ -46,7 +45,7 @@ impl Databases {
         }
         for (node, draft) in drafts {
             let port = node.inner_ports.backend;
-            let settings = format!("\nlisten_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''\n");
+            let settings = format!("\nlisten_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = '.'\n");
             let file = draft.join("postgresql.conf");
             let opened = File::options().append(true).open(&file);
             opened.and_then(|mut opened| opened.write_all(settings.as_bytes())).map_err(cannot("write", &file))?;

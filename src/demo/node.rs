@@ -8,6 +8,8 @@ use super::ports::InnerPorts;
 use crate::config::Protocol;
 
 const STATE_DIR: &str = "state";
+/// What the shortest limit on a socket's path leaves beside the name of the socket itself.
+const SOCKET_FOLDER_BYTES: usize = 88;
 
 #[derive(Clone)]
 pub struct Node {
@@ -34,6 +36,15 @@ impl Node {
         url(self.inner_ports.backend)
     }
 
+    /// The socket is quicker than the port, but its path can be too long to use.
+    fn socket_url(&self) -> Option<String> {
+        let folder = self.pgdata().into_os_string().into_string().ok().filter(|it| it.len() <= SOCKET_FOLDER_BYTES)?;
+        let escape =
+            |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") };
+        let host: String = folder.bytes().map(escape).collect();
+        Some(format!("postgresql://postgres@{host}:{}/postgres", self.inner_ports.backend))
+    }
+
     pub fn config(&self) -> PathBuf {
         self.folder.join("pgchorus.toml")
     }
@@ -48,7 +59,7 @@ impl Node {
 
     pub fn write_config(&self, members: &[Self], protocol: Protocol) -> Result<(), Error> {
         let Self { name, client_port, inner_ports: InnerPorts { peer, .. }, .. } = self;
-        let backend_url = self.backend_url();
+        let backend_url = self.socket_url().unwrap_or_else(|| self.backend_url());
         let member = |node: &Self| format!("{} = \"127.0.0.1:{}\"\n", node.name, node.inner_ports.peer);
         let members: String = members.iter().map(member).collect();
         let text = format!(

@@ -101,6 +101,13 @@ impl Claim {
         !self.stowed.is_empty()
     }
 
+    /// Whether the two may share a key.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let (fewer, more) = if self.keys.len() < other.keys.len() { (self, other) } else { (other, self) };
+        let shares_key = || fewer.keys.iter().any(|key| more.keys.binary_search(key).is_ok());
+        self.space == other.space && (self.is_bulk() || other.is_bulk() || shares_key())
+    }
+
     pub fn key_of(name: &str) -> u64 {
         xxh3_64(name.as_bytes())
     }

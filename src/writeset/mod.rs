@@ -22,7 +22,7 @@ pub use self::sequencer::{Sequencer, Stamp};
 pub use self::spool::{Extent, Spool};
 
 /// A place in the cluster's one history. Version `n` is the state after the `n`th commit.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Version(pub u64);
 
 impl Version {

@@ -15,7 +15,11 @@ fn check_login(method: &str, challenges: &[u32]) {
          grant usage on schema {schema} to {role}; grant insert on t to {role}; insert into t default values"
     ));
     let rules = cluster.node(2).pgdata.join("pg_hba.conf");
-    fs::write(&rules, format!("host all {role} all {method}\n{}", fs::read_to_string(&rules).unwrap())).unwrap();
+    fs::write(
+        &rules,
+        format!("local all {role} {method}\nhost all {role} all {method}\n{}", fs::read_to_string(&rules).unwrap()),
+    )
+    .unwrap();
     cluster.backend(2).run("select pg_reload_conf()");
 
     let login = |password| Client::login(cluster.node(2).port(), &role, password, schema);

@@ -1,5 +1,7 @@
 //! Nodes leave and join, a cluster starts from existing data, and one survives the loss of its majority.
 
+use std::fs;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
@@ -56,7 +58,9 @@ fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
     cluster.operate(1, &["remove", "n3"]);
 
     // A configuration that was copied from a running node, with its `postgres` left as it was.
-    let [own, taken] = [3, 2].map(|node| format!(":{}/", cluster.node(node).backend_port()));
+    let login = |config: &str| config.lines().find(|line| line.starts_with("postgres =")).unwrap().to_owned();
+    let [own, taken] =
+        [3, 2].map(|node| login(&fs::read_to_string(cluster.state_dir(node).with_file_name("pgchorus.toml")).unwrap()));
     cluster.edit_config(3, |config| config.replace(&own, &taken));
     cluster.is_refused(3, &["uninstall"], &["another running node"]);
     cluster.is_refused(3, &["join", "--force"], &["another running node"]);
@@ -110,9 +114,7 @@ fn one_survivor_of_a_lost_majority_starts_the_cluster_again() {
     cluster.await_serving(3);
     cluster.client(3).run("insert into t (note) values ('last')");
     cluster.numbers().for_each(|node| cluster.kill_proxy(node));
-    cluster.await_exit(3);
 
-    cluster.await_exit(2);
     cluster.backend(2).run(r#"create database "pgchorus copying" template template0"#);
     cluster.is_refused(2, &["recover", "--yes"], &["needs a full copy itself"]);
     cluster.backend(2).run(r#"drop database "pgchorus copying""#);

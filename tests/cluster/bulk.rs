@@ -1,0 +1,92 @@
+//! Transactions that are captured in runs, taken in pages, or too large for memory.
+
+use crate::support::{Cluster, shared};
+
+/// A few hundred of these are more than a write set keeps in memory.
+const WIDE: &str = "repeat('x', 10000)";
+
+#[test]
+fn rows_of_any_spelling_survive_runs_and_copy() {
+    let cluster = shared(
+        "create table keyed (gone int, id int primary key, new text unique, at timestamptz, filler text);
+         alter table keyed drop gone; create table bare (note text); create table nothing ();
+         create table computed (filler text, size int generated always as (length(filler)) stored)",
+    );
+    let odd = r#"(array[null, '', '\.', '\', ')(', '",', E'a\nb\r', ' é '])[n % 8 + 1]"#;
+    cluster.set_up(&format!(
+        "set datestyle = 'SQL, DMY'; insert into keyed select n, {odd} || n, now(), {WIDE} from generate_series(1, 300) n;
+         insert into bare select {odd} from generate_series(1, 40) n; insert into bare values (null), ({WIDE});
+         insert into nothing select from generate_series(1, 40);
+         insert into computed select {WIDE} from generate_series(1, 40)"
+    ));
+    cluster.all_see("select (select count(*) from keyed), count(*), count(note) from bare", "300|42|36");
+}
+
+#[test]
+fn rows_that_change_twice_or_swap_unique_values_are_netted_on_disk() {
+    let cluster = shared(&format!(
+        "create table t (id int primary key, rank int unique, filler text); create table bare (n int, filler text);
+         insert into t select n, n, {WIDE} from generate_series(1, 150) n"
+    ));
+    cluster.set_up(&format!(
+        "begin; update t set rank = -rank; update t set rank = 151 + rank; delete from t where id = 1;
+         savepoint undone; delete from t; rollback to undone;
+         insert into bare select n % 3, {WIDE} from generate_series(1, 30) n; update bare set n = 1 where n = 2; commit"
+    ));
+    cluster.all_see("select count(*), sum(id + rank), (select sum(n) from bare) from t", "149|22499|20");
+    cluster.set_up("update t set id = -id");
+    cluster.set_up("alter table t add stamp float default random(); update t set rank = rank + 1000");
+    cluster.all_see("select max(id), min(rank) from t", "-2|1001");
+}
+
+#[test]
+fn keys_in_a_run_are_claimed() {
+    let cluster = shared(
+        "create table parent (id int primary key); insert into parent values (1), (2);
+         create table t (id int primary key, code int unique, parent int references parent deferrable)",
+    );
+    let many = |from| format!("insert into t select n, n, 1 + n / 40 % 2 from generate_series({from}, {from} + 39) n");
+    for (from, rival) in [(1, "delete from parent where id = 2"), (81, "insert into t values (119)")] {
+        cluster.one_wins("repeatable read", [(1, &many(from)), (2, rival)]);
+        cluster.set_up("insert into parent values (2) on conflict do nothing");
+    }
+    cluster.one_wins("repeatable read", [(1, &many(161)), (2, "insert into t values (-1, 199)")]);
+    cluster.both_win("repeatable read", [(1, &many(241)), (2, "insert into t values (-2, -2, 1)")]);
+}
+
+#[test]
+fn a_table_that_becomes_a_partition_or_gets_a_trigger_is_captured_row_by_row() {
+    let cluster = shared("create table whole (id int) partition by list (id); create table part (id int)");
+    cluster.set_up("alter table whole attach partition part default; insert into whole values (1)");
+    cluster.set_up("alter table whole detach partition part; insert into part values (2)");
+    cluster.set_up("set session_replication_role = replica; insert into part values (3); update part set id = id + 10");
+    cluster.set_up(
+        "create function follow() returns trigger language plpgsql as
+             'begin update part set id = -id where id = new.id; create table aside (); return null; end';
+         create trigger follow after insert on part for each row execute function follow(); insert into part values (4)",
+    );
+    cluster.all_see("table part order by id", "-4;11;12;13");
+}
+
+#[test]
+fn a_receipt_covers_no_later_write_and_cannot_be_forged() {
+    let cluster = shared("create table t (id int)");
+    let mut direct = cluster.backend(1);
+    direct.run("begin; insert into t values (1); select pgchorus.leave_receipt(); insert into t values (2)");
+    direct.fails("commit", "0A000");
+    direct.run("set session authorization pg_write_all_data");
+    direct.fails("select set_config('backtrace_functions', pgchorus.receipt(), true)", "42501");
+}
+
+#[test]
+fn past_the_limit_a_transaction_is_refused_and_the_cluster_goes_on() {
+    let mut cluster = Cluster::start("create table t (filler text)");
+    cluster.stop_proxy(2);
+    cluster.edit_config(2, |config| format!("max_write_set = \"3MB\"\n{config}"));
+    cluster.restart_proxy(2);
+    cluster.await_serving(2);
+    let mut client = cluster.client(2);
+    client.fails(&format!("insert into t select {WIDE} from generate_series(1, 500)"), "54000");
+    client.run(&format!("insert into t select {WIDE} from generate_series(1, 280)"));
+    cluster.all_see("select count(*) from t", "280");
+}
