@@ -3,12 +3,10 @@
 
 -- The types given, and every type inside them.
 create function pgchorus.types_within(outer_types oid[]) returns setof pg_type language plpgsql stable rows 5 as $$
-declare
-    given constant pg_type[] := array(select t from pg_type t where oid = any (outer_types));
 begin
     -- The usual case, at a fraction of the cost.
-    if not exists (select from unnest(given) where typtype not in ('b', 'e') or typelem <> 0) then
-        return query select * from unnest(given);
+    if not exists (select from pg_type where oid = any (outer_types) and (typtype not in ('b', 'e') or typelem <> 0)) then
+        return query select * from pg_type where oid = any (outer_types);
         return;
     end if;
     return query
@@ -98,7 +96,7 @@ end $$;
 
 -- The key columns of a unique or exclusion index: as an expression over a row, and with the operator that makes two
 -- of them clash. A plain column is taken from the row `side`, if one is given.
-create function pgchorus.index_columns(index pg_index, side text)
+create function pgchorus.index_columns(index pg_index, side text, with_terms bool default true)
 returns table (place int, value text, term text, type oid, operator_oid oid) language plpgsql stable rows 2 as $$
 declare
     clash constant oid[] := (
@@ -118,7 +116,7 @@ begin
             select o.amopopr from pg_opclass c join pg_amop o on o.amopfamily = c.opcfamily
             where c.oid = index.indclass[place - 1] and o.amopstrategy = 3
                 and o.amoplefttype = c.opcintype and o.amoprighttype = c.opcintype));
-        term := case when pgchorus.is_usual_equality(operator_oid)
+        term := case when with_terms and pgchorus.is_usual_equality(operator_oid)
             then pgchorus.hash_term(value, type, index.indcollation[place - 1]) end;
         return next;
     end loop;

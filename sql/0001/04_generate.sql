@@ -46,7 +46,9 @@ end $$;
 -- The columns whose values hold the names of objects.
 create function pgchorus.naming_columns(relation oid) returns setof pg_attribute language plpgsql stable rows 1 as $$
 begin
-    if exists (select from pgchorus.column_types(relation) t where pgchorus.names_an_object(t)) then
+    if exists (select from pg_attribute, lateral (select t from pg_type t where t.oid = atttypid offset 0) _
+               where attrelid = relation and attnum > 0 and (pgchorus.names_an_object(t) or not pgchorus.is_leaf(t)))
+    then
         return query select * from pg_attribute where attrelid = relation and attnum > 0
             and exists (select from pgchorus.types_within(array[atttypid]) t where pgchorus.names_an_object(t));
     end if;
@@ -201,7 +203,7 @@ begin
                c.value, format_type(pgchorus.base_type(c.type), -1), o.oprnamespace::regnamespace, o.oprname),
                ' and ' order by c.place)
     into condition
-    from pgchorus.index_columns(primary_key, null) c join pg_operator o on o.oid = c.operator_oid;
+    from pgchorus.index_columns(primary_key, null, with_terms => false) c join pg_operator o on o.oid = c.operator_oid;
     -- A reg* value whose object is gone prints as an OID, which differs between nodes.
     if not exists (select from pgchorus.naming_columns(relation)) then
         condition := condition || ' and pg_catalog.format(''%s'', target.*) = change.old_image';

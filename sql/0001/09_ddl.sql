@@ -80,6 +80,10 @@ begin
             (pgchorus.circumstances(current_setting('pgchorus.caller')::jsonb, source)
                 || jsonb_build_object('nested', nested, 'tag', tg_tag))::text,
             source);
+        -- Nothing can be deferred while such a view's query runs, so the guard is armed beforehand.
+        if tg_tag like '% MATERIALIZED VIEW' then
+            set constraints pgchorus.watch immediate;
+        end if;
     end if;
 end $$;
 
@@ -201,6 +205,9 @@ begin
     end loop;
     if pgchorus.is_enclosed() then
         return;
+    end if;
+    if tag like '% MATERIALIZED VIEW' then
+        set constraints pgchorus.watch deferred;
     end if;
     ended := row(tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint);
     if current_setting('transaction_isolation') = 'read committed' then

@@ -63,6 +63,23 @@ begin
     end loop;
 end $$;
 
+create function pgchorus.mismatch() returns bool language plpgsql as $$
+begin
+    raise data_corrupted using message = 'a row is missing or differs';
+end $$;
+
+-- A statement that does what apply does for these tables, but can be prepared. It takes the versions, sequences and
+-- frontiers, and then four lists of images for each table. Null if any table needs more care than that.
+create function pgchorus.shortcut(tables text[]) returns text language plpgsql stable as $$
+begin
+    return (
+        select 'select pgchorus.apply($1, ''{}'', null, null, $2, $3)' || string_agg(
+            format(', pgchorus.apply_%s($%s, $%s, $%s, $%s) or pgchorus.mismatch()',
+                relid, 4 * place, 4 * place + 1, 4 * place + 2, 4 * place + 3), '' order by place)
+        from unnest(tables) with ordinality _ (wanted, place), pgchorus.relation_named(wanted)
+        having not bool_or(materialized or untrusted));
+end $$;
+
 -- The COPY that inserts a table's images, if that comes to the same as its own function does. Pins the settings for it.
 create function pgchorus.prepare_copy(name text) returns text language plpgsql as $$
 declare

@@ -11,7 +11,7 @@ begin
         pgchorus.first_missing, pgchorus.set_missing_value, pgchorus.set_aside, pgchorus.follow_owners, pgchorus.adopt}'::regproc[]
     loop
         execute format('alter function %s set search_path = pg_catalog, pg_temp set jit = off set array_nulls = on
-            set plan_cache_mode = force_generic_plan set enable_seqscan = off %s', routine, pins);
+            set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_mergejoin = off %s', routine, pins);
     end loop;
     -- A client may have plans sent to it, and one made for a particular call would show the secret.
     for routine in select oid from pg_proc where pronamespace = 'pgchorus'::regnamespace and proargnames[1] = 'secret' loop

@@ -94,3 +94,48 @@ impl<S: Stream<Item = Request> + Unpin> Cadence<S> {
         self.awaited.is_some() || !request.entries.is_empty() && !self.spare.0.load(Ordering::Relaxed)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::{FutureExt, stream};
+
+    use super::*;
+    use crate::order::format::{Ballot, Batch, Payload, Position, Record};
+
+    const FOLLOWER: NodeId = NodeId(2);
+
+    /// The entry after `previous`, if it has a proposer, and the news that `previous` is committed.
+    fn request(previous: u64, proposer: Option<NodeId>) -> Request {
+        let position = |index| Position { term: 1, index };
+        let payload = proposer.map(|_| Payload::Messages(Batch { messages: Vec::new(), proposer }));
+        Request {
+            vote: Ballot { term: 1, candidate: NodeId(1), elected: true }.into(),
+            prev_log_id: Some(position(previous).into()),
+            entries: payload
+                .map(|payload| Record { position: position(previous + 1), payload }.into())
+                .into_iter()
+                .collect(),
+            leader_commit: Some(position(previous).into()),
+        }
+    }
+
+    /// The number of entries in each request that goes out at once, on a busy link.
+    fn sent(is_spare: bool, requests: Vec<Request>) -> Vec<usize> {
+        let mut cadence = Cadence::new(stream::iter(requests).chain(stream::pending()), FOLLOWER, Spare::default());
+        cadence.spare.set(is_spare);
+        let next = || {
+            cadence.busy_until = Instant::now() + 10_000 * BURST;
+            Some(cadence.next().now_or_never()??.entries.len())
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    #[tokio::test]
+    async fn only_what_nobody_waits_for_is_held() {
+        let (theirs, own) = (Some(NodeId(1)), Some(FOLLOWER));
+        assert_eq!(sent(false, vec![request(1, None), request(1, theirs), request(2, None)]), [1]);
+        assert_eq!(sent(true, vec![request(1, theirs), request(2, theirs)]), [0; 0]);
+        assert_eq!(sent(true, vec![request(1, theirs), request(2, own), request(3, None), request(3, theirs)]), [2, 0]);
+        assert_eq!(sent(true, vec![request(1, theirs), request(7, theirs)]), [1], "a gap is never closed");
+    }
+}

@@ -6,6 +6,7 @@
 
 mod cadence;
 mod format;
+mod gathering;
 mod leadership;
 mod link;
 mod membership;

@@ -8,15 +8,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{Fuse, FusedFuture};
 use futures_util::stream::{self, FuturesOrdered};
 use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::async_runtime::WatchReceiver;
 use openraft::impls::ProgressResponder;
 use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockWriteGuard, Semaphore, mpsc, watch};
-use tokio::time::{Instant, MissedTickBehavior, interval, sleep, sleep_until};
+use tokio::time::{MissedTickBehavior, interval, sleep};
 use tracing::debug;
 
 use super::format::{Batch, message_bytes};
+use super::gathering::Gathering;
 use super::leadership::CALL_INTERVAL;
 use super::link::Dialer;
 use super::message::Purpose;
@@ -27,13 +29,12 @@ use crate::peer::{self, Connection};
 
 const MAX_MESSAGE_BYTES: usize = 1 << 20;
 /// A batch takes no more messages once it is this large.
-const FULL_BATCH_BYTES: usize = 256 << 10;
+pub const FULL_BATCH_BYTES: usize = 256 << 10;
 pub const MAX_BATCH_BYTES: usize = FULL_BATCH_BYTES + MAX_MESSAGE_BYTES;
 const QUEUE_BYTES: usize = 4 << 20;
 /// How much one node may have in the leader's log that is not yet committed.
 const MAX_UNCOMMITTED_BYTES: usize = 4 << 20;
 const MAX_UNCOMMITTED_ENTRIES: usize = 64;
-const LONGEST_GATHERING: Duration = Duration::from_millis(20);
 const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// Each message holds its share of [`QUEUE_BYTES`], which is what bounds the channel.
@@ -80,12 +81,15 @@ impl Outlet {
 
 /// Lets only the proposals of members into the log, so that none follows the entry that removes its sender.
 #[derive(Clone, Default)]
-pub struct Gate(Arc<RwLock<()>>);
+pub struct Gate {
+    open: Arc<RwLock<()>>,
+    gathering: Gathering,
+}
 
 impl Gate {
     /// Holds all proposals back while the members change.
     pub async fn close(&self) -> RwLockWriteGuard<'_, ()> {
-        self.0.write().await
+        self.open.write().await
     }
 }
 
@@ -154,40 +158,27 @@ impl Forwarder {
     }
 }
 
-/// An entry costs a flush on several nodes, however little it holds, so proposals gather while one is under way. They
-/// do so only for as long as the last entry took beyond the quickest: that is load, where the rest is distance.
-struct Gathering {
-    quickest: Duration,
-    limit: Duration,
-}
-
-impl Gathering {
-    fn note_commit(&mut self, took: Duration) {
-        self.quickest = self.quickest.min(took);
-        self.limit = (took - self.quickest).min(LONGEST_GATHERING);
-    }
-}
-
 /// Puts each batch in the log, until `batches` ends, `from` is no member or Raft turns one down.
 pub async fn submit(raft: &Raft, gate: &Gate, from: NodeId, batches: impl Stream<Item = Batch>) {
     let mut batches = pin!(batches.fuse());
     let mut uncommitted = FuturesOrdered::new();
     let mut uncommitted_bytes = 0;
-    let (mut gathering, mut gather_until) = (Gathering { quickest: Duration::MAX, limit: Duration::ZERO }, None);
+    let mut gathering = pin!(Fuse::terminated());
     let metrics = raft.metrics();
     loop {
         let has_room = uncommitted.len() < MAX_UNCOMMITTED_ENTRIES && uncommitted_bytes < MAX_UNCOMMITTED_BYTES;
         tokio::select! {
             biased;
             Some(committed) = uncommitted.next() => {
-                let Some((bytes, took)) = committed else { return };
+                let Some((bytes, sent_at)) = committed else { return };
                 uncommitted_bytes -= bytes;
-                gathering.note_commit(took);
-                gather_until = gather_until.filter(|_| !uncommitted.is_empty());
+                gate.gathering.note_commit(sent_at);
             }
-            () = sleep_until(gather_until.unwrap_or_else(Instant::now)), if gather_until.is_some() => gather_until = None,
-            batch = batches.next(), if has_room && gather_until.is_none() => {
-                let Some(mut batch) = batch else { return };
+            batch = batches.next(), if has_room && gathering.is_terminated() => {
+                let Some(batch) = batch else { return };
+                gathering.set(gate.gathering.hold(batch).fuse());
+            }
+            mut batch = &mut gathering => {
                 let mut bytes = batch.bytes();
                 while bytes < FULL_BATCH_BYTES && let Some(Some(more)) = batches.next().now_or_never() {
                     bytes += more.bytes();
@@ -195,17 +186,14 @@ pub async fn submit(raft: &Raft, gate: &Gate, from: NodeId, batches: impl Stream
                 }
                 batch.proposer = Some(from);
                 let (responder, outcome) = ProgressResponder::complete_only();
-                let _open = gate.0.read().await;
+                let _open = gate.open.read().await;
                 let is_member = metrics.borrow_watched().membership_config.get_node(&from).is_some();
                 if !is_member || raft.client_write_ff(batch, Some(responder)).await.is_err() {
                     return;
                 }
-                let sent_at = Instant::now();
-                // The timer counts whole milliseconds.
-                let gathers = bytes < FULL_BATCH_BYTES && gathering.limit.as_millis() > 0;
-                gather_until = gathers.then(|| sent_at + gathering.limit);
+                let sent_at = gate.gathering.note_entry();
                 uncommitted_bytes += bytes;
-                uncommitted.push_back(async move { matches!(outcome.await, Ok(Ok(_))).then(|| (bytes, sent_at.elapsed())) });
+                uncommitted.push_back(async move { matches!(outcome.await, Ok(Ok(_))).then_some((bytes, sent_at)) });
             }
         }
     }

@@ -149,6 +149,7 @@ impl Applier {
     pub(super) fn advance(&self, applied: &Decided) {
         if applied.write_set.alters_schema() {
             self.replica.reads.forget();
+            self.writers.iter().for_each(|(_, writer)| writer.forget_shortcuts());
         }
         self.replica.applied.send_replace(applied.version);
         self.upkeep.touched(&applied.write_set.database);

@@ -1,6 +1,7 @@
 //! Applies consecutive write sets of one database in one transaction.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Mutex;
 
 use bytes::Bytes;
 use futures_util::SinkExt;
@@ -8,12 +9,16 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Statement};
 
-use super::Error;
 use super::server::Connection;
+use super::{Error, lock};
 use crate::writeset::{Bulk, Change, Changes, Ddl, Run, Spool, Step, TableChanges, Version, net};
 
 /// The most row data in one statement.
 const CALL_BYTES: usize = 4 << 20;
+
+/// For how many sets of tables, of what size, a connection keeps a statement of their own.
+const SHORTCUTS: usize = 64;
+const SHORTCUT_TABLES: usize = 16;
 
 /// How often temporary objects are cleared out of the way of one write set. Their sessions may make them again.
 const CLEARINGS_MAX: usize = 100;
@@ -29,6 +34,8 @@ pub enum Manner {
 pub struct Writer {
     pub connection: Connection,
     apply: Statement,
+    /// By the names of their tables. See `pgchorus.shortcut`.
+    shortcuts: Mutex<HashMap<String, Option<Statement>>>,
 }
 
 /// The arguments of one call of `pgchorus.apply`.
@@ -133,7 +140,7 @@ impl<'a> Call<'a> {
 impl Writer {
     pub async fn new(connection: Connection) -> Result<Self, Error> {
         let apply = connection.client.prepare("select pgchorus.apply($1, $2, $3, $4, $5, $6)").await?;
-        Ok(Self { connection, apply })
+        Ok(Self { connection, apply, shortcuts: Mutex::default() })
     }
 
     fn client(&self) -> &Client {
@@ -143,6 +150,39 @@ impl Writer {
     async fn call(&self, call: &Call<'_>) -> Result<(), Error> {
         let Call { versions, tables, counts, images, sequences, frontiers } = call;
         self.client().execute(&self.apply, &[versions, tables, counts, images, sequences, frontiers]).await?;
+        Ok(())
+    }
+
+    /// A name may now stand for another table.
+    pub fn forget_shortcuts(&self) {
+        lock(&self.shortcuts).clear();
+    }
+
+    async fn shortcut(&self, tables: &[&str]) -> Result<Option<Statement>, Error> {
+        let key = tables.join("\0");
+        let is_full = match &*lock(&self.shortcuts) {
+            shortcuts if let Some(known) = shortcuts.get(&key) => return Ok(known.clone()),
+            shortcuts => shortcuts.len() >= SHORTCUTS,
+        };
+        if is_full || tables.len() > SHORTCUT_TABLES {
+            return Ok(None);
+        }
+        let statement = match self.client().query_one("select pgchorus.shortcut($1)", &[&tables]).await?.get(0) {
+            Some(text) => Some(self.client().prepare(text).await?),
+            None => None,
+        };
+        lock(&self.shortcuts).insert(key, statement.clone());
+        Ok(statement)
+    }
+
+    async fn call_by_shortcut(&self, call: &Call<'_>) -> Result<(), Error> {
+        let Some(statement) = self.shortcut(&call.tables).await? else { return self.call(call).await };
+        let sizes = call.counts.as_chunks().0.iter().flat_map(|&[gone, changed, new]| [gone, changed, changed, new]);
+        let mut images = &call.images[..];
+        let lists: Vec<_> = sizes.filter_map(|size| images.split_off(..size as usize)).collect();
+        let mut arguments: Vec<&(dyn ToSql + Sync)> = vec![&call.versions, &call.sequences, &call.frontiers];
+        arguments.extend(lists.iter().map(|list| list as &(dyn ToSql + Sync)));
+        self.client().execute(&statement, &arguments).await?;
         Ok(())
     }
 
@@ -165,7 +205,7 @@ impl Writer {
         {
             call.record(first, last);
             call.advance(&changes.sequences);
-            return self.call(call).await;
+            return self.call_by_shortcut(call).await;
         }
 
         let mut clearings = 0;

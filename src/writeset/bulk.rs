@@ -88,8 +88,11 @@ impl Pile {
     /// Writes the net changes to `output`. One statement's need no netting, and so keep their order, which is also
     /// the order in which a replica finds the rows fastest.
     pub fn net(self, scratch: &mut Shelf, output: &mut Shelf) -> io::Result<Vec<Extent>> {
+        if !(self.removes && self.adds) {
+            return self.runs.iter().map(|&run| output.put(&scratch.spool.read(run)?)).collect();
+        }
         let mut sorter = Sorter::default();
-        if self.removes && self.adds && self.repeats_a_row(&scratch.spool)? {
+        if self.repeats_a_row(&scratch.spool)? {
             for share in self.divide(scratch)? {
                 net_share(&share, &scratch.spool, &mut |change| sorter.push(change, output))?;
             }

@@ -104,7 +104,15 @@ class Lab:
     def start_server(self, pgdata: Path, stack: ExitStack, *options: str) -> tuple[int, int]:
         """Returns its port and its process."""
         port, log = free_ports(), pgdata.with_suffix(".log")
-        command: tuple[str | Path, ...] = (self.bindir / "postgres", "-D", pgdata, "-h127.0.0.1", f"-p{port}", "-k.", *options)
+        command: tuple[str | Path, ...] = (
+            self.bindir / "postgres",
+            "-D",
+            pgdata,
+            "-h127.0.0.1",
+            f"-p{port}",
+            "-k.",
+            *options,
+        )
         server = stack.enter_context(running(log, *command, user=SERVER_USER))
         eventually(lambda: ask(url_of(port), "select 1"), "PostgreSQL answers")
         return port, server.pid

@@ -90,3 +90,13 @@ fn past_the_limit_a_transaction_is_refused_and_the_cluster_goes_on() {
     client.run(&format!("insert into t select {WIDE} from generate_series(1, 280)"));
     cluster.all_see("select count(*) from t", "280");
 }
+
+#[test]
+fn rows_follow_a_name_to_the_table_that_has_taken_it() {
+    let cluster = shared("create table a (id int); create table b (id int)");
+    cluster.set_up("insert into a values (1)");
+    cluster.client(2).run("alter table a rename to c; alter table b rename to a");
+    cluster.settle();
+    cluster.set_up("insert into a values (2)");
+    cluster.all_see("select (table a), (table c)", "2|1");
+}
