@@ -7,6 +7,7 @@ mod demo;
 mod failpoint;
 mod files;
 mod member;
+mod metrics;
 mod node;
 mod order;
 mod peer;
@@ -15,6 +16,7 @@ mod proxy;
 mod replica;
 #[cfg(test)]
 mod testing;
+mod tls;
 mod wire;
 mod writeset;
 

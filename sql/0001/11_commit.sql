@@ -241,7 +241,8 @@ begin
         or exists (select from pg_policy where polqual::text ~ calls)
         or exists (select from pg_depend d join pg_proc p on p.oid = d.refobjid
                    where d.classid in ('pg_rewrite'::regclass, 'pg_policy'::regclass, 'pg_operator'::regclass)
-                       and d.refclassid = 'pg_proc'::regclass and p.oid >= 16384 and p.probin is null)
+                       and d.refclassid = 'pg_proc'::regclass and p.oid >= 16384 and p.probin is null
+                       and p.pronamespace <> 'pgchorus'::regnamespace)
         and exists (select from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace
                     and concat(prosrc, pg_get_function_sqlbody(oid))
                         ~* format(E'\\m(%s|grant|revoke|(create|alter|drop|on)\\s+(role|user|group|database))\\M', builtins));

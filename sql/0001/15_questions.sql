@@ -33,3 +33,18 @@ end $$;
 create function pgchorus.fate(id text) returns text language sql strict security definer
 set search_path = pg_catalog, pg_temp
 return pgchorus.ask('fate', id);
+
+create function pgchorus.report(topic text) returns json language sql strict security definer
+set search_path = pg_catalog, pg_temp
+return case when topic in ('status', 'conflicts') then pgchorus.ask(topic, '')::json end;
+
+-- Every member, as in `pgchorus status`.
+create view pgchorus.status as
+select * from json_to_recordset(pgchorus.report('status') -> 'members')
+    _ (name text, address text, role text, weight int, state text, version bigint, lag bigint, detail text, release text);
+
+-- Of the last thousand conflicts that this node's clients lost, those in this database.
+create view pgchorus.conflicts as
+select subject, other_node, cause, count(*), to_timestamp(max(epoch_seconds)) as latest
+from json_to_recordset(pgchorus.report('conflicts')) _ (subject text, other_node text, cause text, epoch_seconds float8)
+group by subject, other_node, cause order by count desc;

@@ -46,6 +46,9 @@ grant execute on function
     pgchorus.record_command, pgchorus.caller, pgchorus.mode, pgchorus.introduce, pgchorus.tables_named, pgchorus.table_families,
     pgchorus.fail, pgchorus.greet, pgchorus.fate
 to public;
+grant execute on function pgchorus.report to pg_monitor;
+grant select on pgchorus.status, pgchorus.conflicts to pg_monitor;
+alter table pgchorus.answer enable row level security;
 
 -- Event triggers fire in the order of their names, which puts users' own outside these.
 create event trigger "~pgchorus caller" on ddl_command_start execute function pgchorus.note_caller();

@@ -7,9 +7,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
-use super::{Contact, Error};
 use crate::config::Config;
 use crate::node::operator::{Digests, Outcome, Request};
+use crate::node::{Contact, Error};
 use crate::peer::Conversation;
 use crate::replica::Question;
 use crate::writeset::Version;
@@ -82,7 +82,7 @@ fn disputed(comparison: Comparison) -> impl Iterator<Item = (String, String)> {
 
 pub async fn verify(config: &Config) -> Result<Findings, Error> {
     let local = Contact::local(config)?;
-    let contacts = local.members(&local.status().await?);
+    let contacts = local.members().await?;
     let conversations = try_join_all(contacts.iter().map(Contact::open)).await?;
     let mut panel = Panel(contacts.into_iter().zip(conversations).collect());
 
@@ -97,7 +97,7 @@ pub async fn verify(config: &Config) -> Result<Findings, Error> {
             findings.differences.push(format!("database {database} {split}"));
             continue;
         }
-        let with_roles = config.postgres.get_dbname() == Some(&database);
+        let with_roles = config.postgres.config.get_dbname() == Some(&database);
         let schema = panel.compare(Question::Schema { database: database.clone(), with_roles }).await?;
         findings
             .differences

@@ -4,6 +4,8 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::logging::Format;
+use crate::config::keys::Absence;
 use crate::demo;
 
 const HELP: &str = "\
@@ -12,7 +14,8 @@ Examples:
   pgchorus run --config pgchorus.toml   Run one node of a cluster
 
 Environment:
-  PGCHORUS_LOG   What to log on standard error, such as `info` or `pgchorus::order=debug` [default: warn]
+  PGCHORUS_LOG      What to log on standard error, such as `info` or `pgchorus::order=debug` [default: warn]
+  PGCHORUS_SECRET   The cluster's secret, where its file is missing
 
 Exit codes:
   0   Done, or stopped on request
@@ -42,6 +45,9 @@ Ctrl-C stops the cluster. The same command reopens it with its data; delete the 
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
+    /// How to write logs
+    #[arg(long, global = true, env = "PGCHORUS_LOG_FORMAT", value_enum, default_value_t)]
+    pub log_format: Format,
 }
 
 #[derive(Args)]
@@ -65,6 +71,9 @@ pub enum NodeCommand {
     /// Run one node beside its PostgreSQL server, until SIGTERM or Ctrl-C
     #[command(after_help = RUN_HELP)]
     Run(NodeFile),
+    /// Say what in a server `init` would refuse, and what would behave differently; change nothing
+    #[command(after_help = "Example:\n  pgchorus check --config n1.toml")]
+    Check(NodeFile),
     /// Make a server, with all its data, the first node of a new cluster
     #[command(after_help = "Example:\n  pgchorus init --config n1.toml && pgchorus run --config n1.toml")]
     Init(NodeFile),
@@ -88,6 +97,9 @@ pub enum NodeCommand {
         /// Print JSON instead of a table
         #[arg(long)]
         json: bool,
+        /// Print it again every second, until Ctrl-C
+        #[arg(long)]
+        watch: bool,
     },
     /// Take a member, running or not, out of the cluster of this running node
     #[command(after_help = "Example:\n  pgchorus remove --config n1.toml n3")]
@@ -125,9 +137,18 @@ pub enum NodeCommand {
 }
 
 impl NodeCommand {
+    pub fn if_secret_is_missing(&self) -> Absence {
+        match self {
+            Self::Init(_) => Absence::Draw,
+            Self::Join { .. } => Absence::Keep,
+            Self::Check(_) => Absence::Ignore,
+            _ => Absence::Leave,
+        }
+    }
+
     pub fn file(&self) -> &NodeFile {
         match self {
-            Self::Run(node) | Self::Init(node) | Self::Verify(node) | Self::Rebuild(node) => node,
+            Self::Run(node) | Self::Check(node) | Self::Init(node) | Self::Verify(node) | Self::Rebuild(node) => node,
             Self::Join { node, .. }
             | Self::Status { node, .. }
             | Self::Remove { node, .. }

@@ -14,11 +14,22 @@ const DEFAULT_FILTER: &str = "warn,openraft=off,raft_log=off";
 #[error("PGCHORUS_LOG: {0}; write it like `info` or `pgchorus::order=debug,openraft=info`")]
 pub struct BadFilter(#[from] ParseError);
 
-pub fn start() -> Result<(), BadFilter> {
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Text,
+    Json,
+}
+
+pub fn start(format: Format) -> Result<(), BadFilter> {
     let wanted = env::var("PGCHORUS_LOG").unwrap_or_default();
     // Of two directives for one target, the later wins.
     let filter = EnvFilter::builder().parse(format!("{DEFAULT_FILTER},{wanted}"))?;
     let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none();
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr).with_ansi(colour).init();
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+    match format {
+        Format::Text => logs.with_ansi(colour).init(),
+        Format::Json => logs.json().flatten_event(true).init(),
+    }
     Ok(())
 }

@@ -2,6 +2,7 @@
 //!
 //! No error repeats a value from the file, because any of them might be a connection string put under the wrong key.
 
+pub mod keys;
 mod postgres;
 #[cfg(test)]
 mod tests;
@@ -9,15 +10,20 @@ mod text;
 mod values;
 
 use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{fmt, fs, io};
 
 use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
+use self::keys::{Absence, Keys};
+pub use self::postgres::Login;
 use crate::member::SLOTS;
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 20] = [
     "name",
     "listen",
     "peer_listen",
@@ -30,20 +36,41 @@ const KEYS: [&str; 12] = [
     "max_write_set",
     "max_log",
     "autocommit_retries",
+    "secret_file",
+    "tls_certificate",
+    "tls_key",
+    "require_tls",
+    "allow_trust",
+    "max_clients",
+    "login_timeout",
+    "http_listen",
 ];
 
 const VOTE_KEYS: [&str; 2] = ["communication", "weight"];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// The settings, with the keys in the files that they name.
 pub struct Config {
+    settings: Settings,
+    pub keys: Keys,
+}
+
+impl Deref for Config {
+    type Target = Settings;
+
+    fn deref(&self) -> &Settings {
+        &self.settings
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
     pub name: String,
     /// The `host:port` for clients.
     pub listen: String,
     /// The `host:port` for other nodes.
     pub peer_listen: String,
     pub state_dir: PathBuf,
-    /// A superuser's login, with exactly one host, exactly one port, and a database.
-    pub postgres: tokio_postgres::Config,
+    pub postgres: Login,
     pub protocol: Protocol,
     pub communication: Communication,
     /// How many votes this node casts.
@@ -53,6 +80,14 @@ pub struct Config {
     pub max_write_set_bytes: usize,
     pub max_log_bytes: u64,
     pub autocommit_retries: u32,
+    pub secret_file: PathBuf,
+    /// The certificate that clients see, and its key.
+    pub tls: Option<(PathBuf, PathBuf)>,
+    pub require_tls: bool,
+    pub allow_trust: bool,
+    pub max_clients: u32,
+    pub login_timeout: Duration,
+    pub http_listen: Option<String>,
 }
 
 /// How the cluster decides which transactions commit.
@@ -102,6 +137,8 @@ enum Problem {
     Syntax { line: usize, reason: String },
     #[error("`{key}` {complaint}")]
     Key { key: String, complaint: String },
+    #[error(transparent)]
+    Keys(#[from] keys::Error),
 }
 
 /// What is wrong with a value and how to mend it, worded to follow the name of its key.
@@ -114,14 +151,24 @@ impl Problem {
 }
 
 impl Config {
-    pub fn load(file: &Path) -> Result<Self, Error> {
-        let folder = file.parent().unwrap_or(Path::new(""));
-        fs::read(file)
-            .map_err(Problem::Unreadable)
-            .and_then(|bytes| Self::parse(&bytes, folder, &|variable| std::env::var(variable).ok()))
-            .map_err(|problem| Error { file: file.to_owned(), problem })
+    pub fn load(file: &Path, absence: Absence) -> Result<Self, Error> {
+        Self::read(file, absence).map_err(|problem| Error { file: file.to_owned(), problem })
     }
 
+    fn read(file: &Path, absence: Absence) -> Result<Self, Problem> {
+        let (bytes, folder) = (fs::read(file).map_err(Problem::Unreadable)?, file.parent().unwrap_or(Path::new("")));
+        let settings = Settings::parse(&bytes, folder, &|variable| std::env::var(variable).ok())?;
+        if settings.postgres.spells_password && fs::metadata(file).is_ok_and(|file| file.mode() & 0o007 != 0) {
+            return Err(Problem::key(
+                "postgres",
+                "holds a password that every user can read; run chmod 600 on this file",
+            ));
+        }
+        Ok(Self { keys: Keys::load(&settings, absence)?, settings })
+    }
+}
+
+impl Settings {
     fn parse(bytes: &[u8], folder: &Path, environment: &postgres::Environment) -> Result<Self, Problem> {
         let file = File(text::parse(bytes)?);
         file.refuse_strays()?;
@@ -131,13 +178,15 @@ impl Config {
         if listen == peer_listen {
             return Err(Problem::key("peer_listen", "is the same as `listen`; give each a port of its own"));
         }
-        let login = |value: &Value| postgres::login(values::string(value)?, environment);
+        let login = |value: &Value| postgres::login(values::string(value)?, folder, environment);
+        let path = |value: &Value| values::path(value).map(|path| folder.join(path));
+        let require_tls = file.optional("require_tls", values::flag)?.unwrap_or(false);
         let protocol = file.optional("protocol", values::choice)?.unwrap_or_default();
         if let Some(key) = VOTE_KEYS.iter().find(|&&key| protocol != Protocol::Vote && file.0.contains_key(key)) {
             return Err(Problem::key(key, "applies only to protocol = \"vote\"; remove it"));
         }
         Ok(Self {
-            state_dir: folder.join(file.required("state_dir", "\"state\"", values::folder)?),
+            state_dir: file.required("state_dir", "\"state\"", path)?,
             postgres: file.required("postgres", postgres::EXAMPLE, login)?,
             protocol,
             communication: file.optional("communication", values::choice)?.unwrap_or_default(),
@@ -146,6 +195,20 @@ impl Config {
             max_write_set_bytes: file.optional("max_write_set", values::write_set_bytes)?.unwrap_or(512 << 20),
             max_log_bytes: file.optional("max_log", values::log_bytes)?.unwrap_or(1 << 30),
             autocommit_retries: file.optional("autocommit_retries", values::count)?.unwrap_or(10),
+            secret_file: file.optional("secret_file", path)?.unwrap_or_else(|| folder.join("pgchorus.secret")),
+            tls: if require_tls || file.0.contains_key("tls_certificate") || file.0.contains_key("tls_key") {
+                Some((
+                    file.required("tls_certificate", "\"server.crt\"", path)?,
+                    file.required("tls_key", "\"server.key\"", path)?,
+                ))
+            } else {
+                None
+            },
+            require_tls,
+            allow_trust: file.optional("allow_trust", values::flag)?.unwrap_or(false),
+            max_clients: file.optional("max_clients", values::positive)?.unwrap_or(5000),
+            login_timeout: file.optional("login_timeout", values::duration)?.unwrap_or(Duration::from_secs(60)),
+            http_listen: file.optional("http_listen", values::address)?,
             name,
             listen,
             peer_listen,

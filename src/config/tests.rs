@@ -1,11 +1,12 @@
 use tokio_postgres::config::Host;
 
 use super::*;
+use crate::tls::{self, Mode};
 
 const MINIMAL: &str = "name = 'n1'\nstate_dir = 'état'\npostgres = 'host=/run/postgresql user=postgres'\n";
 
-fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, Problem> {
-    Config::parse(bytes.as_ref(), Path::new("/etc/pgchorus"), &|_| None)
+fn parse(bytes: impl AsRef<[u8]>) -> Result<Settings, Problem> {
+    Settings::parse(bytes.as_ref(), Path::new("/etc/pgchorus"), &|_| None)
 }
 
 /// The minimal file with `lines` at its end, in place of any line that sets the same key.
@@ -16,12 +17,16 @@ fn with(lines: &str) -> String {
 
 #[test]
 fn a_minimal_file_is_a_cluster_of_one_on_loopback() {
-    let expected = Config {
+    let expected = Settings {
         name: "n1".into(),
         listen: "127.0.0.1:6401".into(),
         peer_listen: "127.0.0.1:7401".into(),
         state_dir: "/etc/pgchorus/état".into(),
-        postgres: "host=/run/postgresql port=5432 user=postgres dbname=postgres".parse().unwrap(),
+        postgres: Login {
+            config: "host=/run/postgresql port=5432 user=postgres dbname=postgres sslmode=disable".parse().unwrap(),
+            tls: tls::Settings { mode: Mode::Disable, roots: None, identity: None },
+            spells_password: false,
+        },
         protocol: Protocol::Certify,
         communication: Communication::Broadcast,
         weight: 1,
@@ -29,6 +34,13 @@ fn a_minimal_file_is_a_cluster_of_one_on_loopback() {
         max_write_set_bytes: 512 * 1024 * 1024,
         max_log_bytes: 1024 * 1024 * 1024,
         autocommit_retries: 10,
+        secret_file: "/etc/pgchorus/pgchorus.secret".into(),
+        tls: None,
+        require_tls: false,
+        allow_trust: false,
+        max_clients: 5000,
+        login_timeout: Duration::from_secs(60),
+        http_listen: None,
     };
     assert_eq!(parse(MINIMAL).unwrap(), expected);
 }
@@ -63,14 +75,78 @@ fn a_legacy_code_page_is_refused_with_its_line() {
     assert!(matches!(problem, Problem::Encoding { line: 2 }), "{problem}");
 }
 
+fn login(text: &str, folder: &Path, variables: &[(&str, &str)]) -> Login {
+    let variables: BTreeMap<_, _> =
+        variables.iter().map(|&(name, value)| (name.to_owned(), value.to_owned())).collect();
+    postgres::login(text, folder, &move |name| variables.get(name).cloned()).unwrap()
+}
+
+fn write(path: &Path, text: &str, mode: u32) {
+    fs::write(path, text).unwrap();
+    fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(mode)).unwrap();
+}
+
 #[test]
-fn the_environment_fills_only_the_gaps_in_a_login() {
-    let environment = |name: &str| Some(if name == "PGPORT" { "5433".into() } else { name.to_lowercase() });
-    let login = postgres::login("user=admin", &environment).unwrap();
-    assert_eq!(login.get_hosts(), [Host::Tcp("pghost".into())]);
-    assert_eq!(login.get_ports(), [5433]);
-    assert_eq!(login.get_user(), Some("admin"));
-    assert_eq!(login.get_password(), Some(&b"pgpassword"[..]));
+fn a_url_and_keys_with_values_say_the_same() {
+    for (url, pairs) in [
+        ("postgresql://a%20b:p%40ss@[::1]:7/d%2Fb", r"user='a b' password = p@ss host=::1 port=7 dbname=d/b"),
+        (
+            "postgres://u:it's@%2Frun%2Fpg/db?options=-c%20a%3Db",
+            r"user=u password='it\'s' host=/run/pg dbname=db options=-c\ a=b",
+        ),
+        (
+            "postgresql:///?host=h&user=u&hostaddr=10.0.0.1&connect_timeout=3",
+            "host=h user=u hostaddr=10.0.0.1 connect_timeout=3",
+        ),
+    ] {
+        let [url, pairs] = [url, pairs].map(|text| login(text, Path::new(""), &[]));
+        assert_eq!(url, pairs);
+    }
+}
+
+#[test]
+fn a_service_then_the_environment_then_the_password_file_fill_the_gaps_in_a_login() {
+    let home = tempfile::tempdir().unwrap();
+    write(
+        &home.path().join(".pg_service.conf"),
+        "[other]\nuser=wrong\n[node]\n# the pair\nhost=db\nuser=wrong\n[last]\nport=1",
+        0o644,
+    );
+    write(&home.path().join(".pgpass"), "db:5432:*:admin:wrong\n*:5433:postgres:admin:a\\:b\n*:*:*:*:wrong", 0o600);
+    let variables = [
+        ("HOME", home.path().to_str().unwrap()),
+        ("PGHOST", "wrong"),
+        ("PGPORT", "5433"),
+        ("PGSSLMODE", "verify-full"),
+        ("PGSSLROOTCERT", "ca.crt"),
+    ];
+    let Login { config, tls, spells_password } =
+        login("postgresql://admin@/?service=node", Path::new("/etc"), &variables);
+    assert_eq!((config.get_hosts(), config.get_ports()), (&[Host::Tcp("db".into())][..], &[5433][..]));
+    assert_eq!((config.get_user(), config.get_password(), spells_password), (Some("admin"), Some(&b"a:b"[..]), false));
+    assert_eq!(tls, tls::Settings { mode: Mode::VerifyFull, roots: Some("/etc/ca.crt".into()), identity: None });
+}
+
+#[test]
+fn off_loopback_there_must_be_a_secret_and_secrets_must_be_private() {
+    let folder = tempfile::tempdir().unwrap();
+    let (file, secret) = (folder.path().join("n1.toml"), folder.path().join("pgchorus.secret"));
+    let problem = |lines: &str, absence| {
+        write(&file, &with(lines), 0o644);
+        Config::load(&file, absence).err().map(|error| error.to_string()).unwrap_or_default()
+    };
+    assert_eq!(problem("peer_listen = '[::1]:1'", Absence::Leave), "");
+    for lines in ["peer_listen = '0.0.0.0:1'", "[members]\nn1 = 'localhost:1'\nn2 = 'far:1'"] {
+        assert!(problem(lines, Absence::Keep).contains("needs its cluster's secret"), "{lines}");
+    }
+    assert_eq!(problem("peer_listen = '0.0.0.0:1'", Absence::Draw), "");
+    assert_eq!(fs::metadata(&secret).unwrap().mode() & 0o777, 0o600);
+
+    assert!(problem("postgres = 'host=a password=b'", Absence::Leave).contains("every user can read"));
+    write(&secret, "short", 0o600);
+    assert!(problem("", Absence::Draw).contains("fewer than 32"));
+    write(&secret, &"long".repeat(8), 0o644);
+    assert!(problem("", Absence::Leave).contains("chmod 600"));
 }
 
 #[test]
@@ -94,10 +170,14 @@ fn each_mistake_names_its_key_and_the_remedy() {
         ("max_write_set = '1GB'", "`max_write_set`", "to \"1000MB\""),
         ("max_write_set = 512", "`max_write_set`", "like \"512MB\""),
         ("autocommit_retries = -1", "`autocommit_retries`", "from 0"),
-        ("postgres = 'user=postgres'", "`postgres`", "names no host"),
         ("postgres = 'host=a,b'", "`postgres`", "several hosts"),
         ("postgres = 'host=a prot=1'", "`postgres`", "unknown option `prot`"),
-        ("postgres = 'host=a sslmode=require'", "`postgres`", "without sslmode"),
+        ("postgres = 'host=a sslmode=verify-ca'", "`postgres`", "needs sslrootcert"),
+        ("postgres = 'host=a sslmode=on'", "`postgres`", "write disable, allow"),
+        ("require_tls = true", "`tls_certificate`", "is missing"),
+        ("tls_certificate = 'a'", "`tls_key`", "is missing"),
+        ("allow_trust = 'yes'", "`allow_trust`", "true or false"),
+        ("login_timeout = 60", "`login_timeout`", "like \"60s\""),
         ("members = ['a:1']", "`members`", "write [members]"),
         ("[members]\nn2 = 'a:1'", "`members`", "add n1 ="),
         ("[members]\nn1 = 'a:1'\nn2 = 'A:1'", "`members.n2`", "same address as `n1`"),

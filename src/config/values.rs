@@ -2,6 +2,7 @@
 
 use std::net::Ipv6Addr;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::ValueEnum;
 use toml::Value;
@@ -48,9 +49,9 @@ pub(super) fn address(value: &Value) -> Result<String, Complaint> {
     }
 }
 
-pub(super) fn folder(value: &Value) -> Result<PathBuf, Complaint> {
+pub(super) fn path(value: &Value) -> Result<PathBuf, Complaint> {
     match string(value)? {
-        "" => Err("is empty; name a folder, such as \"state\"".into()),
+        "" => Err("is empty; give a path".into()),
         path if path.starts_with("~/") => Err("starts with ~, which only a shell expands; write the full path".into()),
         path => Ok(path.into()),
     }
@@ -72,6 +73,25 @@ pub(super) fn weight(value: &Value) -> Result<u32, Complaint> {
 pub(super) fn count(value: &Value) -> Result<u32, Complaint> {
     let count = value.as_integer().and_then(|count| count.try_into().ok());
     count.ok_or_else(|| format!("must be a whole number from 0 to {}; write it without quotes", u32::MAX))
+}
+
+pub(super) fn positive(value: &Value) -> Result<u32, Complaint> {
+    let count = count(value).ok().filter(|&count| count > 0);
+    count.ok_or_else(|| "must be a whole number from 1 up; write it without quotes".into())
+}
+
+pub(super) fn flag(value: &Value) -> Result<bool, Complaint> {
+    value.as_bool().ok_or_else(|| "must be true or false; write it without quotes".into())
+}
+
+pub(super) fn duration(value: &Value) -> Result<Duration, Complaint> {
+    let text = string(value).unwrap_or_default();
+    let read = |(unit, milliseconds): (&str, u32)| {
+        let count: u32 = text.strip_suffix(unit)?.trim_end().parse().ok().filter(|&count| count > 0)?;
+        Some(Duration::from_millis(milliseconds.into()) * count)
+    };
+    let duration = [("ms", 1), ("s", 1000), ("min", 60_000)].into_iter().find_map(read);
+    duration.ok_or_else(|| "must be a whole number of ms, s or min; write it like \"60s\"".into())
 }
 
 pub(super) fn write_set_bytes(value: &Value) -> Result<usize, Complaint> {

@@ -7,7 +7,7 @@ use futures_util::{FutureExt, TryFutureExt};
 
 use super::state::{Seat, State};
 use super::{Error, greeting};
-use crate::config::{Config, Protocol};
+use crate::config::{Config, Protocol, Settings};
 use crate::member::Member;
 use crate::order::{self, Order};
 use crate::peer::{Connection, Service};
@@ -109,7 +109,7 @@ fn order_settings(config: &Config, state: &State, seat: Seat) -> order::Settings
 }
 
 fn vote_settings(config: &Config, state: &State, seat: Seat) -> vote::Settings {
-    let Config { communication, weight, max_log_bytes, .. } = *config;
+    let Settings { communication, weight, max_log_bytes, .. } = **config;
     let (node, folder, greeting) = (state.identity.id, state.log(), greeting(config, seat.cluster));
     vote::Settings { node, folder, greeting, communication, weight, max_log_bytes }
 }

@@ -1,29 +1,36 @@
 //! Wires one node together, and owns its start and its end.
 
 mod admission;
+mod contact;
 mod engine;
+mod http;
 mod keeper;
 pub mod offline;
 pub mod operator;
+mod overview;
 mod state;
 
 use std::io;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use futures_util::FutureExt;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Mutex, Notify, watch};
+use tokio::sync::{Mutex, Notify, Semaphore, watch};
 
 use self::admission::Quest;
+pub use self::contact::Contact;
 use self::engine::{Engine, Work};
+pub use self::overview::Overview;
 pub use self::state::Identity;
 use self::state::State;
 use crate::config::Config;
+use crate::metrics::Metrics;
 use crate::order;
-use crate::peer::{Conversation, Greeting, Listener, Service};
+use crate::peer::{self, Conversation, Greeting, Listener, Service};
 use crate::protocol::{Protocol, certify, vote};
-use crate::proxy::{Limits, Proxy};
+use crate::proxy::{Entrance, Limits, Proxy, Rules};
 use crate::replica::{self, Health, Replica};
 
 #[derive(Debug, thiserror::Error)]
@@ -34,6 +41,8 @@ pub enum Error {
     Signals(#[from] io::Error),
     #[error("{0}")]
     Refused(String),
+    #[error("cannot talk to node {name} at {address}: {source}")]
+    Unreachable { name: String, address: String, source: peer::Error },
     #[error("this node has been removed from its cluster; run `pgchorus join` or `pgchorus uninstall`")]
     Removed,
     #[error("stopped before the copy was complete; the same command takes it again")]
@@ -69,12 +78,39 @@ struct Seated {
 }
 
 pub fn greeting(config: &Config, cluster: u128) -> Greeting {
-    Greeting { cluster, protocol: config.protocol.to_string() }
+    Greeting { cluster, protocol: config.protocol.to_string(), key: config.keys.peers.clone() }
 }
 
 async fn bind_peers(config: &Config, cluster: u128) -> Result<Listener, Error> {
     let listener = Listener::bind(&config.peer_listen, greeting(config, cluster)).await;
     listener.map_err(|source| Error::Listen { key: "peer_listen", address: config.peer_listen.clone(), source })
+}
+
+async fn listen(key: &'static str, address: &str) -> Result<TcpListener, Error> {
+    TcpListener::bind(address).await.map_err(|source| Error::Listen { key, address: address.to_owned(), source })
+}
+
+async fn entrance(config: &Config) -> Result<Entrance, Error> {
+    let rules = Rules {
+        certificate: config.keys.clients.clone(),
+        requires_tls: config.require_tls,
+        login_timeout: config.login_timeout,
+        seats: Arc::new(Semaphore::new(config.max_clients as usize)),
+    };
+    Ok(Entrance { listener: listen("listen", &config.listen).await?, rules: Arc::new(rules) })
+}
+
+impl Node {
+    fn proxy(self: &Arc<Self>, config: &Config, metrics: Arc<Metrics>) -> Arc<Proxy> {
+        let limits = Limits {
+            write_set_bytes: config.max_write_set_bytes,
+            autocommit_retries: config.autocommit_retries,
+            allows_trust: config.allow_trust,
+        };
+        let node = Arc::clone(self);
+        let survey = move || Overview::gather(node.status(), node.greeting.clone()).map(|it| it.json()).boxed();
+        Proxy::new(Arc::clone(&self.replica), self.protocol.clone(), limits, metrics, Box::new(survey))
+    }
 }
 
 /// Listens at once, so that a signal which comes during start-up is not fatal.
@@ -92,17 +128,20 @@ fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 pub async fn run(config: Config) -> Result<(), Error> {
     let mut stop = std::pin::pin!(stop_signal()?);
     let state = State::open(&config)?;
-    let clients = TcpListener::bind(&config.listen).await;
-    let clients = clients.map_err(|source| Error::Listen { key: "listen", address: config.listen.clone(), source })?;
+    let entrance = entrance(&config).await?;
+    let (metrics, subject) = (Arc::new(Metrics::new()), watch::Sender::new(None));
+    if let Some(address) = &config.http_listen {
+        tokio::spawn(http::serve(listen("http_listen", address).await?, Arc::clone(&metrics), subject.subscribe()));
+    }
     let Seated { node, engine, work, state } = tokio::select! {
         seated = take_part(&config, state, Quest::JoinOrFound) => seated?,
-        never = Proxy::turn_away(&clients) => match never {},
+        never = Proxy::turn_away(&entrance) => match never {},
         () = &mut stop => return Ok(()),
     };
 
-    let limits = Limits { write_set_bytes: config.max_write_set_bytes, autocommit_retries: config.autocommit_retries };
-    let proxy = Proxy::new(Arc::clone(&node.replica), node.protocol.clone(), limits);
-    tokio::spawn(Arc::clone(&proxy).serve(clients));
+    let proxy = node.proxy(&config, metrics);
+    subject.send_replace(Some((Arc::clone(&node), Arc::clone(&proxy))));
+    tokio::spawn(Arc::clone(&proxy).serve(entrance));
     let outcome = tokio::select! {
         () = async { stop.await; proxy.drain().await } => Ok(()),
         Ok(Err(error)) = work => Err(error),

@@ -3,7 +3,13 @@
 use super::state::{Seat, State};
 use super::{Error, admission, engine};
 use crate::config::Config;
-use crate::replica;
+use crate::member::NodeId;
+use crate::replica::{self, Finding, Server};
+
+pub async fn check(config: &Config) -> Result<Vec<Finding>, Error> {
+    let server = Server::new(config.postgres.clone(), config.keys.postgres.clone(), NodeId::default());
+    Ok(server.check().await?)
+}
 
 /// Makes the node a cluster of one, with all that its server holds.
 pub async fn init(config: &Config) -> Result<(), Error> {

@@ -42,6 +42,8 @@ pub type Digests = BTreeMap<String, String>;
 #[derive(Serialize, Deserialize)]
 pub struct Status {
     pub id: NodeId,
+    /// Of pgchorus.
+    pub release: String,
     pub health: Health,
     pub version: Version,
     pub in_majority: bool,
@@ -104,10 +106,11 @@ impl Node {
         }
     }
 
-    fn status(&self) -> Status {
+    pub(super) fn status(&self) -> Status {
         let view = self.protocol.view().borrow().clone();
         Status {
             id: self.protocol.this_node(),
+            release: env!("CARGO_PKG_VERSION").into(),
             health: self.replica.health(),
             version: self.replica.applied(),
             in_majority: view.in_majority,

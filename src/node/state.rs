@@ -110,7 +110,7 @@ impl Identity {
     }
 
     pub fn server(&self, config: &Config) -> Server {
-        Server::new(config.postgres.clone(), self.id)
+        Server::new(config.postgres.clone(), config.keys.postgres.clone(), self.id)
     }
 
     pub fn enrolment(&self, seat: Seat) -> Enrolment {

@@ -22,11 +22,20 @@ pub(super) struct Opening {
     pub versions: RangeInclusive<u16>,
 }
 
+/// The part of a [`Greeting`] that is sent.
+#[derive(Serialize, Deserialize)]
+struct Introduction {
+    cluster: u128,
+    protocol: String,
+}
+
 /// Why two ends will not talk.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Mismatch {
     #[error("the other end is not the peer port of a pgchorus node")]
     Stranger,
+    #[error("the two ends hold different secrets; give every node a copy of the same `secret_file`")]
+    Secret,
     #[error("the peer speaks format versions {theirs:?} and this node {VERSIONS:?}; upgrade the older of the two")]
     Version { theirs: RangeInclusive<u16> },
     #[error("the peer belongs to cluster {theirs:032x} and this node to {ours:032x}; check the peer addresses")]
@@ -63,11 +72,11 @@ pub(super) async fn answer(connection: &mut Connection, greeting: &Greeting) -> 
 
 pub(super) fn introduce(connection: &mut Connection, greeting: &Greeting) -> Result<(), Error> {
     connection.sender.queue(&Opening { magic: MAGIC, versions: VERSIONS })?;
-    connection.sender.queue(greeting)?;
+    connection.sender.queue(&Introduction { cluster: greeting.cluster, protocol: greeting.protocol.clone() })?;
     Ok(())
 }
 
-async fn meet(connection: &mut Connection) -> Result<Greeting, Error> {
+async fn meet(connection: &mut Connection) -> Result<Introduction, Error> {
     let versions = match receive(connection).await {
         Ok(Opening { magic: MAGIC, versions }) => versions,
         Ok(_) | Err(Error::Oversized { .. } | Error::Malformed(_)) => return Err(Mismatch::Stranger.into()),
@@ -79,7 +88,7 @@ async fn meet(connection: &mut Connection) -> Result<Greeting, Error> {
     receive(connection).await
 }
 
-fn judge(ours: &Greeting, theirs: Greeting, service: Option<Service>) -> Result<(), Mismatch> {
+fn judge(ours: &Greeting, theirs: Introduction, service: Option<Service>) -> Result<(), Mismatch> {
     if theirs.cluster != ours.cluster && service != Some(Service::Admission) {
         let (ours, theirs) = (ours.cluster, theirs.cluster);
         return Err(if ours == 0 || theirs == 0 { Mismatch::Unseated } else { Mismatch::Cluster { ours, theirs } });

@@ -1,4 +1,4 @@
-//! Links between nodes: a handshake that checks who is at the other end, then length-framed messages.
+//! Links between nodes: TLS under the cluster's secret, a handshake that checks who is at the other end, then length-framed messages.
 //!
 //! Sockets are made in [`connect`] and [`Listener`], and nowhere else.
 
@@ -14,7 +14,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustls::AlertDescription;
 use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -24,6 +26,7 @@ pub use self::connection::{Connection, Receiver, Sender};
 pub use self::conversation::Conversation;
 pub use self::handshake::Mismatch;
 pub use self::throttle::Throttle;
+use crate::tls::PeerKey;
 
 /// As long as the kernel's first retransmission: a fresh attempt finds a returning host sooner than waiting on.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -34,11 +37,12 @@ const BACKLOG: u32 = 1024;
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// What two nodes must agree on before they talk.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Greeting {
     /// 0 for a node that is in no cluster yet.
     pub cluster: u128,
     pub protocol: String,
+    pub key: PeerKey,
 }
 
 /// What a connection is for. The wire carries a variant's position, so new ones go last.
@@ -79,22 +83,37 @@ impl Error {
 /// Opens a connection to one service of the node at `address`.
 pub async fn connect(address: &str, greeting: &Greeting, service: Service) -> Result<Connection, Error> {
     let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::TimedOut)??;
-    let mut connection = frame(socket)?;
-    let handshake = handshake::call(&mut connection, greeting, service);
-    timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)??;
-    Ok(connection)
+    let handshake = async {
+        let mut connection = secure_call(socket, &greeting.key).await?;
+        handshake::call(&mut connection, greeting, service).await.map(|()| connection)
+    };
+    timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)?
+}
+
+async fn secure_call(socket: TcpStream, key: &PeerKey) -> Result<Connection, Error> {
+    socket.set_nodelay(true)?;
+    let name = socket.peer_addr()?.ip().into();
+    frame(key.connector.connect(name, socket).await)
 }
 
 async fn admit(socket: TcpStream, greeting: &Greeting) -> Result<(Service, Connection), Error> {
-    let mut connection = frame(socket)?;
-    let handshake = handshake::answer(&mut connection, greeting);
-    let service = timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)??;
-    Ok((service, connection))
+    socket.set_nodelay(true)?;
+    let handshake = async {
+        let mut connection = frame(greeting.key.acceptor.accept(socket).await)?;
+        Ok((handshake::answer(&mut connection, greeting).await?, connection))
+    };
+    timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)?
 }
 
-fn frame(socket: TcpStream) -> io::Result<Connection> {
-    socket.set_nodelay(true)?;
-    let (reader, writer) = socket.into_split();
+fn frame(secured: io::Result<impl AsyncRead + AsyncWrite + Send + Sync + 'static>) -> Result<Connection, Error> {
+    let stream = secured.map_err(|error| match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(rustls::Error::InvalidCertificate(_) | rustls::Error::AlertReceived(AlertDescription::UnknownCA)) => {
+            Mismatch::Secret.into()
+        }
+        Some(_) => Mismatch::Stranger.into(),
+        None => Error::Socket(error),
+    })?;
+    let (reader, writer) = tokio::io::split(stream);
     Ok(Connection::new(reader, writer))
 }
 

@@ -4,7 +4,7 @@ use super::handshake::{MAGIC, Opening};
 use super::*;
 
 fn greeting(cluster: u128, protocol: &str) -> Greeting {
-    Greeting { cluster, protocol: protocol.into() }
+    Greeting { cluster, protocol: protocol.into(), key: PeerKey::derive(b"ours") }
 }
 
 fn refusal<T>(outcome: Result<T, Error>) -> Mismatch {
@@ -23,7 +23,7 @@ async fn refused<T>(caller: impl AsyncFnOnce(String) -> T) -> (T, Mismatch) {
 }
 
 async fn ungreeted(address: String) -> Connection {
-    frame(TcpStream::connect(address).await.unwrap()).unwrap()
+    secure_call(TcpStream::connect(address).await.unwrap(), &PeerKey::derive(b"ours")).await.unwrap()
 }
 
 #[tokio::test]
@@ -38,6 +38,24 @@ async fn another_protocol_is_refused_on_both_sides() {
     let (caller, called) = refused(async |to| connect(&to, &greeting(1, "vote"), Service::Order).await).await;
     assert_eq!(refusal(caller), Mismatch::Protocol { ours: "vote".into(), theirs: "certify".into() });
     assert_eq!(called, Mismatch::Protocol { ours: "certify".into(), theirs: "vote".into() });
+}
+
+#[tokio::test]
+async fn another_secret_or_none_is_refused_on_both_sides() {
+    for secret in [&b"theirs"[..], b""] {
+        let theirs = Greeting { key: PeerKey::derive(secret), ..greeting(1, "certify") };
+        let (caller, called) = refused(async |to| connect(&to, &theirs, Service::Admission).await).await;
+        assert_eq!([refusal(caller), called], [Mismatch::Secret, Mismatch::Secret]);
+    }
+}
+
+/// Such a caller does not check the listener, so only the listener's own check stands in its way.
+#[tokio::test]
+async fn a_caller_that_accepts_the_listener_must_still_prove_itself() {
+    let theirs = Greeting { key: PeerKey::mismatched(b"theirs", b"ours"), ..greeting(1, "certify") };
+    let (caller, called) = refused(async |to| connect(&to, &theirs, Service::Operator).await).await;
+    assert!(caller.is_err());
+    assert_eq!(called, Mismatch::Secret);
 }
 
 #[tokio::test]

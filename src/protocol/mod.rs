@@ -99,6 +99,13 @@ fn parse_id(id: &str) -> Option<[u64; 3]> {
     id.trim().split('-').map(|part| u64::from_str_radix(part, 16).ok()).collect::<Option<Vec<_>>>()?.try_into().ok()
 }
 
+/// For those who watch the node. They may be a moment old.
+#[derive(Clone, Copy, Default)]
+pub struct Levels {
+    pub decided: Version,
+    pub log_bytes: u64,
+}
+
 /// Lifts its fence when dropped.
 pub struct Fence {
     _held: oneshot::Sender<()>,
@@ -130,19 +137,26 @@ pub struct Protocol {
     /// Bounded by the number of callers, each of which awaits its answer.
     calls: mpsc::UnboundedSender<Call>,
     view: watch::Receiver<View>,
+    levels: watch::Receiver<Levels>,
 }
 
 /// The protocol's end of the seam.
 pub struct Inbox {
     calls: mpsc::UnboundedReceiver<Call>,
     view: watch::Sender<View>,
+    levels: watch::Sender<Levels>,
 }
 
 impl Protocol {
     pub fn new(this_node: NodeId) -> (Self, Inbox) {
         let (calls, received) = mpsc::unbounded_channel();
         let (seen, view) = watch::channel(View::default());
-        (Self { this_node, calls, view }, Inbox { calls: received, view: seen })
+        let (measured, levels) = watch::channel(Levels::default());
+        (Self { this_node, calls, view, levels }, Inbox { calls: received, view: seen, levels: measured })
+    }
+
+    pub fn levels(&self) -> Levels {
+        *self.levels.borrow()
     }
 
     pub fn this_node(&self) -> NodeId {

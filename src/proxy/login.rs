@@ -1,29 +1,23 @@
-//! A connection from its first byte to its first ReadyForQuery, and its end. The server does the authenticating.
+//! A login, up to its first ReadyForQuery. The server does the authenticating.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::{Buf, BufMut, Bytes};
-use tokio::time::timeout;
+use bytes::{Buf, BufMut};
+use tokio::time::timeout_at;
 
 use super::Proxy;
+use super::entrance::{Guest, Visit, part};
 use super::problem::Ending;
 use super::relay::Relay;
+use super::scram::{self, Exchange};
 use super::session::Session;
 use super::socket::Socket;
 use crate::replica::{Greeting, Health};
-use crate::wire::Stream;
-use crate::wire::backend::{Report, first_value};
-use crate::wire::frame::{Frame, Header, startup_packet};
+use crate::wire::backend::first_value;
+use crate::wire::frame::{Frame, Header};
 use crate::wire::frontend::{self, Startup};
-use crate::wire::sql::Refusal;
 
-/// As PostgreSQL's `authentication_timeout`.
-const LOGIN_TIMEOUT: Duration = Duration::from_secs(60);
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
-
-const REPLICATION: Refusal =
-    Refusal { what: "a replication connection", hint: "Connect to the node's PostgreSQL server directly." };
+const AUTHENTICATED: u32 = 0;
 
 struct Backend {
     socket: Socket,
@@ -32,9 +26,13 @@ struct Backend {
     greeting: Greeting,
 }
 
-pub async fn serve(proxy: Arc<Proxy>, stream: Box<dyn Stream>) {
-    let mut client = Socket::new(stream);
-    let backend = match timeout(LOGIN_TIMEOUT, log_in(&proxy, &mut client)).await {
+pub async fn serve(proxy: Arc<Proxy>, visit: Visit) {
+    let mut guest = match visit {
+        Visit::Login(guest) => guest,
+        Visit::Cancel { key_data } => return proxy.sessions.cancel(&key_data),
+    };
+    let (logged_in, client) = (Box::pin(timeout_at(guest.deadline, log_in(&proxy, &mut guest))).await, guest.socket);
+    let backend = match logged_in {
         Ok(Ok(backend)) => backend,
         Ok(Err(ending)) => return part(client, ending.report()).await,
         Err(_) => return,
@@ -44,7 +42,8 @@ pub async fn serve(proxy: Arc<Proxy>, stream: Box<dyn Stream>) {
     let Some((_entry, calls)) = proxy.sessions.enter(&backend.key_data) else {
         return part(client, Ending::NotServing("this node is shutting down".into()).report()).await;
     };
-    let mut relay = Relay::new(client, backend.socket, proxy.replica.admit(pid), calls);
+    let tally = (Arc::clone(&proxy.metrics), backend.greeting.database.as_str().into());
+    let mut relay = Relay::new(client, backend.socket, proxy.replica.admit(pid), calls, tally);
     for parameter in backend.parameters {
         relay.note_parameter(&parameter);
     }
@@ -58,90 +57,103 @@ pub async fn serve(proxy: Arc<Proxy>, stream: Box<dyn Stream>) {
     part(client, farewell).await;
 }
 
-pub async fn turn_away(stream: Box<dyn Stream>) {
-    let mut client = Socket::new(stream);
-    if let Ok(packet) = timeout(LOGIN_TIMEOUT, startup(&mut client, |_| ())).await {
-        let ending = packet.err().unwrap_or_else(|| Ending::NotServing("this node is looking for its cluster".into()));
-        part(client, ending.report()).await;
+pub async fn turn_away(visit: Visit) {
+    if let Visit::Login(guest) = visit {
+        part(guest.socket, Ending::NotServing("this node is looking for its cluster".into()).report()).await;
     }
 }
 
-async fn part(mut client: Socket, farewell: Option<Report>) {
-    if let Some(farewell) = farewell {
-        client.output.put_slice(farewell.frame().bytes());
-    }
-    let _ = timeout(FAREWELL_TIMEOUT, client.flush()).await;
+fn starting() -> Ending {
+    Ending::NotServing("this node is starting or catching up".into())
 }
 
-/// Returns the packet that asks for a login. A request to cancel goes to `cancel`, and ends the connection.
-async fn startup(client: &mut Socket, cancel: impl FnOnce(&[u8])) -> Result<Bytes, Ending> {
-    loop {
-        let Some(packet) = startup_packet(&mut client.input)? else {
-            client.fill().await.then_some(()).ok_or(Ending::Closed)?;
-            continue;
-        };
-        match Startup::read(&packet) {
-            Startup::Encryption => {
-                client.output.put_u8(b'N');
-                client.flush().await?;
-            }
-            Startup::Cancel { key_data } => {
-                cancel(key_data);
-                return Err(Ending::Closed);
-            }
-            Startup::Login { replication: true } => return Err(Ending::Refused(REPLICATION)),
-            Startup::Login { replication: false } => return Ok(packet),
-        }
-    }
-}
-
-async fn log_in(proxy: &Proxy, client: &mut Socket) -> Result<Backend, Ending> {
-    let packet = startup(client, |key_data| proxy.sessions.cancel(key_data)).await?;
-    let starting = || Ending::NotServing("this node is starting or catching up".into());
+async fn log_in(proxy: &Proxy, guest: &mut Guest) -> Result<Backend, Ending> {
     match proxy.replica.health() {
         Health::Serving => {}
         Health::Starting | Health::Copying { .. } => return Err(starting()),
         Health::Stopped(reason) => return Err(Ending::NotServing(format!("this node has stopped: {reason}"))),
     }
     let mut server = Socket::new(proxy.replica.server().dial().await.map_err(|_| starting())?);
-    server.output.put_slice(&packet);
-    let (key_data, parameters) = authenticate(client, &mut server).await?;
+    server.output.put_slice(&guest.packet);
+    authenticate(proxy, guest, &mut server).await?;
+    let (key_data, parameters) = await_ready(&mut guest.socket, &mut server).await?;
     proxy.replica.vouch().await.map_err(|_| starting())?;
     let greeting = greet(&mut server).await?;
     Ok(Backend { socket: server, key_data, parameters, greeting })
 }
 
-/// Relays both ways until the server is ready. Returns its key data and parameters.
-async fn authenticate(client: &mut Socket, server: &mut Socket) -> Result<(Vec<u8>, Vec<Frame>), Ending> {
-    const NEEDS_NO_ANSWER: [u32; 2] = [0, 12]; // AuthenticationOk and AuthenticationSASLFinal
+/// Relays both ways until the server has accepted the login.
+async fn authenticate(proxy: &Proxy, guest: &mut Guest, server: &mut Socket) -> Result<(), Ending> {
+    let (client, end_point) = (&mut guest.socket, guest.tls.as_ref().and_then(|tls| tls.end_point.as_deref()));
+    let (mut needs_challenge, mut exchange) = (!guest.is_local && !proxy.limits.allows_trust, None::<Exchange>);
+    loop {
+        let frame = relay_until(b"R", client, server).await?;
+        let mut data = frame.body();
+        let answer = match (data.try_get_u32().map_err(|_| Ending::Closed)?, &mut exchange) {
+            (AUTHENTICATED, _) if needs_challenge => return Err(Ending::Trusted),
+            (AUTHENTICATED, _) => {
+                client.output.put_slice(frame.bytes());
+                return Ok(());
+            }
+            (scram::OUTCOME, exchange) => {
+                let restated = exchange.as_ref().map(|exchange| exchange.conclude(data)).transpose()?;
+                client.output.put_slice(restated.as_ref().unwrap_or(&frame).bytes());
+                continue;
+            }
+            (scram::OFFER, _) => {
+                let choice = ask(client, &scram::offer(data, end_point)).await?;
+                let (begun, restated) = Exchange::begin(&choice, end_point)?.unzip();
+                exchange = begun;
+                restated.unwrap_or(choice)
+            }
+            (scram::CHALLENGE, Some(exchange)) => {
+                let proof = ask(client, &frame).await?;
+                let Startup::Login { user, .. } = Startup::read(&guest.packet) else { return Err(Ending::Closed) };
+                let verifier = proxy.replica.verifier(&String::from_utf8_lossy(user)).await.map_err(|_| starting())?;
+                exchange.restate(data, &proof, verifier.as_deref())?
+            }
+            _ => ask(client, &frame).await?,
+        };
+        server.output.put_slice(answer.bytes());
+        needs_challenge = false;
+    }
+}
+
+async fn ask(client: &mut Socket, request: &Frame) -> Result<Frame, Ending> {
+    client.output.put_slice(request.bytes());
+    client.flush().await?;
+    loop {
+        match Frame::from_client(&mut client.input, false)? {
+            Some(answer) => return Ok(answer),
+            None => client.fill().await.then_some(()).ok_or(Ending::Closed)?,
+        }
+    }
+}
+
+/// Returns the server's key data and parameters.
+async fn await_ready(client: &mut Socket, server: &mut Socket) -> Result<(Vec<u8>, Vec<Frame>), Ending> {
     let (mut key_data, mut parameters) = (Vec::new(), Vec::new());
     loop {
-        let frame = match receive(server).await {
-            Ok(frame) if frame.tag() == b'Z' => return Ok((key_data, parameters)),
-            Ok(frame) => frame,
+        let frame = relay_until(b"KSZ", client, server).await?;
+        match frame.tag() {
+            b'K' => key_data = frame.body().to_vec(),
+            b'S' => parameters.push(frame),
+            _ => return Ok((key_data, parameters)),
+        }
+    }
+}
+
+/// Passes the server's messages on, up to the first with one of the `tags`.
+async fn relay_until(tags: &[u8], client: &mut Socket, server: &mut Socket) -> Result<Frame, Ending> {
+    loop {
+        match receive(server).await {
+            Ok(frame) if tags.contains(&frame.tag()) => return Ok(frame),
+            Ok(frame) => client.output.put_slice(frame.bytes()),
             Err(ending) => {
                 // A server that refuses the protocol's version answers in an older one.
                 client.output.put(&mut server.input);
                 return Err(ending);
             }
-        };
-        if !matches!(frame.tag(), b'K' | b'S') {
-            client.output.put_slice(frame.bytes());
-        }
-        match frame.tag() {
-            b'K' => key_data = frame.body().to_vec(),
-            b'S' => parameters.push(frame),
-            b'R' if !frame.body().try_get_u32().is_ok_and(|request| NEEDS_NO_ANSWER.contains(&request)) => {
-                client.flush().await?;
-                let answer = loop {
-                    match Frame::from_client(&mut client.input, false)? {
-                        Some(answer) => break answer,
-                        None => client.fill().await.then_some(()).ok_or(Ending::Closed)?,
-                    }
-                };
-                server.output.put_slice(answer.bytes());
-            }
-            _ => {}
         }
     }
 }

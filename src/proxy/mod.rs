@@ -8,6 +8,7 @@ mod amend;
 mod certified;
 mod commit;
 mod database;
+mod entrance;
 mod eviction;
 mod extended;
 mod login;
@@ -18,6 +19,7 @@ mod registry;
 mod relay;
 mod replies;
 mod request;
+mod scram;
 mod session;
 mod simple;
 mod socket;
@@ -28,59 +30,65 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::TcpListener;
+use futures_util::future::BoxFuture;
 
+pub use self::entrance::{Entrance, Rules};
 use self::registry::Registry;
+use crate::metrics::Metrics;
 use crate::protocol::Protocol;
 use crate::replica::Replica;
-use crate::wire::Stream;
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 pub struct Limits {
     pub write_set_bytes: usize,
     pub autocommit_retries: u32,
+    /// Whether a client on another machine may log in unasked for a password.
+    pub allows_trust: bool,
 }
+
+/// Gives the status of every member, as JSON.
+pub type Survey = Box<dyn Fn() -> BoxFuture<'static, String> + Send + Sync>;
 
 pub struct Proxy {
     replica: Arc<Replica>,
     protocol: Protocol,
     limits: Limits,
+    metrics: Arc<Metrics>,
+    survey: Survey,
     sessions: Registry,
 }
 
 impl Proxy {
-    pub fn new(replica: Arc<Replica>, protocol: Protocol, limits: Limits) -> Arc<Self> {
-        Arc::new(Self { replica, protocol, limits, sessions: Registry::default() })
+    pub fn new(
+        replica: Arc<Replica>,
+        protocol: Protocol,
+        limits: Limits,
+        metrics: Arc<Metrics>,
+        survey: Survey,
+    ) -> Arc<Self> {
+        Arc::new(Self { replica, protocol, limits, metrics, survey, sessions: Registry::default() })
     }
 
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> Infallible {
-        accept(&listener, |client| login::serve(Arc::clone(&self), client)).await
+    pub async fn serve(self: Arc<Self>, entrance: Entrance) -> Infallible {
+        entrance.open(move |visit| login::serve(Arc::clone(&self), visit)).await
     }
 
     /// For a node that is in no cluster yet.
-    pub async fn turn_away(listener: &TcpListener) -> Infallible {
-        accept(listener, login::turn_away).await
+    pub async fn turn_away(entrance: &Entrance) -> Infallible {
+        entrance.open(login::turn_away).await
+    }
+
+    pub fn clients(&self) -> usize {
+        self.sessions.count()
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.sessions.is_closing()
     }
 
     /// Lets no new transaction start, and gives those under way some time to end.
     pub async fn drain(&self) {
         let _ = tokio::time::timeout(DRAIN_LIMIT, self.sessions.close_all()).await;
-    }
-}
-
-async fn accept<F>(listener: &TcpListener, serve: impl Fn(Box<dyn Stream>) -> F) -> Infallible
-where
-    F: Future<Output = ()> + Send + 'static,
-{
-    loop {
-        match listener.accept().await.and_then(|(client, _)| client.set_nodelay(true).map(|()| client)) {
-            Ok(client) => drop(tokio::spawn(serve(Box::new(client)))),
-            Err(error) => {
-                // Most likely out of file descriptors, which trying again at once would not mend.
-                tracing::warn!(%error, "could not accept a client");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::metrics::Metrics;
 use crate::replica::{CaptureError, Cause};
 use crate::wire::backend::Report;
 use crate::wire::frame::Malformed;
@@ -33,6 +34,12 @@ pub enum Ending {
     NotServing(String),
     ShuttingDown,
     Refused(Refusal),
+    EarlyData,
+    NeedsTls,
+    TooManyClients,
+    WrongChannel,
+    /// The server asked a client on another machine for no password.
+    Trusted,
 }
 
 pub const COMMIT_IN_ROUTINE: Refusal = Refusal {
@@ -105,6 +112,22 @@ impl Problem {
     }
 }
 
+impl Problem {
+    pub fn count(&self, metrics: &Metrics, database: &Arc<str>) {
+        use crate::metrics::Cause::{Conflict, Evicted, Fenced, InDoubt, TooLarge, Unavailable};
+        let (cause, rival) = match self {
+            Self::Conflict { subject, node } => (Conflict, Some((&**subject, &**node))),
+            Self::Evicted(cause) => (Evicted, Some((&*cause.subject, &*cause.node))),
+            Self::Fenced { subject, node } => (Fenced, Some((&**subject, &**node))),
+            Self::TooLarge { .. } => (TooLarge, None),
+            Self::NoMajority | Self::Stopped(_) => (Unavailable, None),
+            Self::InDoubt { .. } => (InDoubt, None),
+            _ => return,
+        };
+        metrics.count_abort(cause, database, rival);
+    }
+}
+
 impl From<CaptureError> for Problem {
     fn from(error: CaptureError) -> Self {
         match error {
@@ -124,6 +147,19 @@ impl Ending {
                 Report::new("FATAL", "57P01", "terminating connection because this node is shutting down")
             }
             Self::Refused(refused) => refusal("FATAL", *refused),
+            Self::EarlyData => {
+                Report::new("FATAL", "08P01", "received unencrypted data after a request for encryption")
+            }
+            Self::NeedsTls => Report::new("FATAL", "28000", "this node accepts only encrypted connections")
+                .with(Report::HINT, "Connect with sslmode=verify-full."),
+            Self::TooManyClients => Report::new("FATAL", "53300", "sorry, too many clients already"),
+            Self::WrongChannel => Report::new("FATAL", "28000", "SCRAM channel binding check failed"),
+            Self::Trusted => Report::new("FATAL", "28000", "a login from another machine needs a password")
+                .with(Report::DETAIL, "PostgreSQL sees the proxy's address, and a rule in pg_hba.conf trusts that.")
+                .with(
+                    Report::HINT,
+                    "Change that rule to scram-sha-256, or set allow_trust in the proxy's configuration.",
+                ),
         })
     }
 }

@@ -11,6 +11,8 @@ pub struct Question {
 
 enum Topic {
     Fate { id: String },
+    Status,
+    Conflicts,
 }
 
 impl Question {
@@ -20,6 +22,8 @@ impl Question {
         let (number, argument) = detail.split_once(' ').filter(|_| notice.code() == b"CH001")?;
         let topic = match notice.get(Report::MESSAGE) {
             b"fate" => Topic::Fate { id: argument.to_owned() },
+            b"status" => Topic::Status,
+            b"conflicts" => Topic::Conflicts,
             _ => return None,
         };
         Some(Self { number: number.parse().ok()?, topic })
@@ -33,9 +37,12 @@ impl Proxy {
                 Fate::Committed => "committed",
                 Fate::Aborted => "aborted",
                 Fate::Unknown => "unknown",
-            },
+            }
+            .to_owned(),
+            Topic::Status => (self.survey)().await,
+            Topic::Conflicts => self.metrics.conflicts_as_json(database),
         };
-        if let Err(error) = self.replica.reply(database, number, answer).await {
+        if let Err(error) = self.replica.reply(database, number, &answer).await {
             tracing::debug!(%error, "could not answer a statement's question");
         }
     }

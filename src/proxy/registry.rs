@@ -50,6 +50,14 @@ impl Registry {
         }
     }
 
+    pub fn count(&self) -> usize {
+        self.0.borrow().open.len()
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.0.borrow().is_closing
+    }
+
     /// Each session closes as soon as it is between transactions.
     pub async fn close_all(&self) {
         self.0.send_modify(|sessions| {

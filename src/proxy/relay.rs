@@ -16,6 +16,7 @@ use super::registry::Calls;
 use super::replies::{Audience, Replies};
 use super::socket::Socket;
 use super::transcript::Transcript;
+use crate::metrics::Metrics;
 use crate::replica::{Eviction, Tenancy};
 use crate::wire::backend::{Report, Status};
 use crate::wire::frame::{Frame, Header, take_string};
@@ -46,6 +47,8 @@ pub struct Relay {
     pub server: Socket,
     tenancy: Tenancy,
     pub calls: Calls,
+    /// Where problems are counted, and under which database.
+    tally: (Arc<Metrics>, Arc<str>),
     replies: Replies,
     /// What is left of a row that is passing through without being gathered.
     streaming_bytes: usize,
@@ -69,12 +72,19 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn new(client: Socket, server: Socket, tenancy: Tenancy, calls: Calls) -> Self {
+    pub fn new(
+        client: Socket,
+        server: Socket,
+        tenancy: Tenancy,
+        calls: Calls,
+        tally: (Arc<Metrics>, Arc<str>),
+    ) -> Self {
         Self {
             client,
             server,
             tenancy,
             calls,
+            tally,
             replies: Replies::default(),
             streaming_bytes: 0,
             transcript: Transcript::default(),
@@ -182,6 +192,7 @@ impl Relay {
     }
 
     pub fn raise(&mut self, problem: &Problem, failure: Failure) {
+        problem.count(&self.tally.0, &self.tally.1);
         let report = if self.speaks_utf8 { problem.report() } else { problem.report().into_ascii() };
         if let (Problem::Evicted(_), Some(evicted)) = (problem, &mut self.amendments.eviction) {
             evicted.reported = true;

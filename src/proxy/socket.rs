@@ -20,11 +20,24 @@ pub struct Socket {
     pub output: BytesMut,
     /// Nothing more will arrive.
     pub ended: bool,
+    /// TLS may hold back some of what has been written.
+    needs_flush: bool,
 }
 
 impl Socket {
     pub fn new(stream: Box<dyn Stream>) -> Self {
-        Self { stream, read_bytes: SMALL_READ_BYTES, input: BytesMut::new(), output: BytesMut::new(), ended: false }
+        Self {
+            stream,
+            read_bytes: SMALL_READ_BYTES,
+            input: BytesMut::new(),
+            output: BytesMut::new(),
+            ended: false,
+            needs_flush: false,
+        }
+    }
+
+    pub fn into_stream(self) -> Box<dyn Stream> {
+        self.stream
     }
 
     /// Ready when more input has come, or its end. Never ready after that.
@@ -47,8 +60,14 @@ impl Socket {
     /// Ready when some output has gone.
     pub fn poll_drain(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         if self.output.is_empty() {
+            if self.needs_flush {
+                let flushed = ready!(Pin::new(&mut self.stream).poll_flush(context));
+                self.needs_flush = false;
+                flushed?;
+            }
             return Poll::Pending;
         }
+        self.needs_flush = true;
         let written = ready!(Pin::new(&mut self.stream).poll_write(context, &self.output))?;
         if written == self.output.len() {
             self.output.clear();
@@ -67,7 +86,13 @@ impl Socket {
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
-        self.stream.write_all_buf(&mut self.output).await
+        self.stream.write_all_buf(&mut self.output).await?;
+        self.stream.flush().await
+    }
+
+    pub async fn close(&mut self) -> io::Result<()> {
+        self.flush().await?;
+        self.stream.shutdown().await
     }
 
     /// Gives back what a large message made the buffers grow to.

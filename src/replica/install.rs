@@ -1,5 +1,6 @@
 //! Installs `sql/` in each database or removes it, and finds out where the server stands.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -25,7 +26,8 @@ const MIGRATIONS: &[&str] = &[migration!("0001":
 )];
 
 const UNINSTALL: &str = include_str!("../../sql/uninstall.sql");
-const OLDEST_POSTGRES: i32 = 15;
+/// The installed schema leans on details of the catalog, so a later version is not taken on trust.
+const POSTGRES_MAJORS: RangeInclusive<i32> = 15..=18;
 
 /// What ties a database to a cluster, and to this node's state folder.
 pub struct Enrolment {
@@ -75,12 +77,18 @@ pub(super) async fn enrol(client: &Client, enrolment: &Enrolment) -> Result<(), 
     Ok(client.batch_execute("commit").await?)
 }
 
-async fn begin_enrolment(client: &Client, enrolment: &Enrolment) -> Result<(), Error> {
+/// Opens a transaction in which the schema is up to date. Returns the format that it had.
+pub(super) async fn begin_migration(client: &Client) -> Result<usize, Error> {
     client.batch_execute("begin; set local pgchorus.mode = housekeeping; set local synchronous_commit = local").await?;
     let format = record(client).await?.map_or(0, |record| record.format);
     for migration in MIGRATIONS.iter().skip(format) {
         client.batch_execute(migration).await?;
     }
+    Ok(format)
+}
+
+async fn begin_enrolment(client: &Client, enrolment: &Enrolment) -> Result<(), Error> {
+    let format = begin_migration(client).await?;
     let node = "with _ as (delete from pgchorus.node)
                 insert into pgchorus.node (format, cluster, token, secret, slot, stride, database)
                 select $1, $2, $3, $4, $5, $6, oid from pg_database where datname = current_database()";
@@ -138,8 +146,11 @@ impl Server {
         let query = "select current_setting('server_version_num')::int / 10000, current_setting('track_counts')::bool";
         let row = client.query_one(query, &[]).await?;
         let major: i32 = row.get(0);
-        if major < OLDEST_POSTGRES {
-            return Err(Error::Unfit(format!("PostgreSQL {major} is not supported; use {OLDEST_POSTGRES} or later")));
+        if !POSTGRES_MAJORS.contains(&major) {
+            let (oldest, newest) = POSTGRES_MAJORS.into_inner();
+            return Err(Error::Unfit(format!(
+                "PostgreSQL {major} is not supported; use one from {oldest} to {newest}"
+            )));
         } else if !row.get::<_, bool>(1) {
             return Err(Error::Unfit("PostgreSQL has track_counts off; turn it on".into()));
         }

@@ -4,13 +4,17 @@ use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 
+use clap::ValueEnum;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::watch;
+use tokio_postgres::Client;
 use tokio_postgres::config::Host;
-use tokio_postgres::{Client, NoTls};
 
+use crate::config::Login;
 use crate::member::NodeId;
-use crate::wire::Stream;
+use crate::tls::{self, Connector, Mode};
+use crate::wire::{Stream, frontend};
 
 /// Given at login, where they outrank whatever the owner of a database has set for it.
 const SETTINGS: &[(&str, &str)] = &[
@@ -39,6 +43,8 @@ const SETTINGS: &[(&str, &str)] = &[
 #[derive(Clone)]
 pub struct Server {
     config: tokio_postgres::Config,
+    tls: tls::Settings,
+    connector: Connector,
 }
 
 /// A superuser's connection, whose writes are neither captured nor guarded.
@@ -62,11 +68,11 @@ impl Connection {
 
 impl Server {
     /// Connections carry the node's id in their name, by which another node can tell that the server is taken.
-    pub fn new(mut config: tokio_postgres::Config, node: NodeId) -> Self {
+    pub fn new(Login { mut config, tls, .. }: Login, connector: Connector, node: NodeId) -> Self {
         let given = config.get_options().unwrap_or_default().to_owned();
         let options = SETTINGS.iter().fold(given, |options, (name, value)| format!("{options} -c {name}={value}"));
         config.options(options).application_name(format!("pgchorus {node}"));
-        Self { config }
+        Self { config, tls, connector }
     }
 
     /// The database that must always exist. It records the versions that belong to no other.
@@ -75,7 +81,7 @@ impl Server {
     }
 
     pub(super) async fn connect(&self, database: &str) -> Result<Connection, tokio_postgres::Error> {
-        let (client, connection) = self.config.clone().dbname(database).connect(NoTls).await?;
+        let (client, connection) = self.config.clone().dbname(database).connect(self.connector.clone()).await?;
         let (open, closed) = watch::channel(());
         tokio::spawn(async move {
             // The client's next call reports any error.
@@ -95,6 +101,11 @@ impl Server {
         let variables = [
             ("PGHOST", host),
             ("PGPORT", self.config.get_ports().first().map(|port| port.to_string().into())),
+            ("PGHOSTADDR", self.config.get_hostaddrs().first().map(|address| address.to_string().into())),
+            ("PGSSLMODE", self.tls.mode.to_possible_value().map(|mode| mode.get_name().into())),
+            ("PGSSLROOTCERT", self.tls.roots.clone().map(Into::into)),
+            ("PGSSLCERT", self.tls.identity.clone().map(|(chain, _)| chain.into())),
+            ("PGSSLKEY", self.tls.identity.clone().map(|(_, key)| key.into())),
             ("PGUSER", self.config.get_user().map(Into::into)),
             ("PGPASSWORD", self.config.get_password().map(|password| OsString::from_vec(password.to_vec()))),
             ("PGOPTIONS", self.config.get_options().map(Into::into)),
@@ -107,15 +118,34 @@ impl Server {
     /// A bare socket, for a client's own login.
     pub async fn dial(&self) -> io::Result<Box<dyn Stream>> {
         let port = self.config.get_ports().first().copied().unwrap_or(5432);
-        let stream = match (self.config.get_hostaddrs().first(), self.config.get_hosts().first()) {
-            (Some(&address), _) => TcpStream::connect((address, port)).await?,
-            (None, Some(Host::Tcp(host))) => TcpStream::connect((host.as_str(), port)).await?,
-            (None, Some(Host::Unix(folder))) => {
+        let host = match self.config.get_hosts().first() {
+            Some(Host::Unix(folder)) if self.config.get_hostaddrs().is_empty() => {
                 return Ok(Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{port}"))).await?));
             }
-            (None, None) => return Err(io::Error::other("the connection string names no host")),
+            Some(Host::Tcp(host)) => host.as_str(),
+            _ => "localhost",
+        };
+        let mut stream = match self.config.get_hostaddrs().first() {
+            Some(&address) => TcpStream::connect((address, port)).await?,
+            None => TcpStream::connect((host, port)).await?,
         };
         stream.set_nodelay(true)?;
-        Ok(Box::new(stream))
+        if self.tls.mode == Mode::Disable {
+            return Ok(Box::new(stream));
+        }
+        stream.write_all(frontend::TLS_REQUEST).await?;
+        match stream.read_u8().await? {
+            b'S' => self.connector.secure(host, stream).await,
+            b'N' if self.tls.mode == Mode::Prefer => Ok(Box::new(stream)),
+            _ => Err(io::Error::other("the server declines TLS")),
+        }
+    }
+}
+
+impl super::Replica {
+    /// What PostgreSQL has stored of a role's password.
+    pub async fn verifier(&self, role: &str) -> Result<Option<String>, super::Error> {
+        let query = "select (select rolpassword from pg_authid where rolname = $1::text::name)";
+        Ok(self.anchor()?.client.query_one(query, &[&role]).await?.get(0))
     }
 }

@@ -6,17 +6,14 @@ use super::frame::{Frame, put, put_string, take_string};
 
 pub const SYNC: &[u8] = b"S\0\0\0\x04";
 pub const FLUSH: &[u8] = b"H\0\0\0\x04";
+pub const TLS_REQUEST: &[u8] = b"\0\0\0\x08\x04\xd2\x16\x2f";
 
 #[derive(Debug, PartialEq)]
 pub enum Startup<'a> {
-    /// Asks for TLS or GSSAPI.
-    Encryption,
-    Cancel {
-        key_data: &'a [u8],
-    },
-    Login {
-        replication: bool,
-    },
+    Tls,
+    Gssapi,
+    Cancel { key_data: &'a [u8] },
+    Login { user: &'a [u8], replication: bool },
 }
 
 impl<'a> Startup<'a> {
@@ -24,12 +21,16 @@ impl<'a> Startup<'a> {
     pub fn read(packet: &'a [u8]) -> Self {
         let mut rest = packet.get(4..).unwrap_or_default();
         match rest.try_get_u32() {
-            Ok(80_877_103 | 80_877_104) => Self::Encryption,
+            Ok(80_877_103) => Self::Tls,
+            Ok(80_877_104) => Self::Gssapi,
             Ok(80_877_102) => Self::Cancel { key_data: rest },
             _ => {
-                let mut parameters = std::iter::from_fn(|| Some((take_string(&mut rest)?, take_string(&mut rest)?)));
+                let parameters: Vec<_> =
+                    std::iter::from_fn(|| Some((take_string(&mut rest)?, take_string(&mut rest)?))).collect();
                 let is_off = |value: &[u8]| matches!(&value.to_ascii_lowercase()[..], b"0" | b"off" | b"no" | b"false");
-                Self::Login { replication: parameters.any(|(name, value)| name == b"replication" && !is_off(value)) }
+                let user = parameters.iter().rfind(|(name, _)| name == b"user").map_or(&[][..], |(_, value)| value);
+                let replication = parameters.iter().any(|(name, value)| name == b"replication" && !is_off(value));
+                Self::Login { user, replication }
             }
         }
     }

@@ -231,6 +231,9 @@ impl Certify {
             self.retention.trim_all();
         }
         let Some(present) = &self.present else { return Ok(()) };
+        self.inbox
+            .levels
+            .send_replace(super::Levels { decided: present.certifier.version(), log_bytes: self.order.log_bytes() });
         self.pace.sample(present.certifier.version(), now);
         let members: Vec<_> = self.inbox.view.borrow().members.keys().copied().collect();
         self.retention.tend(present, progress.durable, &members, now)?;

@@ -35,7 +35,7 @@ use self::notices::{Notice, Notices};
 pub use self::seat::{Beginning, Settings, has_log};
 use self::supply::Supply;
 use super::pace::Pace;
-use super::{Call, Inbox, Request, Source, Submission, Subscription, View, name_among};
+use super::{Call, Inbox, Levels, Request, Source, Submission, Subscription, View, name_among};
 use crate::member::NodeId;
 use crate::peer::Throttle;
 use crate::writeset::WriteSet;
@@ -230,6 +230,9 @@ impl Vote {
 
         let (progress, roll) = (self.supply.progress(), self.voter.roll());
         self.pace.hear(self.voter.this(), progress.applied, progress.is_serving, now);
+        self.inbox
+            .levels
+            .send_replace(Levels { decided: self.voter.cut().version(), log_bytes: self.journal.size_bytes() });
         self.pace.sample(self.voter.cut().version(), now);
         self.notices.keep(|node| roll.members.contains_key(&node));
         let is_sponsor = roll.voters.intersection(self.voter.reachable()).next() == Some(&self.voter.this());

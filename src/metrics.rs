@@ -1,0 +1,120 @@
+//! What a node counts: figures for Prometheus, and its latest conflicts.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+use serde::Serialize;
+
+const CONFLICTS_KEPT: usize = 1000;
+
+/// Why the cluster did not commit a transaction, or cannot say that it did.
+#[derive(Clone, Copy)]
+pub enum Cause {
+    Conflict,
+    Evicted,
+    Fenced,
+    TooLarge,
+    Unavailable,
+    InDoubt,
+}
+
+const CAUSES: [&str; 6] = ["conflict", "evicted", "fenced", "too_large", "unavailable", "in_doubt"];
+
+#[derive(Clone, Copy)]
+pub enum Phase {
+    Take,
+    Decide,
+    Commit,
+}
+
+const PHASES: [&str; 3] = ["take", "decide", "commit"];
+
+#[derive(Serialize)]
+struct Conflict {
+    epoch_seconds: f64,
+    #[serde(skip)]
+    database: Arc<str>,
+    subject: String,
+    other_node: String,
+    cause: &'static str,
+}
+
+pub struct Metrics {
+    registry: Registry,
+    commits: Counter,
+    aborts: [Counter; CAUSES.len()],
+    phases: [Histogram; PHASES.len()],
+    conflicts: Mutex<VecDeque<Conflict>>,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        type Label = [(&'static str, &'static str); 1];
+        let (mut registry, commits) = (Registry::with_prefix("pgchorus"), Counter::default());
+        let aborts = Family::<Label, Counter>::default();
+        let phases =
+            Family::<Label, Histogram>::new_with_constructor(|| Histogram::new(exponential_buckets(1e-4, 2.0, 18)));
+        registry.register("commits", "Transactions of this node's clients that wrote and committed", commits.clone());
+        registry.register("aborts", "Attempts of this node's clients that the cluster turned down", aborts.clone());
+        registry.register("commit_phase_seconds", "Time in each phase of a commit that writes", phases.clone());
+        Self {
+            registry,
+            commits,
+            aborts: CAUSES.map(|cause| aborts.get_or_create(&[("cause", cause)]).clone()),
+            phases: PHASES.map(|phase| phases.get_or_create(&[("phase", phase)]).clone()),
+            conflicts: Mutex::default(),
+        }
+    }
+
+    pub fn count_commit(&self) {
+        self.commits.inc();
+    }
+
+    pub fn time(&self, phase: Phase, took: Duration) {
+        self.phases[phase as usize].observe(took.as_secs_f64());
+    }
+
+    /// `rival` is what the conflict was about, and with which node.
+    pub fn count_abort(&self, cause: Cause, database: &Arc<str>, rival: Option<(&str, &str)>) {
+        self.aborts[cause as usize].inc();
+        if let Some((subject, node)) = rival {
+            let epoch_seconds = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+            let (database, cause) = (Arc::clone(database), CAUSES[cause as usize]);
+            let mut conflicts = self.conflicts.lock().unwrap_or_else(PoisonError::into_inner);
+            conflicts.truncate(CONFLICTS_KEPT - 1);
+            conflicts.push_front(Conflict {
+                epoch_seconds,
+                database,
+                subject: subject.into(),
+                other_node: node.into(),
+                cause,
+            });
+        }
+    }
+
+    pub fn conflicts_as_json(&self, database: &str) -> String {
+        let conflicts = self.conflicts.lock().unwrap_or_else(PoisonError::into_inner);
+        let conflicts: Vec<_> = conflicts.iter().filter(|conflict| &*conflict.database == database).collect();
+        serde_json::to_string(&conflicts).expect("it is plain data")
+    }
+
+    /// In the OpenMetrics text format, with gauges that are given as their names, meanings and values.
+    pub fn expose(&self, gauges: &[(&str, &str, u64)]) -> String {
+        use prometheus_client::encoding::text::{encode, encode_registry};
+        let (mut levels, mut text) = (Registry::with_prefix("pgchorus"), String::new());
+        for &(name, meaning, value) in gauges {
+            let gauge: Gauge = Gauge::default();
+            gauge.set(value.cast_signed());
+            levels.register(name, meaning, gauge);
+        }
+        let encoded = encode_registry(&mut text, &self.registry).and_then(|()| encode(&mut text, &levels));
+        encoded.expect("writing to memory cannot fail");
+        text
+    }
+}
