@@ -13,6 +13,7 @@ RUN export DEBIAN_FRONTEND=noninteractive \
     && install --directory --owner postgres --group postgres /etc/pgchorus /run/pgchorus /var/lib/pgchorus
 ENV LANG=C.UTF-8 PGHOST=127.0.0.1 PGPORT=6401 PGUSER=postgres
 COPY docker/image/ /usr/local/bin/
+COPY docs/examples/haproxy.cfg /etc/pgchorus/
 USER postgres
 EXPOSE 6401
 ENTRYPOINT ["run-node"]

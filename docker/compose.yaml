@@ -1,7 +1,8 @@
-# Three replicas behind one port. docker/up builds the image, draws a password and starts them.
+# Three replicas behind one port. docker/up builds the image, draws a password and a secret, and starts them.
 
 x-environment: &environment
   PGPASSWORD: ${PGCHORUS_PASSWORD:?run docker/up, or set it}
+  PGCHORUS_SECRET: ${PGCHORUS_SECRET:?run docker/up, or set it}
   PGCHORUS_MEMBERS: n1 n2 n3
 
 x-node: &node
@@ -32,8 +33,8 @@ services:
     volumes: ["n3-postgres:/var/lib/postgresql", "n3-state:/var/lib/pgchorus"]
   balancer:
     image: pgchorus
-    entrypoint: [run-balancer]
-    environment: *environment
+    entrypoint: [haproxy, -W, -db, -f, /etc/pgchorus/haproxy.cfg]
+    environment: {PGPASSWORD: $PGCHORUS_PASSWORD}
     networks: [cluster, default]
     ports: ["127.0.0.1:${PGCHORUS_PORT:-6400}:6401"]
     restart: unless-stopped
@@ -44,7 +45,6 @@ services:
       start_period: 2m
 
 networks:
-  # Whoever reaches a peer port can write anything.
   cluster:
     internal: true
 

@@ -33,10 +33,11 @@ from relation where reltablespace <> 0
 union all select false, 'constraint ' || quote_ident(conname),
     'writes on different nodes will conflict if they agree in its = columns, whether or not they overlap.'
 from pg_constraint where contype = 'x'
-union all select false, 'sequence ' || name, 'it will advance in steps of 11, and has few values left at that rate.'
-from relation join pg_sequence on seqrelid = oid
-where not seqcycle and abs((case when seqincrement > 0 then seqmax else seqmin end)::numeric
-    - coalesce(pg_sequence_last_value(seqrelid), seqstart)) / abs(seqincrement) < 11e8
+union all select false, 'sequence ' || name, format('it will advance in steps of 11, which leaves it %s values.', left_over)
+from relation join pg_sequence on seqrelid = oid,
+    div(abs((case when seqincrement > 0 then seqmax else seqmin end)::numeric
+        - coalesce(pg_sequence_last_value(seqrelid), seqstart)), 11 * abs(seqincrement::numeric)) left_over
+where not seqcycle and left_over < 1e9
 union all select false, 'sequence ' || name, 'it cycles, so its values can repeat across nodes.'
 from relation join pg_sequence on seqrelid = oid where seqcycle
 union all select false, 'large objects', 'they can be read, but no longer written.'

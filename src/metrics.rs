@@ -26,14 +26,8 @@ pub enum Cause {
 
 const CAUSES: [&str; 6] = ["conflict", "evicted", "fenced", "too_large", "unavailable", "in_doubt"];
 
-#[derive(Clone, Copy)]
-pub enum Phase {
-    Take,
-    Decide,
-    Commit,
-}
-
-const PHASES: [&str; 3] = ["take", "decide", "commit"];
+/// From the take to the verdict and its turn, and from there until it is visible.
+const PHASES: [&str; 2] = ["decide", "commit"];
 
 #[derive(Serialize)]
 struct Conflict {
@@ -72,12 +66,9 @@ impl Metrics {
         }
     }
 
-    pub fn count_commit(&self) {
+    pub fn count_commit(&self, phases: [Duration; PHASES.len()]) {
         self.commits.inc();
-    }
-
-    pub fn time(&self, phase: Phase, took: Duration) {
-        self.phases[phase as usize].observe(took.as_secs_f64());
+        self.phases.iter().zip(phases).for_each(|(phase, took)| phase.observe(took.as_secs_f64()));
     }
 
     /// `rival` is what the conflict was about, and with which node.

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::installation::OLDEST_MAJOR;
 use super::process::Exit;
+use crate::config::Protocol;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -33,6 +34,8 @@ pub enum Error {
     UnknownLayout(PathBuf),
     #[error("{} holds a cluster of {found}; leave out --nodes, or choose a new --dir", folder.display())]
     OtherSize { folder: PathBuf, found: usize },
+    #[error("{} holds a cluster that runs {found}; leave out --protocol, or choose a new --dir", folder.display())]
+    OtherProtocol { folder: PathBuf, found: Protocol },
     #[error("cannot listen for clients on port {port}: {source}; choose another --port")]
     ClientPort { port: u16, source: io::Error },
     #[error("port {port}, which belongs to this demo's {node}, is in use; stop what uses it, or choose a new --dir")]
@@ -63,6 +66,7 @@ impl Error {
                 | Self::OtherPostgres { .. }
                 | Self::Unreachable { .. }
                 | Self::OtherSize { .. }
+                | Self::OtherProtocol { .. }
         )
     }
 }

@@ -12,11 +12,13 @@ use super::account::Account;
 use super::error::{Error, cannot};
 use super::node::Node;
 use super::ports::InnerPorts;
+use crate::config::{Protocol, keys};
 
 const DEFAULT_PATH: &str = "pgchorus-demo";
 /// For root, where the default is out of PostgreSQL's reach, as it is anywhere under /root.
 const FALLBACK_PATH: &str = "/var/lib/pgchorus-demo";
 
+pub const SECRET_FILE: &str = "pgchorus.secret";
 const LAYOUT_FILE: &str = "layout.json";
 const LAYOUT_VERSION: u32 = 1;
 const MANIFEST_FILE: &str = "cluster.json";
@@ -27,12 +29,13 @@ const MANIFEST_VERSION: u32 = 1;
 pub struct Layout {
     version: u32,
     pub postgres_major: u32,
+    pub protocol: Protocol,
     pub nodes: Vec<InnerPorts>,
 }
 
 impl Layout {
-    pub fn new(postgres_major: u32, nodes: Vec<InnerPorts>) -> Self {
-        Self { version: LAYOUT_VERSION, postgres_major, nodes }
+    pub fn new(postgres_major: u32, protocol: Protocol, nodes: Vec<InnerPorts>) -> Self {
+        Self { version: LAYOUT_VERSION, postgres_major, protocol, nodes }
     }
 }
 
@@ -66,7 +69,7 @@ impl Folder {
     }
 
     /// The layout that an earlier run saved, if there was one.
-    pub fn layout(&self, wanted_nodes: Option<u8>) -> Result<Option<Layout>, Error> {
+    pub fn layout(&self, wanted_nodes: Option<u8>, wanted_protocol: Option<Protocol>) -> Result<Option<Layout>, Error> {
         let file = self.path.join(LAYOUT_FILE);
         let Some(bytes) = if_present(fs::read(&file)).map_err(cannot("read", &file))? else { return Ok(None) };
         let layout = serde_json::from_slice::<Layout>(&bytes).ok();
@@ -74,12 +77,23 @@ impl Folder {
         let layout = layout.ok_or(Error::UnknownLayout(file))?;
         if wanted_nodes.is_some_and(|wanted| usize::from(wanted) != layout.nodes.len()) {
             return Err(Error::OtherSize { folder: self.path.clone(), found: layout.nodes.len() });
+        } else if wanted_protocol.is_some_and(|wanted| wanted != layout.protocol) {
+            return Err(Error::OtherProtocol { folder: self.path.clone(), found: layout.protocol });
         }
         Ok(Some(layout))
     }
 
     pub fn save_layout(&self, layout: &Layout) -> Result<(), Error> {
         self.replace(LAYOUT_FILE, &json!(layout))
+    }
+
+    pub fn draw_secret(&self) -> Result<(), Error> {
+        let file = self.path.join(SECRET_FILE);
+        if file.exists() {
+            Ok(())
+        } else {
+            keys::save_secret(&file, &keys::draw_secret()).map_err(cannot("write", &file))
+        }
     }
 
     /// Tells scripts that the cluster takes writes, given each node with the process id of its proxy.

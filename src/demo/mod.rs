@@ -47,9 +47,9 @@ pub struct Options {
     /// How many nodes a new cluster gets [default: 3]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(SLOTS)))]
     nodes: Option<u8>,
-    /// How the cluster decides which transactions commit
-    #[arg(long, value_enum, default_value_t)]
-    protocol: Protocol,
+    /// How a new cluster decides which transactions commit [default: certify]
+    #[arg(long, value_enum)]
+    protocol: Option<Protocol>,
     /// The folder that holds PostgreSQL's initdb, pg_ctl and postgres [default: search the usual places]
     #[arg(long, env = "PG_BINDIR", value_name = "DIR")]
     pg_bindir: Option<PathBuf>,
@@ -85,14 +85,18 @@ impl Demo {
     async fn prepare(options: &Options) -> Result<Self, Error> {
         let account = Account::for_servers()?;
         let folder = Folder::open(options.dir.as_deref(), &account)?;
-        let saved = folder.layout(options.nodes)?;
+        let saved = folder.layout(options.nodes, options.protocol)?;
         let installation = Installation::find(options.pg_bindir.as_deref(), saved.as_ref().map(|s| s.postgres_major))?;
         let mut ports = Reservations::default();
         let layout = match saved {
             Some(layout) => layout,
             None => {
                 let count = options.nodes.unwrap_or(DEFAULT_NODES);
-                Layout::new(installation.major, ports.choose(count, options.port)?)
+                Layout::new(
+                    installation.major,
+                    options.protocol.unwrap_or_default(),
+                    ports.choose(count, options.port)?,
+                )
             }
         };
         let nodes = Node::all(folder.path(), &layout.nodes, options.port);
@@ -104,9 +108,10 @@ impl Demo {
         databases.stop_strays(&nodes).await?;
         ports.claim(&nodes)?;
         folder.save_layout(&layout)?;
+        folder.draw_secret()?;
         for node in &nodes {
             folder::create_public(&node.folder)?;
-            node.write_config(&nodes, options.protocol)?;
+            node.write_config(&nodes, layout.protocol)?;
         }
         databases.create_missing(&nodes).await?;
         Ok(Self { folder, nodes, databases, running_databases: vec![], running_proxies: vec![], _ports: ports })

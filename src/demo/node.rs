@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::error::{Error, cannot};
+use super::folder::SECRET_FILE;
 use super::ports::InnerPorts;
 use crate::config::Protocol;
 
@@ -57,6 +58,7 @@ name = "{name}"
 listen = "127.0.0.1:{client_port}"
 peer_listen = "127.0.0.1:{peer}"
 state_dir = "{STATE_DIR}"
+secret_file = "../{SECRET_FILE}"
 postgres = "{backend_url}"
 protocol = "{protocol}"
 

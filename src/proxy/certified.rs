@@ -44,6 +44,7 @@ impl Session {
     /// Returns whether it committed. If not, the client has been told why, and the transaction may still be open.
     pub async fn commit_everywhere(&mut self, taken: Taken, closing: Closing) -> Result<bool, Ending> {
         failpoint::reach("after-take");
+        let submitted = Instant::now();
         let (version, turn) = match self.certify(taken.write_set).await {
             Fate::Certified { version, turn } => (version, turn),
             Fate::Lost(problem, failure) => {
@@ -54,6 +55,7 @@ impl Session {
 
         // From here on the transaction commits, whatever becomes of this session, and the client must hear so.
         failpoint::reach("after-verdict");
+        let decided = Instant::now();
         let chain = matches!(closing, Closing::Commit { chain: true });
         let by_session = match turn {
             Some(turn) => self.take_turn(turn, chain).await,
@@ -62,6 +64,7 @@ impl Session {
         let outcome =
             if by_session { Ok(()) } else { self.leave_to_applier(version, chain.then_some(taken.isolation)).await };
         failpoint::reach("after-local-commit");
+        self.proxy.metrics.count_commit([decided - submitted, decided.elapsed()]);
         if let Closing::Commit { .. } = closing {
             self.relay.say(&command_complete("COMMIT"));
         }

@@ -45,6 +45,11 @@ fn in_a_commit_and_in_the_applier() {
     for failpoint in ["before-checkpoint", "after-checkpoint"] {
         doom(&mut cluster, 2, failpoint);
         cluster.client(3).run(&format!("insert into ledger values ('{failpoint}')"));
+        // It takes a full segment, and not time, to bring one about.
+        if cluster.protocol == "vote" {
+            cluster.client(3).run("create table filler as select repeat('x', 5000000)");
+            cluster.client(3).run("drop table filler");
+        }
         revive(&mut cluster, 2, failpoint);
     }
     cluster.all_see("select count(*), count(distinct entry) from ledger", "7|7");

@@ -50,7 +50,7 @@ fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
 
     // The first node founded the cluster, and must not found another.
     cluster.stop_proxy(1);
-    let chunks = fs::read_dir(cluster.state_dir(1).join("log/chunks")).unwrap().map(|entry| entry.unwrap().path());
+    let chunks = fs::read_dir(cluster.log_folder(1)).unwrap().map(|entry| entry.unwrap().path());
     let chunk = chunks.max_by_key(|path| fs::metadata(path).unwrap().len()).unwrap();
     let mut bytes = fs::read(&chunk).unwrap();
     bytes[200] ^= 0xff;
@@ -84,7 +84,7 @@ fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
     }
     for node in [1, 2] {
         eventually(|| {
-            let chunks = fs::read_dir(cluster.state_dir(node).join("log/chunks"))?;
+            let chunks = fs::read_dir(cluster.log_folder(node))?;
             let bytes: u64 = chunks.flatten().flat_map(|chunk| chunk.metadata()).map(|chunk| chunk.len()).sum();
             (bytes < 40 << 20).then_some(()).ok_or_else(|| std::io::Error::other(format!("the log has {bytes} bytes")))
         });

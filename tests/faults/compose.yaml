@@ -31,6 +31,7 @@ services:
     environment:
       <<: *environment
       PGPASSWORD: $PGCHORUS_PASSWORD
+      PGCHORUS_SECRET: $PGCHORUS_SECRET
       PGCHORUS_MEMBERS: n1 n2 n3 n4
     networks: {cluster: {ipv4_address: 172.29.64.14}}
     volumes: ["n4-postgres:/var/lib/postgresql", "n4-state:/var/lib/pgchorus"]

@@ -49,11 +49,13 @@ class Testbed:
         self.settings = [f'protocol = "{protocol}"', f'communication = "{communication}"' if communication else ""]
         self.small_disks = small_disks
         self.password = secrets.token_hex(16)
+        self.secret = secrets.token_hex(32)
         self.containers: dict[str, str] = {}
 
     def compose(self, *arguments: str) -> str:
         files = ["compose.yaml", "small-disks.yaml"] if self.small_disks else ["compose.yaml"]
         environment = {"COMPOSE_PROJECT_NAME": PROJECT, "PGCHORUS_PASSWORD": self.password}
+        environment["PGCHORUS_SECRET"] = self.secret
         environment["PGCHORUS_SETTINGS"] = "\n".join(['max_log = "32MB"', *self.settings])
         options = [f"--file={HERE / file}" for file in files]
         return run(ROOT / "docker/compose", *options, *arguments, environment=environment)

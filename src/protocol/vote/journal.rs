@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::rules::Cut;
 use super::{Entry, Memory, Record};
-use crate::files;
+use crate::{failpoint, files};
 
 /// It also covers the encoding of write sets.
 const FORMAT: u8 = 1;
@@ -114,7 +114,10 @@ impl Journal {
 
     async fn turn(&mut self, memory: Memory) -> Result<(), Error> {
         let (folder, number) = (self.folder.clone(), self.segments.back().expect("there is always one").number + 1);
-        let started = spawn_blocking(move || start_segment(&folder, number, &memory));
+        let started = spawn_blocking(move || {
+            failpoint::reach("before-checkpoint");
+            start_segment(&folder, number, &memory).inspect(|_| failpoint::reach("after-checkpoint"))
+        });
         let (file, segment) = started.await.expect("a panic ends the process")?;
         (self.file, self.appended_bytes) = (Arc::new(file), 0);
         self.segments.push_back(segment);

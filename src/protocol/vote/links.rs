@@ -118,11 +118,15 @@ impl Links {
     }
 
     pub fn connect(&self, node: NodeId, connection: Connection) {
-        let _ = self.links.get(&node).map(|link| link.calls.try_send(connection));
+        if let Some(link) = self.links.get(&node) {
+            let _ = link.calls.try_send(connection);
+        }
     }
 
     pub fn send(&self, node: NodeId, packet: Packet) {
-        let _ = self.links.get(&node).map(|link| link.packets.try_send(packet));
+        if let Some(link) = self.links.get(&node) {
+            let _ = link.packets.try_send(packet);
+        }
     }
 
     pub fn send_to_all(&self, packet: &Packet) {

@@ -68,8 +68,17 @@ impl Cluster {
     }
 
     pub fn start_with(protocol: &str, setup: &str) -> Self {
+        Self::launch(protocol, "3", setup)
+    }
+
+    /// One node, for what needs no others.
+    pub fn alone(setup: &str) -> Self {
+        Self::launch(&default_protocol(), "1", setup)
+    }
+
+    fn launch(protocol: &str, nodes: &str, setup: &str) -> Self {
         let (sandbox, ports) = (Sandbox::new(), Ports::reserve());
-        let demo = sandbox.spawn(&mut Self::demo_command_with(protocol, ports.first), "demo.log");
+        let demo = sandbox.spawn(Self::demo_command_with(protocol, ports.first).args(["--nodes", nodes]), "demo.log");
         let (schema, protocol) = ("public".into(), protocol.into());
         let (inspectors, nodes, restarted_proxies, bindir) = Default::default();
         let mut cluster = Self { schema, protocol, inspectors, sandbox, nodes, demo, restarted_proxies, bindir, ports };

@@ -10,7 +10,7 @@ use super::{Cluster, proxy_log};
 use crate::support::{Client, Ports, eventually, pgchorus};
 
 impl Cluster {
-    fn command(&self, node: usize, words: &[&str]) -> Command {
+    pub fn command(&self, node: usize, words: &[&str]) -> Command {
         let mut command = pgchorus();
         command.args(words).arg("--config").arg(&self.node(node).config);
         command
@@ -30,6 +30,11 @@ impl Cluster {
 
     pub fn state_dir(&self, node: usize) -> PathBuf {
         self.node(node).config.with_file_name("state")
+    }
+
+    /// Holds the files of the replicated log, and no others.
+    pub fn log_folder(&self, node: usize) -> PathBuf {
+        self.state_dir(node).join(if self.protocol == "vote" { "log" } else { "log/chunks" })
     }
 
     pub fn log(&self, node: usize) -> String {
@@ -95,9 +100,12 @@ impl Cluster {
         }
     }
 
-    /// Any node may have become it, if a busy machine has held up the founder.
+    /// Any node may have become it, if a busy machine has held up the founder. Where there is none, any will do.
     #[track_caller]
     pub fn leader(&self) -> usize {
+        if self.protocol == "vote" {
+            return 1;
+        }
         eventually(|| {
             let status = self.operate(1, &["status"]);
             let leads = |node: &usize| {

@@ -133,9 +133,13 @@ fn three_requests_on_a_chain() {
 }
 
 #[test]
-fn two_requests_on_a_chain_with_a_timeout_or_a_death() {
-    check(Chain, &[1, 2], 1, 0);
+fn two_requests_on_a_chain_with_a_death() {
     check(Chain, &[1, 2], 0, 1);
+}
+
+#[test]
+fn a_request_on_a_chain_with_a_timeout_and_a_death() {
+    check(Chain, &[1], 1, 1);
 }
 
 #[test]

@@ -1,0 +1,89 @@
+//! What an operator can see: status in SQL, metrics and health over HTTP, logs, and `check`.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpStream};
+
+use crate::support::{Client, Cluster, Ports, eventually};
+
+fn get(port: u16, path: &str) -> std::io::Result<String> {
+    let (mut stream, mut response) = (TcpStream::connect((Ipv4Addr::LOCALHOST, port))?, String::new());
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n")?;
+    stream.read_to_string(&mut response).map(|_| response)
+}
+
+#[track_caller]
+fn comes_to_answer(port: u16, path: &str, parts: &[&str]) {
+    eventually(|| match get(port, path).map_err(|error| error.to_string())? {
+        response if parts.iter().all(|part| response.contains(part)) => Ok(()),
+        response => Err(response),
+    });
+}
+
+#[test]
+fn commits_conflicts_and_a_lost_majority_show_in_sql_and_over_http() {
+    let mut cluster = Cluster::start("create table t (n int); insert into t values (0); create role ann login");
+    let http = Ports::reserve();
+    cluster.stop_proxy(2);
+    cluster.edit_config(2, |config| format!("http_listen = '127.0.0.1:{}'\n{config}", http.first));
+    cluster.restart_proxy(2);
+    comes_to_answer(http.first, "/ready", &["200 OK"]);
+
+    let mut client = cluster.client(2);
+    client.run("update t set n = 1");
+    client.run("begin; update t set n = 2");
+    cluster.catch_up(1);
+    cluster.set_up("update t set n = 3");
+    client.fails("commit", "40001");
+    client.sees("select subject, other_node, cause, count from pgchorus.conflicts", "table public.t|n1|evicted|1");
+    client.sees("select name, state, lag from pgchorus.status", "n1|serving|0;n2|serving|0;n3|serving|0");
+    Client::login(cluster.node(2).port(), "ann", "", "public").unwrap().fails("table pgchorus.status", "42501");
+    let metrics = [
+        "pgchorus_commits_total 1\n",
+        "pgchorus_aborts_total{cause=\"evicted\"} 1\n",
+        "pgchorus_commit_phase_seconds_count{phase=\"decide\"} 1\n",
+        "pgchorus_lag_versions 0\n",
+        "pgchorus_clients 1\n",
+    ];
+    comes_to_answer(http.first, "/metrics", &metrics);
+    assert!(!get(http.first, "/metrics").unwrap().contains("pgchorus_log_bytes 0\n"));
+    comes_to_answer(http.first, "/", &["404"]);
+
+    let mut watch = cluster.sandbox.spawn(&mut cluster.command(2, &["status", "--watch", "--json"]), "watch.log");
+    [1, 3].into_iter().for_each(|node| cluster.kill_proxy(node));
+    comes_to_answer(http.first, "/ready", &["503", "cannot reach a majority"]);
+    comes_to_answer(http.first, "/live", &["200 OK"]);
+    eventually(|| cluster.sandbox.read("watch.log").contains(r#""state":"read-only""#).then_some(()).ok_or("serving"));
+    watch.kill().and_then(|()| watch.wait()).unwrap();
+
+    let (_, log) = cluster.sandbox.run(&mut cluster.command(2, &["run", "--log-format", "json"]));
+    assert!(serde_json::from_str::<serde_json::Value>(&log).unwrap()["message"].as_str().unwrap().contains("in use"));
+}
+
+#[test]
+fn check_says_what_init_would_refuse_or_change_and_leaves_no_trace() {
+    let cluster = Cluster::alone("");
+    cluster.stop_proxy(1);
+    cluster.operate(1, &["uninstall", "--force"]);
+    let mut server = cluster.backend(1);
+    server.run(
+        "create unlogged table scratch (id serial);
+         create function ring() returns trigger language plpgsql as 'begin notify bell; return null; end';
+         create trigger ring after insert on scratch execute function ring();
+         alter table scratch enable always trigger ring",
+    );
+    let findings = [
+        "refused: database postgres, table public.scratch: an ALWAYS or REPLICA trigger",
+        "table public.scratch: it has no primary key",
+        "table public.scratch: it is unlogged",
+        "sequence public.scratch_id_seq: it will advance in steps of 11",
+        "routine public.ring(): its notifications",
+        "if this trust rule matches the proxy",
+    ];
+    cluster.is_refused(1, &["check"], &findings);
+    cluster.is_refused(1, &["init"], &["ALWAYS or REPLICA"]);
+    server.run("alter table scratch enable trigger ring");
+    assert!(cluster.operate(1, &["check"]).contains("can adopt"));
+    server.sees("select to_regnamespace('pgchorus'), relpersistence from pg_class where relname = 'scratch'", "|u");
+    cluster.operate(1, &["init"]);
+    cluster.operate(1, &["check"]);
+}
