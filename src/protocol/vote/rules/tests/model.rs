@@ -110,8 +110,9 @@ impl Model for Contest {
                 let mut world = state.is_cut_short.then(|| state.world.clone());
                 world.as_mut().is_none_or(|world| world.settles(200) && world.observer.broken.is_empty())
             }),
-            Property::sometimes("a request is rejected", |_, state: &State| {
-                state.world.observer.decisions.values().any(|accepted| !accepted)
+            Property::sometimes("one request is accepted, and all its rivals are rejected", |contest: &Self, state| {
+                let decisions = &state.world.observer.decisions;
+                decisions.len() == contest.budget.origins.len() && decisions.values().filter(|it| **it).count() == 1
             }),
         ]
     }
