@@ -110,8 +110,9 @@ impl Model for Contest {
                 let mut world = state.is_cut_short.then(|| state.world.clone());
                 world.as_mut().is_none_or(|world| world.settles(200) && world.observer.broken.is_empty())
             }),
-            Property::sometimes("a request is rejected", |_, state: &State| {
-                state.world.observer.decisions.values().any(|accepted| !accepted)
+            Property::sometimes("one request is accepted, and all its rivals are rejected", |contest: &Self, state| {
+                let decisions = &state.world.observer.decisions;
+                decisions.len() == contest.budget.origins.len() && decisions.values().filter(|it| **it).count() == 1
             }),
         ]
     }
@@ -133,9 +134,13 @@ fn three_requests_on_a_chain() {
 }
 
 #[test]
-fn two_requests_on_a_chain_with_a_timeout_or_a_death() {
-    check(Chain, &[1, 2], 1, 0);
+fn two_requests_on_a_chain_with_a_death() {
     check(Chain, &[1, 2], 0, 1);
+}
+
+#[test]
+fn a_request_on_a_chain_with_a_timeout_and_a_death() {
+    check(Chain, &[1], 1, 1);
 }
 
 #[test]
