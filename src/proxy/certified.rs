@@ -151,8 +151,9 @@ impl Session {
                     let claim = &write_set.claims[claim];
                     self.request.winner = Some(winner);
                     let lost = Problem::Conflict { subject: claim.subject.clone(), node: node.name };
-                    // Both held their locks at once, so only the coarseness of the keys can have made them conflict.
-                    if !node.is_this_node || claim.basis != Basis::Lock || turn.is_none() {
+                    // If the winner has got past these locks, only a coarse key or a stale version made them conflict.
+                    let has_passed = node.is_this_node || replica.applied() >= winner;
+                    if !has_passed || claim.basis != Basis::Lock || turn.is_none() {
                         return Fate::Lost(lost, Failure::Conflict);
                     }
                     self.interruptible(replica.reach(winner))
