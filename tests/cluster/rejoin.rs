@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Client, Cluster, eventually};
+use crate::support::{Client, Cluster, eventually, postgres_has};
 
 /// Each line is something that a plain dump and restore would get wrong, or leave out.
 const AWKWARD: &str = "
@@ -19,7 +19,6 @@ const AWKWARD: &str = "
     create function twice(int) returns int immutable language sql return $1 * 2;
     create table owned (n int, m int generated always as (twice(n)) stored); insert into owned values (2);
     alter table owned owner to clerk, enable row level security, force row level security;
-    create extension citext; create table nocase (name citext unique); insert into nocase values ('Ann');
     create sequence countdown increment -1; select nextval('countdown');
     create sequence hidden; create function draw() returns bigint language plpgsql as 'begin return nextval(''hidden''); end'";
 
@@ -31,6 +30,9 @@ fn in_database(cluster: &Cluster, node: usize, database: &str, sql: &str) -> Str
 #[test]
 fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
     let mut cluster = Cluster::start(AWKWARD);
+    if postgres_has("contrib") {
+        cluster.set_up("create extension citext; create table nocase as select citext 'Ann'; alter table nocase add unique (citext)");
+    }
     cluster.client(2).run("create database second owner clerk");
     cluster.client(2).run("alter database second set datestyle = 'German'");
     in_database(&cluster, 2, "second", "drop schema public; create schema s; create table s.t as select current_date");

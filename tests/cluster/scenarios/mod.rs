@@ -3,6 +3,7 @@
 //! | Line | Meaning |
 //! | --- | --- |
 //! | `## title` | Starts a scenario in a new schema, for whose name `@` stands. It ends with the replicas compared |
+//! | `## title (needs ICU)` | The same, unless `PG_LACKS` names that |
 //! | `2> SQL` | Runs on node 2, once that shows all earlier commits. `2b>` is another client, `*>` each node in turn |
 //! | `2 name> SQL` | The same, in that database |
 //! | `race> SQL <> SQL` | Overlapping transactions on nodes 1 and 2, and gives how many committed |
@@ -19,7 +20,7 @@ use std::panic::catch_unwind;
 use std::path::Path;
 use std::{env, fs};
 
-use crate::support::{Client, Cluster, shared};
+use crate::support::{Client, Cluster, postgres_has, shared};
 
 struct Step {
     actor: String,
@@ -103,6 +104,9 @@ fn play_file(name: &str) {
     let wanted = env::var("SCENARIO").unwrap_or_default();
     let scenarios = file.split("## ").skip(1).map(|scenario| scenario.split_once('\n').unwrap());
     let failed: Vec<_> = scenarios
+        .filter(|(title, _)| {
+            title.split_once("(needs ").is_none_or(|(_, need)| postgres_has(need.trim_end_matches(')')))
+        })
         .filter(|(title, text)| title.contains(&wanted) && catch_unwind(|| play(text)).is_err())
         .map(|(title, _)| title)
         .collect();
