@@ -26,7 +26,7 @@ const ORPHAN_PATIENCE: Duration = Duration::from_secs(2);
 const TURN_PATIENCE: Duration = Duration::from_secs(3);
 
 enum Fate {
-    Certified { version: Version, turn: Option<Turn> },
+    Certified { version: Version, turn: Option<oneshot::Receiver<Turn>> },
     Lost(Problem, Failure),
 }
 
@@ -55,6 +55,10 @@ impl Session {
 
         // From here on the transaction commits, whatever becomes of this session, and the client must hear so.
         failpoint::reach("after-verdict");
+        let turn = match turn {
+            Some(turn) => self.await_turn(version, turn).await,
+            None => None,
+        };
         let decided = Instant::now();
         let chain = matches!(closing, Closing::Commit { chain: true });
         let by_session = match turn {
@@ -75,9 +79,27 @@ impl Session {
         outcome.map(|()| true)
     }
 
+    /// Leaves the transaction marked with its version, or the call that marks it ready to go out with the COMMIT.
+    async fn await_turn(&mut self, version: Version, turn: oneshot::Receiver<Turn>) -> Option<Turn> {
+        // Commits take their turns one by one, so one that has to wait does beforehand all that it can.
+        let marks_early = self.proxy.replica.applied().next() < version;
+        if marks_early {
+            self.mark(version);
+            self.insist().await.ok().filter(|answer| answer.error.is_none())?;
+        }
+        let turn = self.interruptible_by_applier(turn).await?.ok()?;
+        if !marks_early {
+            self.mark(version);
+        }
+        Some(turn)
+    }
+
+    fn mark(&mut self, version: Version) {
+        let arguments = [self.proxy.replica.secret(), &version.to_sql().to_be_bytes()];
+        self.relay.call(self.greeting.mark, &arguments, Audience::Proxy);
+    }
+
     async fn take_turn(&mut self, turn: Turn, chain: bool) -> bool {
-        let version = turn.version.to_sql().to_be_bytes();
-        self.relay.call(self.greeting.mark, &[self.proxy.replica.secret(), &version], Audience::Proxy);
         self.relay.run(if chain { b"COMMIT AND CHAIN" } else { b"COMMIT" }, Audience::Proxy);
         self.relay.sync(Audience::Proxy);
         let committed = loop {
@@ -138,13 +160,7 @@ impl Session {
             let mut turn = Some(turn);
             let verdict = self.proxy.protocol.commit(Arc::clone(&write_set), Origin::Holds(offer));
             let waited = match self.yielding(verdict, &mut turn).await {
-                Verdict::Granted(version) => {
-                    let turn = match turn {
-                        Some(turn) => self.interruptible_by_applier(turn).await.and_then(Result::ok),
-                        None => None,
-                    };
-                    return Fate::Certified { version, turn };
-                }
+                Verdict::Granted(version) => return Fate::Certified { version, turn },
                 Verdict::Unavailable => return Fate::Lost(Problem::NoMajority, Failure::Other),
                 Verdict::InDoubt { id } => return Fate::Lost(Problem::InDoubt { id }, Failure::Other),
                 Verdict::Conflict { claim, winner, node } => {

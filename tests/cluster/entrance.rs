@@ -68,7 +68,8 @@ fn scram_logins_cross_tls_on_either_side_and_certificates_reload() {
     cluster.backend(1).run("select pg_reload_conf()");
     make_certificate(&cluster, "proxy", RSA);
     // The demo's own login goes through a socket, where PostgreSQL offers no TLS.
-    let by_port = format!("postgres = \"postgresql://postgres@127.0.0.1:{}/postgres\"\n#", cluster.node(1).backend_port());
+    let by_port =
+        format!("postgres = \"postgresql://postgres@127.0.0.1:{}/postgres\"\n#", cluster.node(1).backend_port());
     cluster.edit_config(1, |config| config.replace("postgres = ", &by_port));
     reconfigure(&mut cluster, |config| format!("tls_certificate = 'proxy.crt'\ntls_key = 'proxy.key'\n{config}"));
 
