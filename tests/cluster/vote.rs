@@ -2,7 +2,7 @@
 
 use std::{fs, thread};
 
-use crate::support::{Client, Cluster};
+use crate::support::{Client, Cluster, eventually};
 
 const COUNTER: &str = "create table t (id int primary key, n int); insert into t values (1, 0), (2, 0)";
 
@@ -18,6 +18,14 @@ fn increment(mut client: Client, times: usize) {
 fn id_of(cluster: &Cluster, node: usize) -> serde_json::Value {
     let identity = fs::read(cluster.state_dir(node).join("node.json")).unwrap();
     serde_json::from_slice::<serde_json::Value>(&identity).unwrap()["id"].clone()
+}
+
+fn rejoin_heavy_on_a_chain(cluster: &mut Cluster, node: usize, through: usize) {
+    cluster.operate(through, &["remove", &format!("n{node}")]);
+    cluster.await_exit(node);
+    cluster.edit_config(node, |config| format!("weight = 3\ncommunication = \"chain\"\n{config}"));
+    cluster.operate(node, &["join"]);
+    cluster.restart_proxy(node);
 }
 
 #[test]
@@ -59,11 +67,7 @@ fn rivals_go_on_without_a_node_which_then_catches_up_or_recovers_its_votes() {
 #[test]
 fn a_heavy_node_on_a_daisy_chain_outlasts_two_light_ones() {
     let mut cluster = Cluster::start_with("vote", COUNTER);
-    cluster.operate(1, &["remove", "n3"]);
-    cluster.await_exit(3);
-    cluster.edit_config(3, |config| format!("weight = 3\ncommunication = \"chain\"\n{config}"));
-    cluster.operate(3, &["join"]);
-    cluster.restart_proxy(3);
+    rejoin_heavy_on_a_chain(&mut cluster, 3, 1);
     cluster.await_voters();
     assert!(cluster.operate(2, &["status"]).contains("voter*3"));
 
@@ -73,4 +77,39 @@ fn a_heavy_node_on_a_daisy_chain_outlasts_two_light_ones() {
     [1, 2].into_iter().for_each(|node| cluster.restart_proxy(node));
     cluster.await_voters();
     cluster.all_see("select sum(n) from t", "8");
+
+    // The majority is now the first node and one that it has never heard of.
+    cluster.kill_proxy(1);
+    rejoin_heavy_on_a_chain(&mut cluster, 2, 3);
+    cluster.await_serving(2);
+    cluster.kill_proxy(3);
+    cluster.restart_proxy(1);
+    cluster.await_serving(1);
+    cluster.insist(1, "update t set n = 1 where id = 2");
+    cluster.restart_proxy(3);
+    cluster.await_voters();
+    cluster.all_see("select sum(n) from t", "9");
+}
+
+/// What it fetches again may come in another order, and then the database's version would stand for other commits.
+#[test]
+fn a_log_that_lost_its_end_is_found_out_though_it_catches_up_before_postgres_starts() {
+    let mut cluster = Cluster::start_with("vote", "create table notes (note text)");
+    let segment = fs::read_dir(cluster.log_folder(3)).unwrap().next().unwrap().unwrap().path();
+    let earlier_bytes = fs::metadata(&segment).unwrap().len();
+    cluster.set_up("insert into notes values ('forgotten')");
+    cluster.backend(3).run("checkpoint");
+    cluster.kill_proxy(3);
+    cluster.crash_database(3);
+    fs::File::options().write(true).open(&segment).unwrap().set_len(earlier_bytes).unwrap();
+
+    cluster.restart_proxy(3);
+    let has_fetched = || String::from_utf8_lossy(&fs::read(&segment).unwrap()).contains("forgotten");
+    eventually(|| has_fetched().then_some(()).ok_or("the log is behind"));
+    cluster.kill_proxy(3);
+    cluster.restart_database(3);
+    cluster.restart_proxy(3);
+    cluster.await_serving(3);
+    assert!(cluster.log(3).contains("the database is ahead of the log"));
+    cluster.all_see("table notes", "forgotten");
 }

@@ -1,4 +1,6 @@
-//! One connection to each other member, which the one with the lower id keeps open. What does not get through is lost.
+//! One connection to each other member. What does not get through is lost.
+//!
+//! The one with the lower id calls first. The other calls too, since a node that was away may not know of it yet.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -19,6 +21,7 @@ use crate::peer::{self, Connection, Conversation, Greeting, Receiver, Sender, Se
 const BEAT_EVERY: Duration = Duration::from_millis(100);
 const SILENCE_LIMIT: Duration = Duration::from_secs(1);
 const REDIAL_AFTER: Duration = Duration::from_millis(50);
+const REDIAL_OUT_OF_TURN_AFTER: Duration = Duration::from_secs(1);
 const QUEUED_PACKETS: usize = 4096;
 const QUEUED_ARRIVALS: usize = 64;
 /// Also the size above which encoding and decoding would hold up other tasks.
@@ -27,11 +30,18 @@ const PART_BYTES: usize = 1 << 20;
 #[derive(Serialize, Deserialize)]
 enum Hello {
     Link {
-        from: NodeId,
+        from: Caller,
         to: NodeId,
     },
     /// Answered with a ledger.
     Introduce,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Caller {
+    node: NodeId,
+    /// One in which both were members.
+    epoch: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -43,7 +53,7 @@ pub enum Packet {
 pub enum Arrival {
     Packets(NodeId, Vec<Packet>),
     Lost(NodeId),
-    Call(NodeId, Connection),
+    Call(Caller, Connection),
     /// A node without a journal, which wants to know who the members are.
     Stranger(Conversation),
 }
@@ -83,7 +93,9 @@ pub struct Links {
 }
 
 struct Link {
-    address: String,
+    /// None for a caller from an epoch that this node has yet to reach.
+    address: Option<String>,
+    epoch: u64,
     packets: mpsc::Sender<Packet>,
     calls: mpsc::Sender<Connection>,
     task: JoinHandle<()>,
@@ -105,20 +117,35 @@ impl Links {
         self.door.clone()
     }
 
-    pub fn follow(&mut self, members: &Members) {
-        self.links.retain(|node, link| members.get(node).is_some_and(|member| member.address == link.address));
-        for (&node, member) in members.iter().filter(|(node, _)| **node != self.door.this) {
-            self.links.entry(node).or_insert_with(|| {
-                let ((packets, queue), (calls, called)) = (mpsc::channel(QUEUED_PACKETS), mpsc::channel(1));
-                let (door, greeting, address) = (self.door.clone(), self.greeting.clone(), member.address.clone());
-                let end = End { door, greeting, node, address: address.clone(), queue, called };
-                Link { address, packets, calls, task: tokio::spawn(end.run()) }
-            });
+    pub fn includes(&self, node: NodeId) -> bool {
+        self.links.contains_key(&node)
+    }
+
+    pub fn follow(&mut self, members: &Members, epoch: u64) {
+        self.links.retain(|node, link| match members.get(node) {
+            Some(member) => link.address.as_ref() == Some(&member.address),
+            None => link.epoch > epoch,
+        });
+        for (&node, member) in members {
+            if node != self.door.this && !self.includes(node) {
+                self.open(node, Some(member.address.clone()), epoch);
+            }
         }
     }
 
-    pub fn connect(&self, node: NodeId, connection: Connection) {
-        if let Some(link) = self.links.get(&node) {
+    fn open(&mut self, node: NodeId, address: Option<String>, epoch: u64) {
+        let ((packets, queue), (calls, called)) = (mpsc::channel(QUEUED_PACKETS), mpsc::channel(1));
+        let (door, greeting) = (self.door.clone(), self.greeting.clone());
+        let end = End { door, greeting, node, address: address.clone(), epoch, queue, called };
+        self.links.insert(node, Link { address, epoch, packets, calls, task: tokio::spawn(end.run()) });
+    }
+
+    /// A caller that is no member in `epoch` has either been removed, or has joined since.
+    pub fn connect(&mut self, caller: Caller, connection: Connection, epoch: u64) {
+        if caller.epoch > epoch && !self.includes(caller.node) {
+            self.open(caller.node, None, caller.epoch);
+        }
+        if let Some(link) = self.links.get(&caller.node) {
             let _ = link.calls.try_send(connection);
         }
     }
@@ -139,7 +166,8 @@ struct End {
     door: Door,
     greeting: Greeting,
     node: NodeId,
-    address: String,
+    address: Option<String>,
+    epoch: u64,
     queue: mpsc::Receiver<Packet>,
     called: mpsc::Receiver<Connection>,
 }
@@ -162,20 +190,20 @@ impl End {
     }
 
     async fn establish(&mut self) -> Connection {
-        let dial = async || {
-            sleep(REDIAL_AFTER).await;
-            let mut connection = peer::connect(&self.address, &self.greeting, Service::Vote).await?;
-            connection.send(&Hello::Link { from: self.door.this, to: self.node }).await.map(|()| connection)
-        };
+        let (from, to) = (Caller { node: self.door.this, epoch: self.epoch }, self.node);
         let dialing = async {
+            let address = self.address.as_ref()?;
             loop {
-                if let Ok(connection) = dial().await {
-                    return connection;
+                sleep(if from.node < to { REDIAL_AFTER } else { REDIAL_OUT_OF_TURN_AFTER }).await;
+                if let Ok(mut connection) = peer::connect(address, &self.greeting, Service::Vote).await
+                    && connection.send(&Hello::Link { from, to }).await.is_ok()
+                {
+                    return Some(connection);
                 }
             }
         };
         tokio::select! {
-            connection = dialing, if self.door.this < self.node => connection,
+            Some(connection) = dialing => connection,
             Some(connection) = self.called.recv() => connection,
             never = discard(&mut self.queue) => match never {},
         }

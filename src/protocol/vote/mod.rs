@@ -38,7 +38,7 @@ use super::pace::Pace;
 use super::{Call, Inbox, Levels, Request, Source, Submission, Subscription, View, name_among};
 use crate::member::NodeId;
 use crate::peer::Throttle;
-use crate::writeset::WriteSet;
+use crate::writeset::{Version, WriteSet};
 
 type Voter = rules::Voter<Arc<WriteSet>>;
 type Memory = rules::Memory<Arc<WriteSet>>;
@@ -98,7 +98,8 @@ impl Vote {
         if !has_log(&settings.folder) {
             settings.begin(beginning).await?;
         }
-        let (journal, voter) = tokio::task::block_in_place(|| settings.load())?;
+        let (journal, mut voter) = tokio::task::block_in_place(|| settings.load())?;
+        voter.fix_ceiling();
         if voter.roll().weight(settings.node) != settings.weight && voter.roll().members.contains_key(&settings.node) {
             tracing::warn!("this node keeps the weight that it joined with; to change that, remove it and join again");
         }
@@ -169,8 +170,14 @@ impl Vote {
                     self.notices.hear(node, notice);
                 }
             }),
-            Arrival::Lost(lost) => self.notices.keep(|node| node != lost),
-            Arrival::Call(node, connection) => self.links.connect(node, connection),
+            Arrival::Lost(lost) => {
+                // Or it would pass for a slow replica, which every commit waits for.
+                self.pace.hear(lost, Version(0), false, Instant::now());
+                self.notices.keep(|node| node != lost);
+            }
+            Arrival::Call(caller, connection) => {
+                self.links.connect(caller, connection, self.voter.memory().ledger.epoch)
+            }
             Arrival::Stranger(mut caller) => {
                 let ledger = self.voter.memory().ledger.clone();
                 tokio::spawn(async move { caller.say(&ledger).await });
@@ -213,10 +220,11 @@ impl Vote {
 
     fn subscribe(&mut self, subscription: Subscription) {
         // Nothing is applied before it is in the journal, so the journal has lost its end.
-        if self.voter.memory().footing.is_some() && subscription.after > self.voter.cut().version() {
+        if self.voter.memory().footing.is_some() && subscription.after > self.voter.ceiling() {
             tracing::warn!("the database is ahead of the log; this node will recover its votes and take a full copy");
             self.voter.forget(u64::from(rand::random::<u32>()));
         }
+        self.voter.lift_ceiling();
         self.supply.subscribe(subscription, &self.voter, &self.journal);
     }
 
@@ -234,7 +242,7 @@ impl Vote {
             .levels
             .send_replace(Levels { decided: self.voter.cut().version(), log_bytes: self.journal.size_bytes() });
         self.pace.sample(self.voter.cut().version(), now);
-        self.notices.keep(|node| roll.members.contains_key(&node));
+        self.notices.keep(|node| self.links.includes(node));
         let is_sponsor = roll.voters.intersection(self.voter.reachable()).next() == Some(&self.voter.this());
         let mut learners = self.notices.all().filter(|(node, it)| it.asks_to_vote && !roll.voters.contains(node));
         if let Some((learner, _)) = learners.next().filter(|_| is_sponsor) {
@@ -283,6 +291,7 @@ impl Vote {
         let announced = self.announced.as_ref();
         let notice = Notice {
             fences: self.notices.own_fences(),
+            wanted: self.commits.wanted(now),
             asks_for_quiet: self.agenda.asks_for_quiet(voter),
             asks_to_vote: self.agenda.asks_to_vote(voter.this()),
             is_recovering: voter.is_recovering(),
@@ -303,7 +312,7 @@ impl Vote {
         let (roll, this) = (self.voter.roll(), self.voter.this());
         let in_majority =
             self.had_majority.is_some_and(|at| now < at + DOUBT_AFTER) && roll.members.contains_key(&this);
-        self.links.follow(&roll.members);
+        self.links.follow(&roll.members, self.voter.memory().ledger.epoch);
         let weights = roll.weights().clone();
         let view =
             View { members: roll.members.clone(), voters: roll.voters.clone(), weights, leader: None, in_majority };

@@ -1,4 +1,4 @@
-//! What nodes ask of each other outside the rules: to keep off a table, to pause, or to slow down.
+//! What nodes ask of each other outside the rules: to keep off a table, to give way, to pause, or to slow down.
 //!
 //! These only spare a request from losing to busy writers. Voting alone keeps it safe, so a notice is not flushed, and
 //! holds for as long as its link does.
@@ -12,11 +12,13 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use crate::member::NodeId;
-use crate::writeset::{Space, Version};
+use crate::writeset::{Mode, Space, Version};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Notice {
     pub fences: Vec<Space>,
+    /// What its starving commits claim. Others that would overtake them should wait.
+    pub wanted: Vec<(Space, Mode)>,
     /// It is moving a change of members, which conflicts with every other request.
     pub asks_for_quiet: bool,
     /// It is a learner, and has caught up.

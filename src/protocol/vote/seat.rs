@@ -92,7 +92,7 @@ impl Settings {
             }
             entries.iter().for_each(|entry| cursor.add(entry));
         }
-        Ok(version <= cursor.version() && !voter.is_recovering())
+        Ok(version <= voter.ceiling() && !voter.is_recovering())
     }
 
     /// The epoch, and how many requests the node knows of.

@@ -26,9 +26,13 @@ fn holds_ddl(write_set: &WriteSet) -> bool {
 }
 
 /// A read is ordered against a later write too, since it may have to be repeated when it is applied.
+pub fn modes_clash(ours: Mode, theirs: Mode) -> bool {
+    ours != theirs || ours == Mode::Exclusive
+}
+
 fn clash(ours: &Claim, theirs: &Claim) -> bool {
     let (fewer, more) = if ours.keys.len() < theirs.keys.len() { (ours, theirs) } else { (theirs, ours) };
     ours.space == theirs.space
-        && (ours.mode != theirs.mode || ours.mode == Mode::Exclusive)
+        && modes_clash(ours.mode, theirs.mode)
         && fewer.keys.iter().any(|key| more.keys.binary_search(key).is_ok())
 }

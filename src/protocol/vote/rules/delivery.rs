@@ -7,6 +7,7 @@
 use super::recent::Recent;
 use super::{Case, Cut, Entry, Event, Id, Ledger, Record, Update, Vote, Voter};
 use crate::member::Roll;
+use crate::writeset::Version;
 
 impl<U: Update> Voter<U> {
     /// Returns whether there was anything.
@@ -40,6 +41,22 @@ impl<U: Update> Voter<U> {
             self.recent = Recent::starting_at(self.cut());
             self.output.events.push(Event::Leapt);
         }
+    }
+
+    /// The furthest that the database can have been fed, unless the end of the memory has been lost.
+    pub fn ceiling(&self) -> Version {
+        self.memory.ceiling.unwrap_or(self.cut().version())
+    }
+
+    /// For when the node starts. Deliveries that were lost would be fetched again, but perhaps in another order than
+    /// the database has them in, and that must not hide the loss.
+    pub fn fix_ceiling(&mut self) {
+        self.record(Record::Ceiling(Some(self.ceiling())));
+    }
+
+    /// For when the database is about to be fed.
+    pub fn lift_ceiling(&mut self) {
+        self.record(Record::Ceiling(None));
     }
 
     /// The database is being replaced by a copy that holds the requests in `ledger`.

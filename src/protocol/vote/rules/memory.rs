@@ -9,6 +9,7 @@ use super::arbitration::Ballot;
 use super::recovery::Lives;
 use super::{Cut, Entry, Id, Ledger, Request, Update, Vote, Votes};
 use crate::member::NodeId;
+use crate::writeset::Version;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Memory<U> {
@@ -22,6 +23,8 @@ pub struct Memory<U> {
     pub vouches_from: Option<u64>,
     /// What the database held when it was founded or copied. It has applied the rest in this node's order of delivery.
     pub footing: Option<Cut>,
+    /// The version when the node started, until the database has been found to be no further than that.
+    pub ceiling: Option<Version>,
 }
 
 /// What is known of one request.
@@ -58,6 +61,7 @@ pub enum Record<U> {
     /// It took another node's word for what has been delivered, and so needs a full copy.
     Leapt(Ledger),
     Copied(Cut),
+    Ceiling(Option<Version>),
     Lives(Lives),
     Forgot {
         life: u64,
@@ -70,7 +74,15 @@ pub enum Record<U> {
 impl<U> Memory<U> {
     /// That of a node which has never voted.
     pub fn new(ledger: Ledger, life: u64, footing: Option<Cut>) -> Self {
-        Self { ledger, cases: BTreeMap::new(), life, lives: Lives::new(), vouches_from: Some(1), footing }
+        Self {
+            ledger,
+            cases: BTreeMap::new(),
+            life,
+            lives: Lives::new(),
+            vouches_from: Some(1),
+            footing,
+            ceiling: None,
+        }
     }
 
     /// The only way in which memory changes. Returns what the record delivers.
@@ -95,7 +107,8 @@ impl<U> Memory<U> {
                 self.ledger.join(&ledger);
                 self.close_cases();
             }
-            Record::Copied(cut) => self.footing = Some(cut),
+            Record::Copied(cut) => (self.footing, self.ceiling) = (Some(cut), None),
+            Record::Ceiling(ceiling) => self.ceiling = ceiling,
             Record::Lives(lives) => self.lives = lives,
             Record::Forgot { life } => (self.life, self.vouches_from, self.footing) = (life, None, None),
             Record::Recovered { vouches_from } => self.vouches_from = Some(vouches_from),

@@ -195,7 +195,13 @@ impl<U: Update> Voter<U> {
 
     fn record(&mut self, record: Record<U>) -> Option<Entry<U>> {
         self.output.records.push(record.clone());
-        self.memory.apply(record)
+        let epoch = self.memory.ledger.epoch;
+        let entry = self.memory.apply(record);
+        if self.memory.ledger.epoch != epoch {
+            // A ballot is counted by the members that it began with.
+            self.efforts.values_mut().for_each(|effort| effort.round = None);
+        }
+        entry
     }
 
     fn say(&mut self, to: NodeId, message: Message<U>) {

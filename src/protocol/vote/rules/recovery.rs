@@ -76,21 +76,30 @@ impl<U: Update> Voter<U> {
         self.recovery.ticks_to_ask = ticks_to_ask.checked_sub(1).unwrap_or(TIMEOUT_TICKS);
         if ticks_to_ask == 0 {
             self.say_to_each(self.awaited(), &if is_second_pass { Message::Remind } else { Message::Forgot });
+            // Only these can tell it that a silent member has been removed.
+            self.say_to_each(self.others(|node| self.recovery.answered.contains(&node)), &Message::Forgot);
         }
     }
 
-    /// Returns whether the answer belongs to the pass that is under way.
+    /// Returns whether the pass that is under way was waiting for the answer.
     fn count_answer(&mut self, from: NodeId, ledger: Ledger, is_second_pass: bool) -> bool {
-        if !self.is_recovering() || self.recovery.is_second_pass != is_second_pass {
+        let epoch = self.memory.ledger.epoch;
+        // A node that has left is not asked, so nobody may still be listening to it.
+        let heeds_outsider =
+            ledger.epoch < epoch && ledger.roll.members.keys().any(|node| !self.roll().members.contains_key(node));
+        let is_awaited = self.recovery.is_second_pass == is_second_pass
+            && !self.recovery.answered.contains(&from)
+            && !heeds_outsider;
+        if !self.is_recovering() || !is_awaited && ledger.epoch <= epoch {
             return false;
         }
         let members = self.others(|_| true);
         self.leap(ledger);
-        self.recovery.answered.insert(from);
+        self.recovery.answered.extend(is_awaited.then_some(from));
         if self.others(|_| true) != members {
             self.recovery = Recovery::default();
         }
-        true
+        is_awaited
     }
 
     pub(super) fn hear_aware(&mut self, from: NodeId, ledger: Ledger) {

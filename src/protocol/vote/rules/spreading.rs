@@ -37,7 +37,7 @@ impl<U: Update> Voter<U> {
         let Spreading { ticks_to_beat, ticks_to_fetch, peers, .. } = &mut self.spreading;
         *ticks_to_fetch = ticks_to_fetch.saturating_sub(1);
         *ticks_to_beat = ticks_to_beat.checked_sub(1).unwrap_or(BEAT_TICKS - 1);
-        peers.retain(|node, _| self.memory.ledger.roll.members.contains_key(node));
+        peers.retain(|node, _| self.memory.ledger.roll.members.contains_key(node) || self.reachable.contains(node));
         if *ticks_to_beat == 0 {
             self.beat();
         }

@@ -110,7 +110,7 @@ impl Model for Contest {
                 let mut world = state.is_cut_short.then(|| state.world.clone());
                 world.as_mut().is_none_or(|world| world.settles(200) && world.observer.broken.is_empty())
             }),
-            Property::sometimes("one request is accepted, and all its rivals are rejected", |contest: &Self, state| {
+            Property::sometimes("one request is accepted, and its rivals rejected", |contest: &Self, state: &State| {
                 let decisions = &state.world.observer.decisions;
                 decisions.len() == contest.budget.origins.len() && decisions.values().filter(|it| **it).count() == 1
             }),

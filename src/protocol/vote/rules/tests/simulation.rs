@@ -1,4 +1,4 @@
-//! Seeded runs under loss, repeats, reordering, partitions, crashes, changes of weight and losses of memory.
+//! Seeded runs under loss, repeats, reordering, partitions, crashes, changes of weight, removals and losses of memory.
 //!
 //! `SIMULATION_SEEDS=a..b` runs other seeds.
 
@@ -41,7 +41,9 @@ impl Run {
             43..=46 if is_up => self.reweigh(node),
             47..=55 if is_up => self.poll(node),
             56..=130 if is_up => self.request(node),
-            131..=350 if is_up => self.tick(node),
+            131..=132 if is_up => self.expel(node),
+            133..=350 if is_up => self.tick(node),
+            351..=380 => self.carry_several(node),
             _ => (0..nodes).for_each(|_| self.carry_one()),
         }
     }
@@ -59,6 +61,12 @@ impl Run {
             roll.set_weight(NodeId(node), weight);
             voter.can_initiate().then(|| voter.initiate(Motion::Roll(roll), 0))
         });
+    }
+
+    fn expel(&mut self, node: u64) {
+        if self.world.sites[&node].voter.roll().members.len() > 3 {
+            self.world.expel(node, self.random.random_range(1..=self.world.sites.len() as u64));
+        }
     }
 
     fn poll(&mut self, node: u64) {
@@ -85,6 +93,12 @@ impl Run {
             self.wipes += 1;
             self.world.wipe(node, node % self.world.sites.len() as u64 + 1, self.random.random());
         }
+    }
+
+    fn carry_several(&mut self, node: u64) {
+        let is_due = |from: u64, to: u64| to == node && self.island.contains(&from) == self.island.contains(&to);
+        let flights = self.world.flights.extract_if(.., |flight| is_due(flight.from, flight.to)).collect();
+        self.world.land_together(node, flights);
     }
 
     fn carry_one(&mut self) {
@@ -121,8 +135,11 @@ fn run(nodes: usize, seed: u64) -> (usize, u32) {
         world.up().into_iter().for_each(|node| world.act(node, Voter::tick));
         world.land_all();
     }
-    for site in world.sites.values() {
-        assert!(site.voter.memory().cases.is_empty() && site.voter.recent.is_empty(), "{:#?}", site.voter);
+    for site in world.sites.values().filter(|site| site.is_up) {
+        // A ballot or a decision alone does not show whether its origin has left or is yet to come.
+        let mut cases = site.voter.memory().cases.iter();
+        let are_closed = cases.all(|(id, case)| case.request.is_none() && !world.sites[&id.origin.0].is_up);
+        assert!(are_closed && site.voter.recent.is_empty(), "{:#?}", site.voter);
         assert!(site.voter.has_spread(site.voter.cut()));
     }
     (world.observer.decisions.values().filter(|&&accepted| accepted).count(), wipes)

@@ -105,9 +105,26 @@ impl World {
         self.act(node, |voter| voter.can_initiate().then(|| voter.initiate(motion, clock).ok()).flatten())
     }
 
-    pub fn land(&mut self, Flight { from, to, envelope }: Flight) {
-        if self.sites[&to].is_up {
-            self.act(to, |voter| voter.hear(NodeId(from), envelope));
+    /// Moves that `victim` be removed.
+    pub fn expel(&mut self, node: u64, victim: u64) {
+        self.act(node, |voter| {
+            let mut roll = voter.roll().clone();
+            roll.members.remove(&NodeId(victim));
+            roll.voters.remove(&NodeId(victim));
+            voter.can_initiate().then(|| voter.initiate(Motion::Roll(roll), 0))
+        });
+    }
+
+    pub fn land(&mut self, flight: Flight) {
+        self.land_together(flight.to, vec![flight]);
+    }
+
+    /// The node hears them all before it advances. It has no link to one that it knows to have been removed.
+    pub fn land_together(&mut self, node: u64, mut flights: Vec<Flight>) {
+        let site = &self.sites[&node];
+        flights.retain(|flight| site.voter.roll().members.contains_key(&NodeId(flight.from)));
+        if site.is_up {
+            self.act(node, |voter| flights.into_iter().for_each(|it| voter.hear(NodeId(it.from), it.envelope)));
         }
     }
 
@@ -164,8 +181,19 @@ impl World {
         (0..ticks).any(|_| {
             self.up().into_iter().for_each(|node| self.act(node, Voter::tick));
             self.land_all();
+            self.stop_removed();
             self.is_settled()
         })
+    }
+
+    fn stop_removed(&mut self) {
+        let ledgers = self.sites.values().map(|site| &site.voter.memory().ledger);
+        let members = ledgers.max_by_key(|ledger| ledger.epoch).unwrap().roll.members.clone();
+        let removed: Vec<_> = self.up().into_iter().filter(|&node| !members.contains_key(&NodeId(node))).collect();
+        for node in removed {
+            self.crash(node);
+            self.survey();
+        }
     }
 
     /// In the notation of Thomas's appendix, for each node in turn.
