@@ -26,6 +26,10 @@ fn holds_ddl(write_set: &WriteSet) -> bool {
 }
 
 /// A read is ordered against a later write too, since it may have to be repeated when it is applied.
+pub fn modes_clash(ours: Mode, theirs: Mode) -> bool {
+    ours != theirs || ours == Mode::Exclusive
+}
+
 fn clash(ours: &Claim, theirs: &Claim) -> bool {
-    (ours.mode != theirs.mode || ours.mode == Mode::Exclusive) && ours.overlaps(theirs)
+    modes_clash(ours.mode, theirs.mode) && ours.overlaps(theirs)
 }
