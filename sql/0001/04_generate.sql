@@ -109,16 +109,19 @@ begin
 end $$;
 
 -- Whether a statement trigger may capture a table's inserts. It would miss rows that are routed to a partition, and it
--- fires after users' row triggers, whose own doings must come later among the records.
+-- fires after users' row triggers, whose own doings must come later among the records. Older minor releases leave rows
+-- out of the transition table when a MERGE and a CTE both insert.
 create function pgchorus.inserts_by_statement(relation pg_class, untrusted bool) returns bool language plpgsql stable as $$
+declare
+    old_releases constant int4multirange := '{[150000,150018), [160000,160014), [170000,170010), [180000,180004)}';
 begin
-    return not (relation.relispartition or untrusted
+    return not (relation.relispartition or untrusted or current_setting('server_version_num')::int <@ old_releases
         or exists (select from pg_trigger where tgrelid = relation.oid and not tgisinternal)
         or exists (select from pgchorus.naming_columns(relation.oid)));
 end $$;
 
--- Images are made by format(), because a table's owner can redefine the cast to text. The trigger that fires under
--- session_replication_role = replica, and so perhaps for the applier, is the one with an argument.
+-- Images are made by format(), because a table's owner can redefine the cast to text. The triggers that fire under
+-- session_replication_role = replica, and so perhaps for the applier, are those with an argument.
 create function pgchorus.capture_source(relation pg_class, untrusted bool, claims pgchorus.claim[], claim_statements text)
 returns text language plpgsql stable as $$
 declare
@@ -136,15 +139,15 @@ declare
     run_bytes bigint;
     run_images text[];
     run_claims bytea[];
-begin%8$s
+begin
     if tg_nargs > 0 then
-        if pgchorus.mode() <> '' then
+        if current_setting('session_replication_role') = 'replica' and pgchorus.mode() <> '' then
             if current_setting('pgchorus.applying', true) not in ('', '%7$s') then
                 raise triggered_data_change_violation using message = 'the code of another table has written to this one';
             end if;
             return null;
         end if;
-    end if;
+    end if;%8$s
 %4$s%5$s    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, claims, sequences)
     values ('r', %2$s, %3$s, %1$L, nullif(format('%%s', old), ''), nullif(format('%%s', new), ''), claims, %6$L);
     return null;

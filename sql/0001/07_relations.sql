@@ -43,12 +43,14 @@ end $$;
 -- Puts back any trigger that is missing or switched off. They are marked internal, as those of a foreign key are,
 -- which keeps them out of dumps and out of DISABLE TRIGGER USER. The name sorts first, so they fire first.
 -- A partitioned table holds no rows, but its own AFTER TRUNCATE triggers fire before those of its partitions.
--- Replica sessions have a trigger of their own, so that only they pay for the condition which spares the applier.
+-- Replica sessions have a row trigger of their own, so that only they pay for the condition which spares the applier.
+-- The statement trigger serves both kinds, since a session can change its kind between a row and the statement's end.
 create function pgchorus.ensure_triggers(relation pg_class) returns void language plpgsql as $$
 declare
     holds_rows constant bool := relation.relkind = 'r';
     by_statement constant bool := holds_rows and pgchorus.inserts_by_statement(relation,
         (select untrusted from pgchorus.relation r where relid = relation.oid));
+    row_events constant text := case when by_statement then 'after update or delete' else 'after insert or update or delete' end;
     capture constant text := 'capture_' || relation.oid;
     on_insert constant int := 4;
     creations text;
@@ -58,16 +60,16 @@ begin
     select string_agg(concat(
                case when t.oid is not null then format('drop trigger %I on %s; ', name, relation.oid::regclass) end,
                case when is_wanted then format('create trigger %I %s on %s %s execute function pgchorus.%s(%s);',
-                   name, events, relation.oid::regclass, level, routine, case firing when 'R' then 'replica' end) end), ' '),
+                   name, events, relation.oid::regclass, level, routine,
+                   case when routine = capture and firing <> 'O' then 'replica' end) end), ' '),
            string_agg(format('enable %s trigger %I', case firing when 'A' then 'always' when 'R' then 'replica' end, name), ', ')
                filter (where is_wanted),
            array_agg(name)
     into creations, enablings, names
     from (values
-        ('!pgchorus rows'::name, holds_rows, 'O'::"char",
-            case when by_statement then 'after update or delete' else 'after insert or update or delete' end, 'for each row', capture),
-        ('!pgchorus inserts', by_statement, 'O', 'after insert', 'referencing new table as inserted', capture),
-        ('!pgchorus replica', holds_rows, 'R', 'after insert or update or delete',
+        ('!pgchorus rows'::name, holds_rows, 'O'::"char", row_events, 'for each row', capture),
+        ('!pgchorus inserts', by_statement, 'A', 'after insert', 'referencing new table as inserted', capture),
+        ('!pgchorus replica', holds_rows, 'R', row_events,
             $when$for each row when (current_setting('pgchorus.mode', true) is distinct from 'apply'
                 or current_setting('pgchorus.applying', true) <> '')$when$, capture),
         ('!pgchorus before truncate', holds_rows, 'A', 'before truncate', '', 'capture_truncate'),

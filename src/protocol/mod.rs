@@ -76,6 +76,8 @@ pub type Feed = mpsc::UnboundedReceiver<Result<Decided, TooFarBehind>>;
 pub struct Progress {
     pub applied: Version,
     pub durable: Version,
+    /// Rises while a large write set is being applied, when the version does not.
+    pub runs_applied: u64,
     pub is_serving: bool,
 }
 

@@ -168,7 +168,7 @@ impl Session {
                     self.request.winner = Some(winner);
                     let lost = Problem::Conflict { subject: claim.subject.clone(), node: node.name };
                     // If the winner has got past these locks, only a coarse key or a stale version made them conflict.
-                    let has_passed = node.is_this_node || replica.applied() >= winner;
+                    let has_passed = node.is_this_node || replica.applied() >= winner && Instant::now() < deadline;
                     if !has_passed || claim.basis != Basis::Lock || turn.is_none() {
                         return Fate::Lost(lost, Failure::Conflict);
                     }

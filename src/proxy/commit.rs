@@ -6,7 +6,7 @@ use super::problem::{Ending, Problem};
 use super::relay::Answer;
 use super::replies::Audience;
 use super::session::{Block, Session};
-use crate::replica::{Capture, Taken};
+use crate::replica::{Capture, CaptureError, Taken};
 use crate::wire::backend::{Report, first_value};
 use crate::wire::frame::Frame;
 
@@ -104,7 +104,11 @@ impl Session {
             }
             // The take has aligned them.
             self.transaction.hints.sets_sequence = false;
-            let Some(page) = answer.value.as_ref().and_then(first_value) else { return Ok(Take::Nothing) };
+            let page = match answer.value.as_ref().and_then(first_value) {
+                Some(page) => page,
+                None if capture.taken_bytes() == 0 => return Ok(Take::Nothing),
+                None => break CaptureError::Malformed.into(),
+            };
             match capture.add(page).await {
                 _ if capture.taken_bytes() > limit_bytes => break Problem::TooLarge { limit_bytes },
                 Ok(true) => self.relay.call(self.greeting.page, &[replica.secret()], Audience::Proxy),

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
@@ -84,6 +85,7 @@ impl Applier {
         let feed = protocol.subscribe(version, move || Progress {
             applied: reporter.applied(),
             durable: *lock(&reporter.durable),
+            runs_applied: reporter.runs_applied.load(Ordering::Relaxed),
             is_serving: reporter.health() == Health::Serving,
         });
         let background = async {
@@ -245,7 +247,7 @@ impl Applier {
             None => {
                 let connection = self.replica.server.connect(database).await?;
                 self.replica.anchor()?.client.check_connection().await?;
-                (database.to_owned(), Arc::new(Writer::new(connection).await?))
+                (database.to_owned(), Arc::new(Writer::new(connection, Arc::clone(&self.replica.runs_applied)).await?))
             }
         };
         self.writers.push_front(entry);

@@ -1,7 +1,8 @@
 //! Applies consecutive write sets of one database in one transaction.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures_util::SinkExt;
@@ -36,6 +37,7 @@ pub struct Writer {
     apply: Statement,
     /// By the names of their tables. See `pgchorus.shortcut`.
     shortcuts: Mutex<HashMap<String, Option<Statement>>>,
+    runs_applied: Arc<AtomicU64>,
 }
 
 /// The arguments of one call of `pgchorus.apply`.
@@ -138,9 +140,9 @@ impl<'a> Call<'a> {
 }
 
 impl Writer {
-    pub async fn new(connection: Connection) -> Result<Self, Error> {
+    pub async fn new(connection: Connection, runs_applied: Arc<AtomicU64>) -> Result<Self, Error> {
         let apply = connection.client.prepare("select pgchorus.apply($1, $2, $3, $4, $5, $6)").await?;
-        Ok(Self { connection, apply, shortcuts: Mutex::default() })
+        Ok(Self { connection, apply, shortcuts: Mutex::default(), runs_applied })
     }
 
     fn client(&self) -> &Client {
@@ -295,6 +297,7 @@ impl Writer {
                     Some((copy, lines)) => self.copy(copy, lines).await?,
                     None => self.send(&[TableChanges { table, changes }], manner).await?,
                 }
+                self.runs_applied.fetch_add(1, Ordering::Relaxed);
             }
         }
         Ok(self.client().batch_execute(&undo).await?)

@@ -19,6 +19,7 @@ mod snapshot;
 mod upkeep;
 
 use std::path::PathBuf;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde::{Deserialize, Serialize};
@@ -117,6 +118,7 @@ pub struct Replica {
     wanted: watch::Sender<Version>,
     /// What PostgreSQL has flushed, as far as is known.
     durable: Mutex<Version>,
+    runs_applied: Arc<AtomicU64>,
     brake: Brake,
     /// Opened before the server's version was read. While it lives, the server has not crashed since.
     anchor: Mutex<Option<Arc<Connection>>>,
@@ -136,6 +138,7 @@ impl Replica {
             applied: watch::Sender::new(Version(0)),
             wanted: watch::Sender::new(Version(0)),
             durable: Mutex::default(),
+            runs_applied: Arc::default(),
             brake: Brake::default(),
             anchor: Mutex::new(None),
             tenants: Tenants::default(),

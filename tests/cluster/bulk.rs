@@ -100,3 +100,20 @@ fn rows_follow_a_name_to_the_table_that_has_taken_it() {
     cluster.set_up("insert into a values (2)");
     cluster.all_see("select (table a), (table c)", "2|1");
 }
+
+#[test]
+fn no_insert_slips_between_the_triggers() {
+    let cluster = shared(
+        "create table t (id int primary key);
+         create function become(role text, id int) returns int
+             return case when set_config('session_replication_role', role, true) = role then id end",
+    );
+    cluster.set_up("insert into t select 1 union all select become('replica', 2)");
+    cluster
+        .set_up("set session_replication_role = replica; insert into t select 3 union all select become('origin', 4)");
+    cluster.set_up(
+        "with first as (insert into t values (5) returning id)
+         merge into t using first on false when not matched then insert values (6)",
+    );
+    cluster.all_see("table t order by id", "1;2;3;4;5;6");
+}

@@ -98,6 +98,7 @@ impl Certifier {
             }
             Proposal::Report(report) => return Ok(Outcome::Reported(report)),
             Proposal::SkipTo(version) => self.version = self.version.max(version),
+            Proposal::ForgetParts => self.senders.values_mut().for_each(Sender::forget_parts),
             Proposal::Barrier => {}
         }
         Ok(Outcome::Noted(self.version))

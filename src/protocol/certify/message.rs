@@ -36,6 +36,8 @@ pub enum Proposal {
     Report(Report),
     /// Counts on from a version that the sole survivor's database has, though its log had not flushed it.
     SkipTo(Version),
+    /// Drops every proposal that has only partly arrived. A sender that lives will send it again.
+    ForgetParts,
 }
 
 /// How far its sender has got, for flow control and for trimming the log. No verdict depends on it.

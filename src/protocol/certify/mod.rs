@@ -143,6 +143,10 @@ impl Certify {
                 let order = self.order.clone();
                 tokio::spawn(async move { answer.send(order.change_members(change).await) });
             }
+            // The state would hold all that has arrived of a large write set. The joiner will ask again.
+            Call::Export(_) if self.present.as_ref().is_some_and(|present| present.certifier.has_spilled()) => {
+                self.proposer.announce(&Proposal::ForgetParts);
+            }
             Call::Export(answer) => {
                 if let Some(present) = self.present.clone() {
                     let export = move || answer.send((present.certifier.version(), Bytes::from(present.encode())));
@@ -225,7 +229,7 @@ impl Certify {
         let progress = self.feed.progress();
         let keeps_up = progress.is_some() && !self.feed.is_full() || self.is_copying;
         let progress = progress.unwrap_or_default();
-        if self.retention.has_waited_enough(keeps_up, progress.applied, now) {
+        if self.retention.has_waited_enough(keeps_up, progress, now) {
             if self.present.is_some() {
                 tracing::warn!(
                     "the log has outgrown max_log while PostgreSQL was not applying; a full copy will follow"

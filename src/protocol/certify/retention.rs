@@ -14,6 +14,7 @@ use super::checkpoint::{Checkpoint, Error};
 use crate::failpoint;
 use crate::member::NodeId;
 use crate::order::{LogIndex, Order};
+use crate::protocol::Progress;
 use crate::protocol::stall::Stall;
 use crate::writeset::Version;
 
@@ -62,8 +63,8 @@ impl Retention {
     }
 
     /// Whether the log should no longer be kept for the replica.
-    pub fn has_waited_enough(&mut self, keeps_up: bool, applied: Version, now: Instant) -> bool {
-        self.stall.is_hopeless(keeps_up, applied, self.order.log_bytes(), now)
+    pub fn has_waited_enough(&mut self, keeps_up: bool, progress: Progress, now: Instant) -> bool {
+        self.stall.is_hopeless(keeps_up, progress, self.order.log_bytes(), now)
     }
 
     pub fn note_need(&mut self, node: NodeId, resumes_at: LogIndex) {

@@ -100,6 +100,10 @@ impl Sender {
         self.incomplete.retain(|_, incomplete| delivered_bytes < incomplete.grew_at_bytes + STALE_AFTER_BYTES);
     }
 
+    pub fn forget_parts(&mut self) {
+        self.incomplete.clear();
+    }
+
     pub fn has_spilled(&self) -> bool {
         self.incomplete.values().any(|incomplete| incomplete.received.has_spilled())
     }

@@ -106,7 +106,7 @@ impl Commits {
     pub fn wanted(&self, now: Instant) -> Vec<(Space, Mode)> {
         let starving = self.waiting.iter().chain(self.open.values()).filter(|commit| commit.is_starving(now));
         let claims = starving.flat_map(|commit| &commit.write_set.claims);
-        claims.filter(|claim| claim.keys == [0]).map(|claim| (claim.space, claim.mode)).collect()
+        claims.filter(|claim| claim.keys == [0] || claim.is_bulk()).map(|claim| (claim.space, claim.mode)).collect()
     }
 
     /// For a delivery that is on disk. Returns how the applier reaches the session, if one awaits it.
@@ -171,7 +171,8 @@ impl Commits {
     fn objection(&self, write_set: &WriteSet, voter: &Voter, notices: &mut Notices) -> Option<Verdict> {
         for (place, claim) in write_set.claims.iter().enumerate() {
             let forgotten = Some(self.horizon).filter(|horizon| claim.since < horizon.version);
-            if let Some(winner) = self.sequencer.conflict(claim, claim.since).or(forgotten) {
+            let exact = self.sequencer.exact_conflict(claim, claim.since, &write_set.spool);
+            if let Some(winner) = exact.unwrap_or_else(|_| self.sequencer.conflict(claim, claim.since)).or(forgotten) {
                 return Some(Verdict::Conflict {
                     claim: place,
                     winner: winner.version,
@@ -207,7 +208,12 @@ mod tests {
 
     fn claiming(table: &str, mode: Mode) -> Arc<WriteSet> {
         let claim = Claim::whole(table.into(), Space::table("d", table), mode, Basis::Snapshot, Version(0));
-        Arc::new(WriteSet { database: "d".into(), claims: vec![claim], changes: Default::default(), spool: Default::default() })
+        Arc::new(WriteSet {
+            database: "d".into(),
+            claims: vec![claim],
+            changes: Default::default(),
+            spool: Default::default(),
+        })
     }
 
     fn node_with(write_sets: &[Arc<WriteSet>], now: Instant) -> (Voter, Commits) {

@@ -119,8 +119,8 @@ impl Supply {
     /// A node that is away pins the history only up to the limit.
     pub fn trim(&mut self, voter: &Voter, journal: &mut Journal, now: Instant) -> Result<(), journal::Error> {
         let keeps_up = self.feed.progress().is_some() && !self.feed.is_full() || self.is_copying;
-        let Progress { applied, durable, .. } = self.progress();
-        if self.stall.is_hopeless(keeps_up, applied, journal.size_bytes(), now) {
+        let progress @ Progress { durable, .. } = self.progress();
+        if self.stall.is_hopeless(keeps_up, progress, journal.size_bytes(), now) {
             tracing::warn!("the log has outgrown max_log while PostgreSQL was not applying; a full copy will follow");
             self.cut_off();
             return journal.trim(|_, _| true);

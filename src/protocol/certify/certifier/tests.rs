@@ -98,6 +98,16 @@ fn a_large_proposal_whose_sender_has_died_is_forgotten_in_time() {
 }
 
 #[test]
+fn parts_that_are_forgotten_on_request_can_be_sent_again() {
+    let (certifier, whole) = (&mut Certifier::new(), messages(&writing(&[1], 0, 5_000_000), ticket(1, 1, 0), 0));
+    deliver(certifier, &whole[..12]);
+    propose(certifier, &Proposal::ForgetParts, ticket(2, 1, 0));
+    assert_eq!(deliver(certifier, &whole[12..]), []);
+    assert!(!certifier.has_spilled());
+    assert!(matches!(deliver(certifier, &whole)[..], [Outcome::Committed(Version(1), _)]));
+}
+
+#[test]
 fn a_newer_format_is_refused() {
     assert!(matches!(Message::decode(&[2, 0, 0]), Err(Unreadable::Format(2))));
 }
