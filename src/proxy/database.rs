@@ -97,7 +97,9 @@ impl Session {
                 "the node stopped serving before it had run the command, which the others do".into(),
             )),
             Verdict::InDoubt { id } => Err(Problem::InDoubt { id }),
-            Verdict::Unavailable | Verdict::Conflict { .. } | Verdict::Fenced { .. } => Err(Problem::NoMajority),
+            Verdict::Conflict { node, .. } => Err(Problem::Conflict { subject: "a database".into(), node: node.name }),
+            Verdict::Fenced { subject, node, .. } => Err(Problem::Fenced { subject, node: node.name }),
+            Verdict::Unavailable => Err(Problem::NoMajority),
         }
     }
 }

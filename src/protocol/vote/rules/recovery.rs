@@ -47,6 +47,8 @@ impl<U: Update> Voter<U> {
     fn learn_lives(&mut self, lives: Lives) {
         self.record(Record::Lives(lives));
         self.recovery = Recovery::default();
+        // A node no longer has what it reported in an earlier life.
+        self.spreading = super::Spreading::default();
         self.restart_polls();
     }
 
