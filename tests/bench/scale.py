@@ -177,7 +177,7 @@ def distance(lab: Lab, options: Namespace) -> None:
                     workload = Workload("", clients, script="insert into far default values;\n")
                     row.append(f"{measure(lab, cluster, workload, options.seconds).per_second:.0f}/s")
                 rows.append(row)
-    heading = ["", "COMMIT after 1 statement", "After 20", *(f"{count} clients" for count in counts)]
+    heading = ["", "COMMIT after 1 statement", "After 20", *(f"Clients: {count}" for count in counts)]
     table(f"{ONE_WAY_MS} ms each way (round trips in brackets)", heading, rows)
 
 
