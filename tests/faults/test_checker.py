@@ -30,7 +30,9 @@ def judge(
 ) -> list[Anomaly]:
     for number, transaction in enumerate(history):
         transaction.number = number
-    return check(history, {"n1": Contents({key: tuple(values) for key, values in lists.items()}, serials)}, level, order)
+    return check(
+        history, {"n1": Contents({key: tuple(values) for key, values in lists.items()}, serials)}, level, order
+    )
 
 
 class Case(unittest.TestCase):
@@ -43,7 +45,9 @@ class Case(unittest.TestCase):
         serials: Serials = (),
         order: Order | None = None,
     ) -> None:
-        for level, each in product([at] if at else [Level.REPEATABLE_READ, Level.SERIALIZABLE], [order] if order else Order):
+        for level, each in product(
+            [at] if at else [Level.REPEATABLE_READ, Level.SERIALIZABLE], [order] if order else Order
+        ):
             found = {anomaly.kind for anomaly in judge(history, lists, level, serials, each)}
             self.assertEqual(found, set(kinds), (level, each))
 
@@ -83,7 +87,7 @@ class Writes(Case):
     def test_replicas_differ(self) -> None:
         for other in Contents({}, ((0, 7),)), Contents({X: (1,)}):
             finals = {"n1": Contents({X: (1,)}, ((0, 7),)), "n2": other}
-            anomalies = check([did(Append(X, 1), serial=7)], finals, Level.SERIALIZABLE)
+            anomalies = check([did(Append(X, 1), serial=7)], finals, Level.SERIALIZABLE, Order.TOTAL)
             self.assertEqual([anomaly.kind for anomaly in anomalies], ["replicas differ"])
 
     def test_serials(self) -> None:
