@@ -149,7 +149,7 @@ def fourth_node(scene: Scene, victim: str, _: str) -> Iterator[None]:
     scene.workload.start(SPARE, scene.testbed.address(SPARE))
     scene.await_commits([SPARE])
     yield
-    scene.await_commits([SPARE])
+    scene.await_commits([*FOUNDERS, SPARE])
     scene.testbed.pgchorus(SPARE, "verify")
     scene.operate(victim, "remove", SPARE)
     scene.testbed.docker("kill", SPARE)
