@@ -102,7 +102,7 @@ declare
     clash constant oid[] := (
         select conexclop from pg_constraint where conrelid = index.indrelid and conindid = index.indexrelid and contype = 'x');
 begin
-    for place in 1 .. index.indnkeyatts loop
+    foreach place in array array(select generate_series(1, index.indnkeyatts)) loop
         if index.indkey[place - 1] <> 0 then
             select coalesce(pgchorus.field(side, attname), quote_ident(attname)), atttypid into value, type
             from pg_attribute where attrelid = index.indrelid and attnum = index.indkey[place - 1];

@@ -282,7 +282,7 @@ begin
         'database', current_database(),
         'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'local', false)),
         'take', 'pgchorus.take'::regproc::oid::bigint, 'mark', 'pgchorus.mark'::regproc::oid::bigint,
-        'page', 'pgchorus.page'::regproc::oid::bigint,
+        'page', 'pgchorus.page'::regproc::oid::bigint, 'terms', 'pgchorus.terms'::regproc::oid::bigint,
         'realign', 'pgchorus.realign'::regproc::oid::bigint, 'announce', 'pgchorus.announce'::regproc::oid::bigint,
         'introduce', 'pgchorus.introduce'::regproc::oid::bigint, 'tables_named', 'pgchorus.tables_named'::regproc::oid::bigint,
         'fail', 'pgchorus.fail'::regproc::oid::bigint)::text, 'UTF8'), 'hex')

@@ -29,7 +29,7 @@ begin
         hint = 'Connect to the pgchorus proxy instead of this server.';
 end $$;
 
--- What became of a commit that was answered with 08007: committed, aborted or unknown.
+-- What became of a commit that was tentative, or answered with 08007: committed, aborted, undecided or unknown.
 create function pgchorus.fate(id text) returns text language sql strict security definer
 set search_path = pg_catalog, pg_temp
 return pgchorus.ask('fate', id);
@@ -41,7 +41,8 @@ return case when topic in ('status', 'conflicts') then pgchorus.ask(topic, '')::
 -- Every member, as in `pgchorus status`.
 create view pgchorus.status as
 select * from json_to_recordset(pgchorus.report('status') -> 'members')
-    _ (name text, address text, role text, weight int, state text, version bigint, lag bigint, detail text, release text);
+    _ (name text, address text, role text, weight int, state text, version bigint, lag bigint, undecided bigint, detail text,
+       release text);
 
 -- Of the last thousand conflicts that this node's clients lost, those in this database.
 create view pgchorus.conflicts as

@@ -48,6 +48,11 @@ grant execute on function
     pgchorus.announce, pgchorus.record_command, pgchorus.caller, pgchorus.mode, pgchorus.introduce, pgchorus.tables_named,
     pgchorus.table_families, pgchorus.fail, pgchorus.greet, pgchorus.fate
 to public;
+grant execute on function
+    pgchorus.terms, pgchorus.await_fate, pgchorus.tentative_transactions, pgchorus.dismiss, pgchorus.acts_for,
+    pgchorus.declare_counter, pgchorus.counter_obstacle
+to public;
+grant select on pgchorus.tentative, pgchorus.aborted_rows, pgchorus.counters to public;
 grant execute on function pgchorus.report to pg_monitor;
 grant select on pgchorus.status, pgchorus.conflicts to pg_monitor;
 alter table pgchorus.answer enable row level security;

@@ -23,7 +23,7 @@ use self::keys::{Absence, Keys};
 pub use self::postgres::Login;
 use crate::member::SLOTS;
 
-const KEYS: [&str; 20] = [
+const KEYS: [&str; 22] = [
     "name",
     "listen",
     "peer_listen",
@@ -35,6 +35,8 @@ const KEYS: [&str; 20] = [
     "members",
     "max_write_set",
     "max_log",
+    "max_backlog",
+    "commit_timeout",
     "autocommit_retries",
     "secret_file",
     "tls_certificate",
@@ -46,7 +48,13 @@ const KEYS: [&str; 20] = [
     "http_listen",
 ];
 
-const VOTE_KEYS: [&str; 2] = ["communication", "weight"];
+/// The keys that only some protocols have.
+const PARTICULAR_KEYS: [(&str, &[Protocol]); 4] = [
+    ("communication", &[Protocol::Vote]),
+    ("weight", &[Protocol::Vote, Protocol::Elect]),
+    ("max_backlog", &[Protocol::Elect]),
+    ("commit_timeout", &[Protocol::Elect]),
+];
 
 /// The settings, with the keys in the files that they name.
 pub struct Config {
@@ -79,6 +87,8 @@ pub struct Settings {
     pub members: BTreeMap<String, String>,
     pub max_write_set_bytes: usize,
     pub max_log_bytes: u64,
+    pub max_backlog_bytes: usize,
+    pub commit_timeout: Duration,
     pub autocommit_retries: u32,
     pub secret_file: PathBuf,
     /// The certificate that clients see, and its key.
@@ -99,6 +109,8 @@ pub enum Protocol {
     Certify,
     /// Each write set is put to a vote by its own node, with no leader
     Vote,
+    /// Sites take writes even while cut off, and agree later on which to keep
+    Elect,
 }
 
 /// How a request travels among the voters.
@@ -116,6 +128,7 @@ impl fmt::Display for Protocol {
         f.write_str(match self {
             Self::Certify => "certify",
             Self::Vote => "vote",
+            Self::Elect => "elect",
         })
     }
 }
@@ -182,11 +195,14 @@ impl Settings {
         let path = |value: &Value| values::path(value).map(|path| folder.join(path));
         let require_tls = file.optional("require_tls", values::flag)?.unwrap_or(false);
         let protocol = file.optional("protocol", values::choice)?.unwrap_or_default();
-        if let Some(key) = VOTE_KEYS.iter().find(|&&key| protocol != Protocol::Vote && file.0.contains_key(key)) {
-            return Err(Problem::key(key, "applies only to protocol = \"vote\"; remove it"));
+        if let Some((key, owners)) =
+            PARTICULAR_KEYS.iter().find(|(key, owners)| !owners.contains(&protocol) && file.0.contains_key(*key))
+        {
+            let owners: Vec<_> = owners.iter().map(|owner| format!("\"{owner}\"")).collect();
+            return Err(Problem::key(key, format!("applies only to protocol = {}; remove it", owners.join(" or "))));
         }
-        // Voters hold a write set in memory, where `certify` spills it to disk.
-        let usual_write_set_bytes = if protocol == Protocol::Vote { 512 << 20 } else { 8 << 30 };
+        // The others hold a write set in memory, where `certify` spills it to disk.
+        let usual_write_set_bytes = if protocol == Protocol::Certify { 8 << 30 } else { 512 << 20 };
         Ok(Self {
             state_dir: file.required("state_dir", "\"state\"", path)?,
             postgres: file.required("postgres", postgres::EXAMPLE, login)?,
@@ -198,6 +214,8 @@ impl Settings {
                 .optional("max_write_set", values::write_set_bytes)?
                 .unwrap_or(usual_write_set_bytes),
             max_log_bytes: file.optional("max_log", values::log_bytes)?.unwrap_or(1 << 30),
+            max_backlog_bytes: file.optional("max_backlog", values::write_set_bytes)?.unwrap_or(256 << 20),
+            commit_timeout: file.optional("commit_timeout", values::duration)?.unwrap_or(Duration::from_secs(10)),
             autocommit_retries: file.optional("autocommit_retries", values::count)?.unwrap_or(10),
             secret_file: file.optional("secret_file", path)?.unwrap_or_else(|| folder.join("pgchorus.secret")),
             tls: if require_tls || file.0.contains_key("tls_certificate") || file.0.contains_key("tls_key") {

@@ -79,11 +79,18 @@ pub enum Refusal {
     UnknownName { name: String, known: Vec<String> },
     #[error("node {0} is not a member; it has to join again")]
     UnknownId(NodeId),
+    #[error("this needs every member; bring back or remove {} first", silent.join(", "))]
+    OutOfReach { silent: Vec<String> },
+    #[error("a site cannot retire itself; run this beside another member")]
+    OwnRetirement,
 }
 
 impl Refusal {
     /// Whether asking again may succeed. After such a refusal, the change may also take effect by itself.
     pub fn is_passing(&self) -> bool {
-        matches!(self, Self::NoLeader | Self::NoMajority { .. } | Self::UnderWay | Self::TimedOut)
+        matches!(
+            self,
+            Self::NoLeader | Self::NoMajority { .. } | Self::OutOfReach { .. } | Self::UnderWay | Self::TimedOut
+        )
     }
 }

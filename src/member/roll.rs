@@ -20,6 +20,12 @@ impl Roll {
         Self { members, voters, weights: BTreeMap::new() }
     }
 
+    pub fn alone(id: NodeId, member: Member, weight: u32) -> Self {
+        let mut roll = Self::new([(id, member)].into(), [id].into());
+        roll.set_weight(id, weight);
+        roll
+    }
+
     pub fn weight(&self, id: NodeId) -> u32 {
         self.weights.get(&id).copied().unwrap_or(1)
     }
@@ -118,7 +124,7 @@ impl Roll {
         Err(Refusal::NoMajority { silent: self.names(self.voters.difference(reachable)) })
     }
 
-    fn names<'a>(&self, ids: impl Iterator<Item = &'a NodeId>) -> Vec<String> {
+    pub fn names<'a>(&self, ids: impl Iterator<Item = &'a NodeId>) -> Vec<String> {
         let mut names: Vec<_> = ids.filter_map(|id| Some(self.members.get(id)?.name.clone())).collect();
         names.sort();
         names

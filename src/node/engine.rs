@@ -11,9 +11,10 @@ use crate::config::{Config, Protocol, Settings};
 use crate::member::Member;
 use crate::order::{self, Order};
 use crate::peer::{Connection, Service};
-use crate::protocol::Inbox;
 use crate::protocol::certify::{self, Certify};
-use crate::protocol::vote::{self, Beginning, Vote};
+use crate::protocol::elect::{self, Elect};
+use crate::protocol::vote::{self, Vote};
+use crate::protocol::{Beginning, Inbox, JournalError};
 use crate::writeset::Version;
 
 /// A handle on a running protocol.
@@ -21,6 +22,7 @@ use crate::writeset::Version;
 pub enum Engine {
     Certify(Order),
     Vote(vote::Door),
+    Elect(elect::Door),
 }
 
 /// What drives the protocol. It ends only in an error that the node cannot outlive.
@@ -37,15 +39,24 @@ impl Engine {
                 Ok((Self::Certify(order.clone()), Certify::new(settings, order, inbox).run().err_into().boxed()))
             }
             Protocol::Vote => {
-                let beginning = if seat.is_founder {
-                    Beginning::Founding(member(config, seat))
-                } else {
-                    let mut addresses: Vec<_> = config.members.values().chain(&state.identity.peers).cloned().collect();
-                    addresses.retain(|address| *address != config.members[&config.name]);
-                    Beginning::Joining { addresses, is_returning: seat.is_returning }
-                };
-                let vote = Vote::open(&vote_settings(config, state, seat), beginning, inbox).await?;
+                let vote =
+                    Vote::open(&vote_settings(config, state, seat), beginning(config, state, seat), inbox).await?;
                 Ok((Self::Vote(vote.door()), vote.run().err_into().boxed()))
+            }
+            Protocol::Elect => {
+                let Settings { weight, max_log_bytes, max_backlog_bytes, commit_timeout, .. } = **config;
+                let (node, folder, greeting) = (state.identity.id, state.log(), greeting(config, seat.cluster));
+                let settings = elect::Settings {
+                    node,
+                    folder,
+                    greeting,
+                    weight,
+                    max_log_bytes,
+                    max_backlog_bytes,
+                    commit_timeout,
+                };
+                let elect = Elect::open(settings, beginning(config, state, seat), inbox).await?;
+                Ok((Self::Elect(elect.door()), elect.run().err_into().boxed()))
             }
         }
     }
@@ -54,6 +65,7 @@ impl Engine {
         match (self, service) {
             (Self::Certify(order), Service::Order) => order.accept(connection),
             (Self::Vote(door), Service::Vote) => door.accept(connection),
+            (Self::Elect(door), Service::Elect) => door.accept(connection),
             _ => {}
         }
     }
@@ -67,7 +79,7 @@ impl Engine {
 
 impl Error {
     pub(super) fn is_damaged_log(&self) -> bool {
-        matches!(self, Self::Order(order::Error::Damaged { .. }) | Self::Journal(vote::JournalError::Damaged(_)))
+        matches!(self, Self::Order(order::Error::Damaged { .. }) | Self::Journal(JournalError::Damaged(_)))
     }
 }
 
@@ -75,6 +87,7 @@ pub fn has_log(config: &Config, state: &State) -> bool {
     match config.protocol {
         Protocol::Certify => Order::has_log(&state.log()),
         Protocol::Vote => vote::has_log(&state.log()),
+        Protocol::Elect => elect::has_log(&state.log()),
     }
 }
 
@@ -83,6 +96,7 @@ pub fn can_replay_from(config: &Config, state: &State, seat: Seat, version: Vers
     Ok(match config.protocol {
         Protocol::Certify => version >= certify::oldest_usable_version(&state.checkpoint())?,
         Protocol::Vote => vote_settings(config, state, seat).can_replay_from(version)?,
+        Protocol::Elect => return Err(nothing_to_recover()),
     })
 }
 
@@ -91,6 +105,7 @@ pub fn log_position(config: &Config, state: &State, seat: Seat) -> Result<(u64, 
     Ok(match config.protocol {
         Protocol::Certify => Order::last_position(&state.log())?.map_or((0, 0), |(term, index)| (term, index.0)),
         Protocol::Vote => vote_settings(config, state, seat).position()?,
+        Protocol::Elect => return Err(nothing_to_recover()),
     })
 }
 
@@ -100,8 +115,22 @@ pub async fn reform(config: &Config, state: &State, seat: Seat) -> Result<(), Er
     match config.protocol {
         Protocol::Certify => Order::reform(&order_settings(config, state, seat), member).await?,
         Protocol::Vote => vote_settings(config, state, seat).reform(member).await?,
+        Protocol::Elect => return Err(nothing_to_recover()),
     }
     Ok(())
+}
+
+fn nothing_to_recover() -> Error {
+    Error::Refused("`elect` needs no majority; start this node, and `pgchorus remove` each site that is gone".into())
+}
+
+fn beginning(config: &Config, state: &State, seat: Seat) -> Beginning {
+    if seat.is_founder {
+        return Beginning::Founding(member(config, seat));
+    }
+    let mut addresses: Vec<_> = config.members.values().chain(&state.identity.peers).cloned().collect();
+    addresses.retain(|address| *address != config.members[&config.name]);
+    Beginning::Joining { addresses, is_returning: seat.is_returning }
 }
 
 fn order_settings(config: &Config, state: &State, seat: Seat) -> order::Settings {

@@ -29,7 +29,7 @@ use crate::config::Config;
 use crate::metrics::Metrics;
 use crate::order;
 use crate::peer::{self, Conversation, Greeting, Listener, Service};
-use crate::protocol::{Protocol, certify, vote};
+use crate::protocol::{JournalError, Protocol, certify, elect, vote};
 use crate::proxy::{Entrance, Limits, Proxy, Rules};
 use crate::replica::{self, Health, Replica};
 
@@ -56,7 +56,9 @@ pub enum Error {
     #[error(transparent)]
     Vote(#[from] vote::Error),
     #[error(transparent)]
-    Journal(#[from] vote::JournalError),
+    Elect(#[from] elect::Error),
+    #[error(transparent)]
+    Journal(#[from] JournalError),
     #[error(transparent)]
     Replica(#[from] replica::Error),
 }
@@ -247,7 +249,7 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
         let node = Arc::clone(&served_node);
         // A caller that goes away is its own concern.
         match service {
-            Service::Order | Service::Vote => served_engine.accept(service, connection),
+            Service::Order | Service::Vote | Service::Elect => served_engine.accept(service, connection),
             Service::Operator => {
                 drop(tokio::spawn(async move { node.answer_operator(Conversation(connection)).await }))
             }

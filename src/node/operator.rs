@@ -45,7 +45,9 @@ pub struct Status {
     /// Of pgchorus.
     pub release: String,
     pub health: Health,
+    /// It means the same on every node, or at least counts the same commits.
     pub version: Version,
+    pub undecided: u64,
     pub in_majority: bool,
     pub members: Members,
     pub voters: Vec<NodeId>,
@@ -108,11 +110,14 @@ impl Node {
 
     pub(super) fn status(&self) -> Status {
         let view = self.protocol.view().borrow().clone();
+        let (levels, applied) = (self.protocol.levels(), self.replica.applied());
+        let unapplied = levels.decided.0.saturating_sub(applied.0);
         Status {
             id: self.protocol.this_node(),
             release: env!("CARGO_PKG_VERSION").into(),
             health: self.replica.health(),
-            version: self.replica.applied(),
+            version: levels.stable.map_or(applied, |stable| Version(stable.saturating_sub(unapplied))),
+            undecided: levels.undecided,
             in_majority: view.in_majority,
             members: view.members,
             voters: view.voters.into_iter().collect(),
@@ -128,7 +133,7 @@ impl Node {
         let mut hold = caller.busy(self.replica.hold()).await?;
         let agreed = timeout(HOLD_LIMIT, caller.ask(&Outcome::Ok(()))).await;
         let agreed: Version = agreed.map_err(|_| SnapshotError::Slow)??;
-        hold.extend(agreed);
+        hold.extend(caller.busy(self.protocol.locate(agreed)).await?.ok_or(SnapshotError::Tentative)?);
         let snapshot = caller.busy(self.replica.snapshot(hold)).await??;
         caller.say(&Outcome::Ok(())).await?;
 

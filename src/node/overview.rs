@@ -25,6 +25,7 @@ struct Line {
     version: Option<u64>,
     /// In versions, behind the member that is furthest ahead.
     lag: Option<u64>,
+    undecided: Option<u64>,
     detail: Option<String>,
     release: Option<String>,
 }
@@ -45,8 +46,11 @@ impl Overview {
             };
             let version = answer.as_ref().ok().map(|status| status.version.0);
             let release = answer.as_ref().ok().map(|status| status.release.clone());
+            let undecided = answer.as_ref().ok().map(|status| status.undecided);
             let (state, detail) = match answer.map(|status| (status.health, status.in_majority)) {
-                Ok((Health::Serving, true)) => ("serving", None),
+                Ok((Health::Serving, true)) => {
+                    ("serving", undecided.filter(|&count| count > 0).map(|count| format!("{count} undecided")))
+                }
                 Ok((Health::Serving, false)) => ("read-only", Some("cannot reach a majority".to_owned())),
                 Ok((Health::Starting, _)) => ("starting", None),
                 Ok((Health::Copying { rows, total_rows }, _)) => {
@@ -58,7 +62,18 @@ impl Overview {
             };
             let lag = version.map(|version| newest - version);
             let weight = id.and_then(|id| view.weights.get(&id).copied()).unwrap_or(1);
-            Line { name: contact.name, address: contact.address, role, weight, state, version, lag, detail, release }
+            Line {
+                name: contact.name,
+                address: contact.address,
+                role,
+                weight,
+                state,
+                version,
+                lag,
+                undecided,
+                detail,
+                release,
+            }
         };
         let members = contacts.into_iter().zip(answers).map(line).collect();
         Self { members, takes_writes: view.health == Health::Serving && view.in_majority }

@@ -53,6 +53,7 @@ pub enum Service {
     /// For nodes that are not members yet, and so the only one that is open to callers of another cluster.
     Admission,
     Vote,
+    Elect,
 }
 
 #[derive(Debug, thiserror::Error)]

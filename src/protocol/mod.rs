@@ -5,8 +5,15 @@
 
 pub mod certify;
 mod decided;
+pub mod elect;
 mod feed;
+mod fences;
+mod frames;
+mod links;
 mod pace;
+mod screen;
+#[cfg(test)]
+mod simulator;
 mod stall;
 pub mod vote;
 
@@ -14,16 +21,29 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::Serialize;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub use self::decided::{Decided, Origin, Turn};
-use crate::member::{Change, Members, NodeId, Refusal};
-use crate::writeset::{Space, Version, WriteSet};
+pub use self::frames::Error as JournalError;
+use crate::member::{Change, Member, Members, NodeId, Refusal, Roll};
+use crate::writeset::{Space, Terms, Version, WriteSet};
+
+/// How a node without a journal comes to have one.
+pub enum Beginning {
+    Founding(Member),
+    /// Through any of the nodes at these addresses. One that is returning has voted in an earlier life.
+    Joining {
+        addresses: Vec<String>,
+        is_returning: bool,
+    },
+}
 
 enum Request {
-    Commit(Arc<WriteSet>, Origin),
+    Commit(Arc<WriteSet>, Origin, Option<Arc<Terms>>),
     Fence(Vec<(String, Space)>, oneshot::Receiver<()>),
     Barrier,
+    Present,
     Landmark,
 }
 
@@ -31,13 +51,23 @@ enum Request {
 pub enum Verdict {
     /// The version of the commit, or the latest one before the fence or barrier.
     Granted(Version),
+    /// It commits here as this version, and may yet be undone. [`Protocol::fate`] can be asked about the id.
+    Tentative { version: Version, id: String },
+    /// It may have read what a tentative transaction wrote, which is undone as this version.
+    Undermined(Version),
     /// Claim number `claim` lost to an earlier commit.
     Conflict { claim: usize, winner: Version, node: Source },
+    /// Claim number `claim` clashes with an undecided transaction, which this node cannot show before its decision.
+    Blocked { claim: usize, node: Source },
     /// Another node is about to change a table. `lifted` fires when asking again is worthwhile.
     Fenced { subject: String, node: Source, lifted: oneshot::Receiver<()> },
     /// No majority could be reached, and it will never take effect.
     Unavailable,
-    /// It was sent, and then the majority was lost. [`Protocol::fate`] can be asked about the id.
+    /// It has to wait for every node, and those named are out of reach or slow. It will never take effect.
+    OutOfReach { nodes: Vec<String> },
+    /// Too much of what this node has committed is undecided.
+    Backlogged { limit_bytes: usize },
+    /// It was sent, and no decision came. [`Protocol::fate`] can be asked about the id.
     InDoubt { id: String },
 }
 
@@ -45,8 +75,22 @@ pub enum Verdict {
 pub enum Fate {
     Committed,
     Aborted,
+    /// It waits for a node.
+    Undecided,
     /// There is no majority to ask, or the id is too old or was never given out.
     Unknown,
+}
+
+/// A transaction that was committed tentatively.
+#[derive(Clone, Debug, Serialize)]
+pub struct Listing {
+    #[serde(skip)]
+    database: String,
+    id: String,
+    node: String,
+    role: String,
+    epoch_seconds: f64,
+    state: &'static str,
 }
 
 /// The node that a write set or a fence came from.
@@ -89,7 +133,10 @@ pub struct View {
     /// Only those that are not 1.
     pub weights: BTreeMap<NodeId, u32>,
     pub leader: Option<NodeId>,
+    /// It reaches the nodes that it needs to take writes.
     pub in_majority: bool,
+    /// Commits can be tentative, so each must come with its [`Terms`].
+    pub is_optimistic: bool,
 }
 
 fn name_among(members: &Members, node: NodeId) -> Arc<str> {
@@ -106,6 +153,9 @@ fn parse_id(id: &str) -> Option<[u64; 3]> {
 pub struct Levels {
     pub decided: Version,
     pub log_bytes: u64,
+    /// Where versions are a node's own: how many commits are final here, which means the same on every node.
+    pub stable: Option<u64>,
+    pub undecided: u64,
 }
 
 /// Lifts its fence when dropped.
@@ -128,6 +178,8 @@ enum Call {
     Submit(Submission),
     Subscribe(Subscription),
     Fate(String, oneshot::Sender<Fate>),
+    ListTentative(String, oneshot::Sender<Vec<Listing>>),
+    Locate(Version, oneshot::Sender<Option<Version>>),
     ChangeMembers(Change, oneshot::Sender<Result<Members, Refusal>>),
     Export(oneshot::Sender<(Version, Bytes)>),
     Import(Bytes, oneshot::Sender<()>),
@@ -147,6 +199,21 @@ pub struct Inbox {
     calls: mpsc::UnboundedReceiver<Call>,
     view: watch::Sender<View>,
     levels: watch::Sender<Levels>,
+}
+
+impl Inbox {
+    /// Publishes `view`, with the members of `roll`.
+    fn show(&self, roll: &Roll, view: View) {
+        self.view.send_if_modified(|seen| {
+            let is_same = (&seen.members, &seen.voters, &seen.weights) == (&roll.members, &roll.voters, roll.weights())
+                && (seen.in_majority, seen.is_optimistic) == (view.in_majority, view.is_optimistic);
+            if !is_same {
+                let (members, voters, weights) = (roll.members.clone(), roll.voters.clone(), roll.weights().clone());
+                *seen = View { members, voters, weights, ..view };
+            }
+            !is_same
+        });
+    }
 }
 
 impl Protocol {
@@ -169,6 +236,10 @@ impl Protocol {
         self.view.clone()
     }
 
+    pub fn is_optimistic(&self) -> bool {
+        self.view.borrow().is_optimistic
+    }
+
     pub fn name_of(&self, node: NodeId) -> Arc<str> {
         name_among(&self.view.borrow().members, node)
     }
@@ -187,8 +258,13 @@ impl Protocol {
         async move { if let Ok(verdict) = verdict.await { verdict } else { std::future::pending().await } }
     }
 
-    pub fn commit(&self, write_set: Arc<WriteSet>, origin: Origin) -> impl Future<Output = Verdict> + use<> {
-        self.submit(Request::Commit(write_set, origin))
+    pub fn commit(
+        &self,
+        write_set: Arc<WriteSet>,
+        origin: Origin,
+        terms: Option<Arc<Terms>>,
+    ) -> impl Future<Output = Verdict> + use<> {
+        self.submit(Request::Commit(write_set, origin, terms))
     }
 
     /// Keeps other nodes from committing to some tables.
@@ -203,9 +279,24 @@ impl Protocol {
         self.submit(Request::Barrier)
     }
 
-    /// Like a barrier, but the version also stands for the same commits on every node.
+    /// The version that a node must have applied to count as current. Unless it can work alone, this is a barrier.
+    pub fn present(&self) -> impl Future<Output = Verdict> + use<> {
+        self.submit(Request::Present)
+    }
+
+    /// Like a barrier, but what it grants also stands for the same commits on every node.
     pub fn landmark(&self) -> impl Future<Output = Verdict> + use<> {
         self.submit(Request::Landmark)
+    }
+
+    /// This node's own version at a landmark. None if tentative transactions were visible here at that point.
+    pub async fn locate(&self, landmark: Version) -> Option<Version> {
+        self.call(|answer| Call::Locate(landmark, answer)).await.ok().flatten()
+    }
+
+    /// Those of a database that are undecided, or have lately been committed.
+    pub async fn list_tentative(&self, database: &str) -> Vec<Listing> {
+        self.call(|answer| Call::ListTentative(database.to_owned(), answer)).await.unwrap_or_default()
     }
 
     /// Settles a commit that was in doubt. Once the answer is `Aborted`, it stays so.

@@ -19,6 +19,15 @@ impl Stall {
         Self { progress: Progress::default(), since: now, log_bytes, limit_bytes }
     }
 
+    /// Like [`Self::is_hopeless`], and tells the operator.
+    pub fn gives_up(&mut self, keeps_up: bool, progress: Progress, log_bytes: u64, now: Instant) -> bool {
+        let is_hopeless = self.is_hopeless(keeps_up, progress, log_bytes, now);
+        if is_hopeless {
+            tracing::warn!("the log has outgrown max_log while PostgreSQL was not applying; a full copy will follow");
+        }
+        is_hopeless
+    }
+
     /// A large log is not enough, or a whole cluster whose servers are slow to start would throw all its logs away.
     /// It must have grown by the limit meanwhile, which shows that other nodes are committing and can be copied.
     /// True once for each such growth.

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::amend::Failure;
-use super::problem::{Ending, Problem, committed_elsewhere};
+use super::problem::{Ending, Problem, committed_elsewhere, committed_tentatively};
 use super::relay::Signal;
 use super::replies::Audience;
 use super::session::Session;
@@ -16,7 +16,7 @@ use crate::failpoint;
 use crate::protocol::{Origin, Turn, Verdict};
 use crate::replica::{Health, Isolation, Taken};
 use crate::wire::backend::{Status, command_complete};
-use crate::writeset::{Basis, Version, WriteSet};
+use crate::writeset::{Basis, Terms, Version, WriteSet};
 
 /// How long a commit whose backend has died waits to become visible before it is acknowledged all the same.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(2);
@@ -45,7 +45,7 @@ impl Session {
     pub async fn commit_everywhere(&mut self, taken: Taken, closing: Closing) -> Result<bool, Ending> {
         failpoint::reach("after-take");
         let submitted = Instant::now();
-        let (version, turn) = match self.certify(taken.write_set).await {
+        let (version, turn) = match self.certify(taken.write_set, taken.terms).await {
             Fate::Certified { version, turn } => (version, turn),
             Fate::Lost(problem, failure) => {
                 self.refuse_commit(&problem, failure);
@@ -139,7 +139,7 @@ impl Session {
     }
 
     /// Submits the write set until it has a final verdict.
-    async fn certify(&mut self, write_set: WriteSet) -> Fate {
+    async fn certify(&mut self, write_set: WriteSet, terms: Option<Arc<Terms>>) -> Fate {
         let (replica, deadline) = (Arc::clone(&self.proxy.replica), Instant::now() + FENCE_PATIENCE);
         let mut write_set = Arc::new(write_set);
         loop {
@@ -158,11 +158,23 @@ impl Session {
 
             let (offer, turn) = oneshot::channel();
             let mut turn = Some(turn);
-            let verdict = self.proxy.protocol.commit(Arc::clone(&write_set), Origin::Holds(offer));
+            let verdict = self.proxy.protocol.commit(Arc::clone(&write_set), Origin::Holds(offer), terms.clone());
             let waited = match self.yielding(verdict, &mut turn).await {
                 Verdict::Granted(version) => return Fate::Certified { version, turn },
-                Verdict::Unavailable => return Fate::Lost(Problem::NoMajority, Failure::Other),
-                Verdict::InDoubt { id } => return Fate::Lost(Problem::InDoubt { id }, Failure::Other),
+                Verdict::Tentative { version, id } => {
+                    self.relay
+                        .transcript
+                        .append(committed_tentatively(&id).frame().bytes(), &mut self.relay.client.output);
+                    return Fate::Certified { version, turn };
+                }
+                Verdict::Undermined(undone) => {
+                    self.request.winner = Some(undone);
+                    return Fate::Lost(Problem::Undermined, Failure::Conflict);
+                }
+                Verdict::Blocked { claim, node } => {
+                    let subject = write_set.claims[claim].subject.clone();
+                    return Fate::Lost(Problem::Blocked { subject, node: node.name }, Failure::Other);
+                }
                 Verdict::Conflict { claim, winner, node } => {
                     let claim = &write_set.claims[claim];
                     self.request.winner = Some(winner);
@@ -184,6 +196,7 @@ impl Session {
                     let lifted = self.interruptible(timeout_at(deadline, lifted)).await;
                     lifted.and_then(|lifted| lifted.map(drop).map_err(|_| (fenced, Failure::Other)))
                 }
+                setback => return Fate::Lost(setback.into(), Failure::Other),
             };
             if let Err((problem, failure)) = waited {
                 return Fate::Lost(problem, failure);

@@ -6,9 +6,10 @@ use super::problem::{Ending, Problem};
 use super::relay::Answer;
 use super::replies::Audience;
 use super::session::{Block, Session};
-use crate::replica::{Capture, CaptureError, Taken};
+use crate::replica::{Capture, CaptureError, Taken, draw_up_terms};
 use crate::wire::backend::{Report, first_value};
 use crate::wire::frame::Frame;
+use crate::writeset::{Version, in_proportion};
 
 /// What a take found.
 enum Take {
@@ -113,6 +114,9 @@ impl Session {
                 _ if capture.taken_bytes() > limit_bytes => break Problem::TooLarge { limit_bytes },
                 Ok(true) => self.relay.call(self.greeting.page, &[replica.secret()], Audience::Proxy),
                 Ok(false) => match capture.finish() {
+                    Ok(Some(taken)) if self.proxy.protocol.is_optimistic() => {
+                        return self.add_terms(taken, began).await;
+                    }
                     Ok(taken) => return Ok(taken.map_or(Take::Nothing, Take::Changes)),
                     Err(error) => break error.into(),
                 },
@@ -122,6 +126,22 @@ impl Session {
         };
         self.refuse_commit(&problem, Failure::Other);
         Ok(Take::Refused)
+    }
+
+    async fn add_terms(&mut self, mut taken: Taken, began: Version) -> Result<Take, Ending> {
+        self.relay.call(self.greeting.terms, &[self.proxy.replica.secret()], Audience::Proxy);
+        let answer = self.answer().await?;
+        if let Some(setback) = self.setback(answer.error) {
+            return Ok(setback);
+        }
+        let (json, write_set) = (answer.value.as_ref().and_then(first_value).unwrap_or_default(), &mut taken.write_set);
+        match in_proportion(write_set.size_bytes(), || draw_up_terms(json, write_set, began)) {
+            Ok(terms) => Ok(Take::Changes(Taken { terms: Some(terms.into()), ..taken })),
+            Err(error) => {
+                self.refuse_commit(&error.into(), Failure::Other);
+                Ok(Take::Refused)
+            }
+        }
     }
 
     /// What has come of a take that cannot go on.

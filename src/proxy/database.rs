@@ -91,15 +91,14 @@ impl Session {
 
         let (reporter, refusal) = oneshot::channel();
         let write_set = Arc::new(replica.database_write_set(command));
-        match self.proxy.protocol.commit(write_set, Origin::Waits(reporter)).await {
+        match self.proxy.protocol.commit(write_set, Origin::Waits(reporter), None).await {
             Verdict::Granted(version) if replica.reach(version).await => Ok(refusal.await.ok().as_ref().map(report)),
             Verdict::Granted(_) => Err(Problem::Internal(
                 "the node stopped serving before it had run the command, which the others do".into(),
             )),
-            Verdict::InDoubt { id } => Err(Problem::InDoubt { id }),
             Verdict::Conflict { node, .. } => Err(Problem::Conflict { subject: "a database".into(), node: node.name }),
             Verdict::Fenced { subject, node, .. } => Err(Problem::Fenced { subject, node: node.name }),
-            Verdict::Unavailable => Err(Problem::NoMajority),
+            setback => Err(setback.into()),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::metrics::Metrics;
+use crate::protocol::Verdict;
 use crate::replica::{CaptureError, Cause};
 use crate::wire::backend::Report;
 use crate::wire::frame::Malformed;
@@ -13,14 +14,19 @@ pub enum Problem {
     Conflict { subject: String, node: Arc<str> },
     Evicted(Arc<Cause>),
     Fenced { subject: String, node: Arc<str> },
+    Blocked { subject: String, node: Arc<str> },
+    Undermined,
     Refused(Refusal),
+    Backlogged { limit_bytes: usize },
     TooLarge { limit_bytes: usize },
     NoRoom(String),
     NoMajority,
+    OutOfReach { nodes: Vec<String> },
     Stopped(Arc<str>),
     InDoubt { id: String },
     Cancelled,
     UnknownConsistency(String),
+    UnknownCommit(String),
     ReadOnlyTransaction,
     DatabaseInUse(String),
     Internal(String),
@@ -76,7 +82,28 @@ impl Problem {
             Self::Fenced { subject, node } => {
                 error("40001", format!("could not serialize access while node {node} is altering {subject}"), RETRY)
             }
+            Self::Blocked { subject, node } => error(
+                "40001",
+                format!("could not serialize access due to an undecided change to {subject} on node {node}"),
+                "Nothing was committed. Run the transaction again when every site has been in reach.",
+            ),
+            Self::Undermined => error(
+                "40001",
+                "could not serialize access, since a tentative transaction was undone meanwhile".into(),
+                RETRY,
+            ),
             Self::Refused(refused) => refusal("ERROR", *refused),
+            Self::Backlogged { limit_bytes } => error(
+                "54000",
+                format!("this site's undecided transactions have reached max_backlog ({limit_bytes} bytes)"),
+                "Nothing was committed. Bring every site into reach, or remove one that is gone for good.",
+            ),
+            Self::OutOfReach { nodes } => error(
+                "25006",
+                format!("this needs every site, and has waited in vain for {}", nodes.join(", ")),
+                "Nothing was committed. Rows can still be changed after SET pgchorus.commit = 'tentative'.",
+            ),
+            Self::UnknownCommit(message) => error("22023", message.clone(), "Available values: stable, tentative."),
             Self::TooLarge { limit_bytes } => error(
                 "54000",
                 format!("the transaction's changes exceed max_write_set ({limit_bytes} bytes)"),
@@ -93,7 +120,7 @@ impl Problem {
             }
             Self::InDoubt { id } => error(
                 "08007",
-                "the majority was lost during the commit, whose outcome is unknown".into(),
+                "too few nodes answered during the commit, whose outcome is unknown".into(),
                 &format!("On a node that takes writes, run: select pgchorus.fate('{id}')"),
             )
             .with(Report::DETAIL, format!("Its id is {id}.")),
@@ -118,11 +145,14 @@ impl Problem {
     pub fn count(&self, metrics: &Metrics, database: &Arc<str>) {
         use crate::metrics::Cause::{Conflict, Evicted, Fenced, InDoubt, TooLarge, Unavailable};
         let (cause, rival) = match self {
-            Self::Conflict { subject, node } => (Conflict, Some((&**subject, &**node))),
+            Self::Conflict { subject, node } | Self::Blocked { subject, node } => {
+                (Conflict, Some((&**subject, &**node)))
+            }
+            Self::Undermined => (Conflict, None),
             Self::Evicted(cause) => (Evicted, Some((&*cause.subject, &*cause.node))),
             Self::Fenced { subject, node } => (Fenced, Some((&**subject, &**node))),
-            Self::TooLarge { .. } => (TooLarge, None),
-            Self::NoMajority | Self::Stopped(_) => (Unavailable, None),
+            Self::TooLarge { .. } | Self::Backlogged { .. } => (TooLarge, None),
+            Self::NoMajority | Self::OutOfReach { .. } | Self::Stopped(_) => (Unavailable, None),
             Self::InDoubt { .. } => (InDoubt, None),
             _ => return,
         };
@@ -130,10 +160,24 @@ impl Problem {
     }
 }
 
+/// For the verdicts that mean the same whatever was asked.
+impl From<Verdict> for Problem {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Unavailable => Self::NoMajority,
+            Verdict::OutOfReach { nodes } => Self::OutOfReach { nodes },
+            Verdict::Backlogged { limit_bytes } => Self::Backlogged { limit_bytes },
+            Verdict::InDoubt { id } => Self::InDoubt { id },
+            verdict => Self::Internal(format!("the verdict {verdict:?} makes no sense here")),
+        }
+    }
+}
+
 impl From<CaptureError> for Problem {
     fn from(error: CaptureError) -> Self {
         match error {
             CaptureError::Refused(refusal) => Self::Refused(refusal),
+            CaptureError::UnknownCommit(_) => Self::UnknownCommit(error.to_string()),
             CaptureError::Spill(_) => Self::NoRoom(error.to_string()),
             CaptureError::Malformed | CaptureError::Replica(_) => Self::Internal(error.to_string()),
         }
@@ -185,4 +229,8 @@ pub fn committed_elsewhere() -> Report {
         Report::DETAIL,
         "Its changes to temporary tables, settings, notifications and held cursors were rolled back.",
     )
+}
+
+pub fn committed_tentatively(id: &str) -> Report {
+    Report::new("NOTICE", "CH002", format!("committed tentatively as {id}"))
 }

@@ -1,8 +1,14 @@
 //! Answers what a statement asks of the proxy through `pgchorus.ask`.
 
+use std::time::Duration;
+
+use tokio::time::timeout;
+
 use super::Proxy;
 use crate::protocol::Fate;
 use crate::wire::backend::Report;
+
+const APPLY_PATIENCE: Duration = Duration::from_secs(2);
 
 pub struct Question {
     number: i64,
@@ -12,6 +18,7 @@ pub struct Question {
 enum Topic {
     Fate { id: String },
     Status,
+    Tentative,
     Conflicts,
 }
 
@@ -22,6 +29,7 @@ impl Question {
         let (number, argument) = detail.split_once(' ').filter(|_| notice.code() == b"CH001")?;
         let topic = match notice.get(Report::MESSAGE) {
             b"fate" => Topic::Fate { id: argument.to_owned() },
+            b"tentative" => Topic::Tentative,
             b"status" => Topic::Status,
             b"conflicts" => Topic::Conflicts,
             _ => return None,
@@ -31,14 +39,26 @@ impl Question {
 }
 
 impl Proxy {
+    async fn fate(&self, id: &str) -> &'static str {
+        let fate = self.protocol.fate(id).await;
+        // What has been visible is not called aborted before it is gone.
+        let shows =
+            async { timeout(APPLY_PATIENCE, self.replica.reach(self.protocol.levels().decided)).await == Ok(true) };
+        match fate {
+            Fate::Unknown => "unknown",
+            Fate::Undecided => "undecided",
+            _ if self.protocol.is_optimistic() && !shows.await => "undecided",
+            Fate::Committed => "committed",
+            Fate::Aborted => "aborted",
+        }
+    }
+
     pub(super) async fn answer(&self, database: &str, Question { number, topic }: Question) {
         let answer = match topic {
-            Topic::Fate { id } => match self.protocol.fate(&id).await {
-                Fate::Committed => "committed",
-                Fate::Aborted => "aborted",
-                Fate::Unknown => "unknown",
+            Topic::Fate { id } => self.fate(&id).await.to_owned(),
+            Topic::Tentative => {
+                serde_json::to_string(&self.protocol.list_tentative(database).await).expect("it is plain data")
             }
-            .to_owned(),
             Topic::Status => (self.survey)().await,
             Topic::Conflicts => self.metrics.conflicts_as_json(database),
         };

@@ -210,7 +210,7 @@ impl Session {
                 let barrier = self.proxy.protocol.barrier();
                 match self.interruptible(barrier).await {
                     Ok(Verdict::Granted(version)) => self.catch_up(version).await,
-                    Ok(_) => self.fail(Problem::NoMajority, Failure::Other).await,
+                    Ok(setback) => self.fail(setback.into(), Failure::Other).await,
                     Err((problem, failure)) => self.fail(problem, failure).await,
                 }
             }
@@ -258,7 +258,7 @@ impl Session {
                         Err(interruption) => break interruption,
                     }
                 }
-                Ok(_) => break (Problem::NoMajority, Failure::Other),
+                Ok(setback) => break (setback.into(), Failure::Other),
                 Err(interruption) => break interruption,
             }
         };

@@ -8,14 +8,14 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 use tokio_postgres::error::SqlState;
 
-use super::batch::{Manner, Writer, merge};
+use super::batch::{Manner, Writer};
 use super::evict::Cause;
 use super::upkeep::Upkeep;
-use super::{Error, Health, Replica, in_proportion, lock};
+use super::{Error, Health, Replica, lock};
 use crate::failpoint;
 use crate::member::Change;
 use crate::protocol::{Decided, Feed, Origin, Progress, Protocol, TooFarBehind, Turn, Verdict};
-use crate::writeset::{Changes, Stamp, Step, Version};
+use crate::writeset::{Changes, Merger, Stamp, Step, Version, in_proportion};
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
@@ -161,25 +161,29 @@ impl Applier {
     async fn apply_some(&mut self, waiting: &mut [Decided]) -> Result<usize, Error> {
         let origin = waiting[0].origin.take();
         let (head, mut size_bytes) = (&waiting[0], waiting[0].write_set.changes.len());
-        let only_rows = |changes: &Changes| changes.steps.iter().all(|step| matches!(step, Step::Rows(_)));
-        let mut parts = vec![decode(head)?];
-        if let [Step::Database(command)] = &parts[0].steps[..] {
+        let first = decode(head)?;
+        if let [Step::Database(command)] = &first.steps[..] {
             return self.apply_database_command(head, command, origin).await.map(|()| 1);
         }
-        for next in waiting[1..].iter().take_while(|_| only_rows(&parts[0])).collect::<Vec<_>>() {
-            size_bytes += next.write_set.changes.len();
-            let held = matches!(&next.origin, Some(Origin::Holds(session)) if !session.is_closed());
-            if held || size_bytes > BATCH_BYTES || next.write_set.database != head.write_set.database {
-                break;
+        let (mut merger, mut count) = (Merger::default(), 1);
+        if waiting.len() > 1 && merger.admits(&first) {
+            merger.add(first);
+            for next in &waiting[1..] {
+                size_bytes += next.write_set.changes.len();
+                let held = matches!(&next.origin, Some(Origin::Holds(session)) if !session.is_closed());
+                if held || size_bytes > BATCH_BYTES || next.write_set.database != head.write_set.database {
+                    break;
+                }
+                let Some(changes) = Some(decode(next)?).filter(|changes| merger.admits(changes)) else { break };
+                merger.add(changes);
+                count += 1;
             }
-            let Some(changes) = Some(decode(next)?).filter(only_rows) else { break };
-            parts.push(changes);
         }
 
-        let batch = &waiting[..parts.len()];
+        let batch = &waiting[..count];
         self.note_unchecked(batch);
-        if batch.len() > 1 && self.attempt(batch, &merge(parts), Manner::Plain).await?.is_ok() {
-            return Ok(batch.len());
+        if count > 1 && self.attempt(batch, &merger.finish(), Manner::Plain).await?.is_ok() {
+            return Ok(count);
         }
         // Merging can order updates in a way that a unique index objects to.
         for decided in batch {
@@ -264,7 +268,7 @@ async fn receive(feed: &mut Feed) -> Result<Decided, Error> {
 async fn catch_up(replica: &Replica, protocol: &Protocol) {
     loop {
         let asked_at = Instant::now();
-        let Verdict::Granted(target) = protocol.barrier().await else {
+        let Verdict::Granted(target) = protocol.present().await else {
             tokio::time::sleep(RETRY_AFTER).await;
             continue;
         };

@@ -1,6 +1,6 @@
 //! Applies consecutive write sets of one database in one transaction.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -11,8 +11,8 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Statement};
 
 use super::server::Connection;
-use super::{Error, lock};
-use crate::writeset::{Bulk, Change, Changes, Ddl, Run, Spool, Step, TableChanges, Version, net};
+use super::{Error, lock, tentative};
+use crate::writeset::{Bulk, Change, Changes, Ddl, Run, Spool, Step, TableChanges, Version};
 
 /// The most row data in one statement.
 const CALL_BYTES: usize = 4 << 20;
@@ -49,29 +49,6 @@ struct Call<'a> {
     images: Vec<&'a str>,
     sequences: Vec<&'a str>,
     frontiers: Vec<String>,
-}
-
-/// Joins write sets that only change rows into one. Netting then spares a hot row all but its last update.
-pub fn merge<'a>(mut parts: Vec<Changes<'a>>) -> Changes<'a> {
-    if parts.len() == 1 {
-        return parts.remove(0);
-    }
-    let mut tables: BTreeMap<&str, Vec<Change>> = BTreeMap::new();
-    let mut sequences = Vec::new();
-    for part in parts {
-        for step in part.steps {
-            let Step::Rows(rows) = step else { unreachable!("only row changes are merged") };
-            rows.into_iter().for_each(|rows| tables.entry(rows.table).or_default().extend(rows.changes));
-        }
-        sequences.extend(part.sequences);
-    }
-    // Only the two extremes of a sequence can matter, whichever way it runs.
-    sequences.sort_unstable();
-    let sequences = sequences.chunk_by(|a, b| a.0 == b.0).flat_map(|run| [run[0], run[run.len() - 1]]);
-    let mut sequences: Vec<_> = sequences.collect();
-    sequences.dedup();
-    let rows = tables.into_iter().map(|(table, changes)| TableChanges { table, changes: net(changes) });
-    Changes { steps: vec![Step::Rows(rows.collect())], sequences }
 }
 
 /// Cuts row changes into calls, so that each table's deletes come before its updates, and those before its inserts.
@@ -243,13 +220,16 @@ impl Writer {
         closing.advance(&changes.sequences);
 
         self.call(&opening).await?;
-        for step in &changes.steps {
-            match step {
+        for steps in changes.steps.chunk_by(|one, next| matches!((one, next), (Step::Obituary(..), Step::Obituary(..))))
+        {
+            match &steps[0] {
                 Step::Rows(tables) => self.apply_rows(tables, manner).await?,
                 Step::Bulk(bulk) => self.apply_bulk(bulk, spool, manner).await?,
                 Step::Clear(table) => drop(self.client().execute("select pgchorus.clear($1)", &[table]).await?),
                 Step::Generated(statements) => self.client().batch_execute(statements).await?,
                 Step::Ddl(ddl) => self.replay(ddl, manner).await?,
+                Step::Increments(increments) => tentative::increment(self.client(), increments).await?,
+                Step::Obituary(..) => tentative::list_dead(self.client(), steps).await?,
                 Step::Database(_) => unreachable!("a database command is applied by itself"),
             }
         }

@@ -1,11 +1,13 @@
 //! Turns the records taken from a transaction into its write set, a page at a time.
 
+use std::sync::Arc;
+
 use super::claims::Claims;
 use super::ddl::Recorder;
 use super::record::Record;
-use super::{Error, Replica, in_proportion};
+use super::{Error, Replica};
 use crate::wire::sql::Refusal;
-use crate::writeset::{Basis, Change, Claim, Draft, Mode, Space, Step, Version, WriteSet};
+use crate::writeset::{Basis, Change, Claim, Draft, Mode, Space, Step, Terms, Version, WriteSet, in_proportion};
 
 const LOCKS_OUT: Refusal = Refusal {
     what: "a change that shuts pgchorus out of a database",
@@ -18,6 +20,8 @@ pub enum CaptureError {
     Refused(Refusal),
     #[error("the captured changes are not in the expected form")]
     Malformed,
+    #[error("invalid value for parameter \"pgchorus.commit\": \"{0}\"")]
+    UnknownCommit(String),
     #[error("cannot spill the transaction's changes to disk: {0}")]
     Spill(#[from] std::io::Error),
     #[error(transparent)]
@@ -34,6 +38,7 @@ pub enum Isolation {
 pub struct Taken {
     pub write_set: WriteSet,
     pub isolation: Isolation,
+    pub terms: Option<Arc<Terms>>,
 }
 
 /// A change to the roles, or to the properties of databases.
@@ -223,6 +228,6 @@ impl<'a> Capture<'a> {
 
         let sequences = self.sequences.iter().map(|(name, frontier)| (name.as_str(), *frontier)).collect();
         let write_set = in_proportion(self.taken_bytes, || draft.finish(&database, claims, sequences))?;
-        Ok(Some(Taken { write_set, isolation }))
+        Ok(Some(Taken { write_set, isolation, terms: None }))
     }
 }

@@ -8,6 +8,7 @@ mod check;
 mod claims;
 mod compare;
 mod copy;
+mod counters;
 mod databases;
 mod ddl;
 mod evict;
@@ -16,6 +17,8 @@ mod reads;
 mod record;
 mod server;
 mod snapshot;
+mod tentative;
+mod terms;
 mod upkeep;
 
 use std::path::PathBuf;
@@ -39,6 +42,7 @@ use self::reads::Findings;
 use self::server::Connection;
 pub use self::server::Server;
 pub use self::snapshot::{HOLD_LIMIT, SnapshotError};
+pub use self::terms::draw_up_terms;
 use crate::writeset::{Basis, Claim, Sequencer, Stamp, Version, WriteSet};
 
 const UNCHECKED_KEYS_PER_GENERATION: usize = 50_000;
@@ -87,6 +91,7 @@ pub struct Greeting {
     pub consistency: String,
     pub take: u32,
     pub page: u32,
+    pub terms: u32,
     pub mark: u32,
     pub realign: u32,
     pub announce: u32,
@@ -210,19 +215,10 @@ impl Replica {
     /// The first claim that rests on a lock which the applier has gone past since `began`.
     pub fn overtaken<'a>(&self, write_set: &'a WriteSet, began: Version) -> Option<(&'a Claim, Stamp)> {
         let mut exposed = write_set.claims.iter().filter(|claim| claim.unchecked && claim.basis == Basis::Lock);
-        exposed.find_map(|claim| {
-            let unchecked = lock(&self.unchecked);
-            let exact = unchecked.exact_conflict(claim, began, &write_set.spool);
-            Some((claim, exact.unwrap_or_else(|_| unchecked.conflict(claim, began))?))
-        })
+        exposed.find_map(|claim| Some((claim, lock(&self.unchecked).likely_conflict(claim, began, &write_set.spool)?)))
     }
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("a panic ends the process")
-}
-
-/// Runs work whose cost grows with `size_bytes`, without holding up heartbeats if it is large.
-fn in_proportion<T>(size_bytes: usize, work: impl FnOnce() -> T) -> T {
-    if size_bytes > 256 << 10 { tokio::task::block_in_place(work) } else { work() }
 }

@@ -20,6 +20,8 @@ pub enum SnapshotError {
     NotServing,
     #[error("it did not reach the agreed version in time")]
     Slow,
+    #[error("it shows tentative transactions that are undecided; try again when they are not")]
+    Tentative,
     #[error("it gave way to a schema change")]
     SchemaChange,
     #[error(transparent)]
@@ -46,9 +48,9 @@ pub(super) struct Exported {
 }
 
 impl Replica {
-    /// Waits until this node shows all that has been acknowledged anywhere.
+    /// Waits until this node is current.
     pub async fn catch_up(&self, protocol: &Protocol) -> Result<(), SnapshotError> {
-        match protocol.barrier().await {
+        match protocol.present().await {
             Verdict::Granted(version) if self.reach(version).await => Ok(()),
             _ => Err(SnapshotError::NotServing),
         }

@@ -2,11 +2,12 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::io;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Bulk;
+use super::{Bulk, Run, Spool};
 
 /// Borrows its rows from the buffer that it was read from.
 #[derive(Debug, Default, PartialEq)]
@@ -47,9 +48,27 @@ pub enum Step<'a> {
     Ddl(Ddl),
     /// Cannot run in a transaction, so it is the only step of its write set.
     Database(DatabaseCommand),
+    Increments(#[serde(borrow)] Increments<'a>),
+    /// Lists a tentative transaction as dead, with some of its rows.
+    Obituary(Obituary, #[serde(borrow)] Vec<TableChanges<'a>>),
 }
 
 impl Step<'_> {
+    /// Calls `visit` with its changes of rows, some at a time.
+    pub fn visit_rows(&self, spool: &Spool, mut visit: impl FnMut(&str, &[Change])) -> io::Result<()> {
+        match self {
+            Self::Rows(tables) => tables.iter().for_each(|rows| visit(rows.table, &rows.changes)),
+            Self::Increments(Increments { rows, .. }) => visit(rows.table, &rows.changes),
+            Self::Bulk(Bulk { table, runs }) => {
+                for &run in runs {
+                    visit(table, &Run::decode(&spool.read(run)?)?);
+                }
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
     pub(super) fn encode(&self, output: &mut Vec<u8>) {
         *output = postcard::to_extend(self, std::mem::take(output)).expect("writing to memory cannot fail");
     }
@@ -62,6 +81,23 @@ pub struct TableChanges<'a> {
     pub changes: Vec<Change<'a>>,
 }
 
+/// Updates that change nothing but counters. Each adds the difference between its images to the row, whatever that holds.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Increments<'a> {
+    #[serde(borrow)]
+    pub rows: TableChanges<'a>,
+    pub counters: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Obituary {
+    pub id: String,
+    pub node: String,
+    pub role: String,
+    pub epoch_seconds: f64,
+    pub reason: String,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Change<'a> {
     Insert(#[serde(borrow)] Row<'a>),
@@ -70,6 +106,14 @@ pub enum Change<'a> {
 }
 
 impl<'a> Change<'a> {
+    pub fn inverse(self) -> Self {
+        match self {
+            Self::Insert(row) => Self::Delete(row),
+            Self::Update(old, new) => Self::Update(new, old),
+            Self::Delete(row) => Self::Insert(row),
+        }
+    }
+
     pub fn before(&self) -> Option<Row<'a>> {
         match *self {
             Self::Insert(_) => None,

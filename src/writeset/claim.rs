@@ -14,6 +14,21 @@ impl Space {
         Self(xxh3_64_with_seed(name, xxh3_64_with_seed(database.as_bytes(), kind.into())))
     }
 
+    /// One number for a key of this space, or for the space itself.
+    pub fn hash_with(self, key: Option<u64>) -> u64 {
+        key.map_or(self.0, |key| xxh3_64_with_seed(&key.to_le_bytes(), self.0))
+    }
+
+    /// Stands for those writes to a table that have deleted or updated a row.
+    pub fn replacements(database: &str, table: &str) -> Self {
+        Self::new(database, b'u', table.as_bytes())
+    }
+
+    /// Stands for those writes to a table that have given up a primary key.
+    pub fn removals(database: &str, table: &str) -> Self {
+        Self::new(database, b'x', table.as_bytes())
+    }
+
     /// One key, shared by all writers and exclusive to dropping, renaming or copying the database.
     pub fn database(database: &str) -> Self {
         Self::new(database, b'd', b"")

@@ -1,9 +1,11 @@
 //! The write set: what a transaction changed, and the keys on which it can conflict.
 
 mod bulk;
+mod burial;
 mod changes;
 mod claim;
 mod draft;
+mod merger;
 mod net;
 mod sequencer;
 mod spool;
@@ -14,9 +16,13 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub use self::bulk::{Bulk, Run};
-pub use self::changes::{Change, Changes, DatabaseAction, DatabaseCommand, Ddl, Row, Step, TableChanges};
+pub use self::burial::Burial;
+pub use self::changes::{
+    Change, Changes, DatabaseAction, DatabaseCommand, Ddl, Increments, Obituary, Row, Step, TableChanges,
+};
 pub use self::claim::{Basis, Claim, Mode, Space};
 pub use self::draft::Draft;
+pub use self::merger::Merger;
 pub use self::net::net;
 pub use self::sequencer::{Sequencer, Stamp};
 pub use self::spool::{Extent, Spool};
@@ -56,6 +62,21 @@ pub struct WriteSet {
     pub spool: Spool,
 }
 
+/// What a protocol has to know of a transaction beside its write set, if commits can be undone.
+#[derive(Debug, Default)]
+pub struct Terms {
+    /// Its client has asked not to wait.
+    pub is_tentative: bool,
+    /// It changes nothing but rows.
+    pub is_reversible: bool,
+    pub role: String,
+    /// It has read nothing older than this.
+    pub began: Version,
+    /// It has used the writes of every transaction that it could see, and whose `writes` include one of its `reads`.
+    pub reads: Vec<Space>,
+    pub writes: Vec<Space>,
+}
+
 impl WriteSet {
     /// Whether it holds DDL, or empties a table in a way that older snapshots would see.
     pub fn alters_schema(&self) -> bool {
@@ -69,4 +90,9 @@ impl WriteSet {
         let claims_bytes: usize = self.claims.iter().map(|claim| 64 + 8 * claim.keys.len()).sum();
         self.changes.len() + claims_bytes + self.spool.size_bytes() as usize
     }
+}
+
+/// Runs work whose cost grows with `size_bytes`, without holding up heartbeats if it is large.
+pub fn in_proportion<T>(size_bytes: usize, work: impl FnOnce() -> T) -> T {
+    if size_bytes > 256 << 10 { tokio::task::block_in_place(work) } else { work() }
 }

@@ -86,6 +86,11 @@ impl Sequencer {
         Ok(latest)
     }
 
+    /// Exact if the spool can be read. It serves where nodes need not come to the same verdict.
+    pub fn likely_conflict(&self, claim: &Claim, since: Version, spool: &Spool) -> Option<Stamp> {
+        self.exact_conflict(claim, since, spool).unwrap_or_else(|_| self.conflict(claim, since))
+    }
+
     fn conflict_in_memory(&self, claim: &Claim, since: Version) -> Option<Stamp> {
         let exact = claim.keys.iter().flat_map(|&key| {
             [self.young.get(&(claim.space, key)), self.old.get(&(claim.space, key))].into_iter().flatten()

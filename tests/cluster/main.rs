@@ -14,6 +14,7 @@ mod demo;
 mod differential;
 mod driver;
 mod dumps;
+mod elect;
 mod entrance;
 mod evictions;
 mod faults;

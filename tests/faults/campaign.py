@@ -1,7 +1,5 @@
 """Many seeds on one testbed, and the report."""
 
-import fcntl
-import tempfile
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +7,8 @@ from statistics import median
 
 from faults import FAULTS, Fault
 from schedule import draw
-from testbed import PROJECT, ROOT, Testbed, run
+from testbed import ROOT, Testbed, reserved
 from trial import Trial
-from waiting import Failure
 
 ANOMALIES_SHOWN = 8
 
@@ -29,22 +26,12 @@ class Campaign:
     verbose: bool
 
     def run(self) -> bool:
-        with open(Path(tempfile.gettempdir(), f"{PROJECT}.lock"), "w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError as error:
-                raise Failure("another run is using the testbed") from error
-            print("building the image")
-            run(ROOT / "docker/build", "--binary", self.binary, "--testbed", limit_seconds=None)
-            testbed = Testbed(self.small_disks, self.protocol, self.communication)
-            trials: list[Trial] = []
-            try:
-                for seed in self.seeds:
-                    if not trials or trials[-1].anomalies:
-                        testbed.create()
-                    trials.append(self.run_seed(testbed, seed))
-            finally:
-                testbed.destroy()
+        trials: list[Trial] = []
+        with reserved(self.binary, Testbed(self.small_disks, self.protocol, self.communication)) as testbed:
+            for seed in self.seeds:
+                if not trials or trials[-1].anomalies:
+                    testbed.create()
+                trials.append(self.run_seed(testbed, seed))
         report(trials)
         return not any(trial.anomalies for trial in trials)
 

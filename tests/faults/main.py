@@ -11,9 +11,10 @@ from pathlib import Path
 
 from campaign import Campaign
 from faults import FAULTS
+from offline import offline
 from proof import prove
 from soak import soak
-from testbed import HERE, ROOT
+from testbed import HERE, ROOT, Testbed, reserved
 from trial import ORDERS
 from waiting import Failure
 
@@ -30,14 +31,17 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     run = modes.add_parser("run", help="inject faults into the Docker testbed (the default)")
     proof = modes.add_parser("prove", help="test the checker, on small histories and on a plain PostgreSQL")
     soak = modes.add_parser("soak", help="watch a demo cluster's memory and disk under steady updates")
-    for mode in run, proof:
+    story = modes.add_parser("offline", help="cut a site of the testbed off under elect, and let it return")
+    for mode in run, proof, story:
         mode.add_argument("--seed", type=positive, default=1 + secrets.randbelow(10**6), help="default: random")
-    for mode, rate in (run, 120), (soak, 300):
+    for mode in run, soak, story:
         mode.add_argument("--binary", type=Path, help="the pgchorus to test (default: make a debug build)")
+    for mode in run, story:
+        mode.add_argument("--seeds", type=positive, default=1, help="how many consecutive seeds (default: 1)")
+    for mode, rate in (run, 120), (soak, 300):
         mode.add_argument("--rate", type=positive, default=rate, help=f"transactions a second (default: {rate})")
         mode.add_argument("--protocol", choices=ORDERS, default="certify", help="default: certify")
     run.add_argument("--communication", choices=["broadcast", "chain"], help="for vote (default: broadcast)")
-    run.add_argument("--seeds", type=positive, default=1, help="how many consecutive seeds (default: 1)")
     run.add_argument("--faults", type=positive, default=10, help="how many for each seed (default: 10)")
     names = [fault.name for fault in FAULTS]
     run.add_argument("--only", nargs="+", choices=names, default=names, metavar="FAULT", help=", ".join(names))
@@ -65,6 +69,9 @@ def passes(options: argparse.Namespace) -> bool:
         return prove(options.seed) and tests.wasSuccessful()
     if options.mode == "soak":
         return soak(binary(options.binary), options.protocol, options.minutes, options.rate, options.port)
+    if options.mode == "offline":
+        with reserved(binary(options.binary), Testbed(False, "elect", None)) as testbed:
+            return offline(testbed, range(options.seed, options.seed + options.seeds))
     faults = [
         each for each in FAULTS if each.name in options.only and not (options.real_disks and each.needs_small_disks)
     ]

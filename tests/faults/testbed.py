@@ -1,8 +1,12 @@
 """The containers of docker/compose.yaml, and the means to reach into them."""
 
+import fcntl
 import os
 import secrets
 import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from waiting import Failure
@@ -94,3 +98,19 @@ class Testbed:
 
     def logs(self, node: str, since_epoch_seconds: float) -> str:
         return self.docker(f"logs --timestamps --since={since_epoch_seconds:.3f}", node)
+
+
+@contextmanager
+def reserved(binary: Path, testbed: Testbed) -> Iterator[Testbed]:
+    """Builds the image, and removes the containers afterwards."""
+    with open(Path(tempfile.gettempdir(), f"{PROJECT}.lock"), "w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError as error:
+            raise Failure("another run is using the testbed") from error
+        print("building the image")
+        run(ROOT / "docker/build", "--binary", binary, "--testbed", limit_seconds=None)
+        try:
+            yield testbed
+        finally:
+            testbed.destroy()

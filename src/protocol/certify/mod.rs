@@ -139,6 +139,8 @@ impl Certify {
                     self.proposer.propose(&Proposal::Settle(ticket), Waiter::Inquirer(answer));
                 }
             }
+            Call::Locate(landmark, answer) => drop(answer.send(Some(landmark))),
+            Call::ListTentative(..) => {}
             Call::ChangeMembers(change, answer) => {
                 let order = self.order.clone();
                 tokio::spawn(async move { answer.send(order.change_members(change).await) });
@@ -192,14 +194,14 @@ impl Certify {
             return;
         }
         match request {
-            Request::Commit(write_set, origin) => {
+            Request::Commit(write_set, origin, _) => {
                 self.proposer.propose(&Proposal::Commit(write_set), Waiter::Session(verdict, Some(origin)));
             }
             Request::Fence(tables, dropped) => {
                 let number = self.proposer.propose(&Proposal::Fence(tables), Waiter::Session(verdict, None));
                 self.fences.hold(number, dropped);
             }
-            Request::Barrier | Request::Landmark => {
+            Request::Barrier | Request::Present | Request::Landmark => {
                 self.proposer.propose(&Proposal::Barrier, Waiter::Session(verdict, None));
             }
         }
@@ -239,9 +241,11 @@ impl Certify {
             self.retention.trim_all();
         }
         let Some(present) = &self.present else { return Ok(()) };
-        self.inbox
-            .levels
-            .send_replace(super::Levels { decided: present.certifier.version(), log_bytes: self.order.log_bytes() });
+        self.inbox.levels.send_replace(super::Levels {
+            decided: present.certifier.version(),
+            log_bytes: self.order.log_bytes(),
+            ..Default::default()
+        });
         self.pace.sample(present.certifier.version(), now);
         let members: Vec<_> = self.inbox.view.borrow().members.keys().copied().collect();
         self.retention.tend(present, progress.durable, &members, now)?;

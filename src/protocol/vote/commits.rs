@@ -15,10 +15,9 @@ use super::rules::{Id, Motion, Update};
 use super::update::modes_clash;
 use super::{Entry, Voter, clock, source};
 use crate::protocol::pace::LONGEST_WAIT;
+use crate::protocol::screen::Screen;
 use crate::protocol::{Origin, Source, Verdict};
-use crate::writeset::{Claim, Mode, Sequencer, Space, Stamp, Version, WriteSet};
-
-const KEYS_PER_GENERATION: usize = 100_000;
+use crate::writeset::{Claim, Mode, Space, Stamp, Version, WriteSet};
 
 /// How long a write set goes on being turned down, or waiting for a pending request, before that counts as a conflict.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -60,18 +59,15 @@ pub struct Restraints {
 }
 
 pub struct Commits {
-    sequencer: Sequencer,
-    /// The sequencer knows nothing up to this.
-    horizon: Stamp,
+    screen: Screen,
     waiting: VecDeque<Commit>,
     open: BTreeMap<Id, Commit>,
 }
 
 impl Commits {
     pub fn new(voter: &Voter) -> Self {
-        let horizon = Stamp { version: voter.cut().version(), origin: voter.this() };
-        let sequencer = Sequencer::new(KEYS_PER_GENERATION);
-        Self { sequencer, horizon, waiting: VecDeque::new(), open: BTreeMap::new() }
+        let screen = Screen::new(Stamp { version: voter.cut().version(), origin: voter.this() });
+        Self { screen, waiting: VecDeque::new(), open: BTreeMap::new() }
     }
 
     /// For when the versions so far have ceased to be those of the database.
@@ -94,9 +90,7 @@ impl Commits {
     /// Must be told of every delivery before the next attempt.
     pub fn note(&mut self, entry: &Entry, version: Version) {
         let Some(write_set) = entry.update() else { return };
-        for claim in &write_set.claims {
-            self.sequencer.record(claim, Stamp { version, origin: entry.id.origin });
-        }
+        self.screen.note(write_set, Stamp { version, origin: entry.id.origin });
         for commit in &mut self.waiting {
             commit.overtakings += u32::from(commit.write_set.conflicts(write_set));
         }
@@ -149,7 +143,9 @@ impl Commits {
         wanted: &[(Space, Mode)],
         now: Instant,
     ) -> Result<Option<Id>, Verdict> {
-        self.objection(&commit.write_set, voter, notices).map_or(Ok(()), Err)?;
+        self.screen
+            .objection(&commit.write_set, &mut notices.fences, |node| source(voter, node))
+            .map_or(Ok(()), Err)?;
         let version = voter.cut().version();
         let is_held_back = restraints.is_replica_lagging && now < commit.arrived + LONGEST_WAIT;
         let may_ask = voter.can_initiate() && voter.reaches_majority() && !restraints.is_quiet_asked;
@@ -166,23 +162,6 @@ impl Commits {
         };
         let node = rival.map_or_else(Source::unknown, |rival| source(voter, rival));
         Err(Verdict::Conflict { claim: 0, winner: version, node })
-    }
-
-    fn objection(&self, write_set: &WriteSet, voter: &Voter, notices: &mut Notices) -> Option<Verdict> {
-        for (place, claim) in write_set.claims.iter().enumerate() {
-            let forgotten = Some(self.horizon).filter(|horizon| claim.since < horizon.version);
-            let exact = self.sequencer.exact_conflict(claim, claim.since, &write_set.spool);
-            if let Some(winner) = exact.unwrap_or_else(|_| self.sequencer.conflict(claim, claim.since)).or(forgotten) {
-                return Some(Verdict::Conflict {
-                    claim: place,
-                    winner: winner.version,
-                    node: source(voter, winner.origin),
-                });
-            }
-        }
-        let written = write_set.claims.iter().filter(|claim| claim.mode != Mode::Read);
-        let (subject, node, lifted) = notices.obstacle(written.map(|claim| (&claim.subject, claim.space)), |_| true)?;
-        Some(Verdict::Fenced { subject, node: source(voter, node), lifted })
     }
 
     /// This node will not see its requests resolved, or not in time.

@@ -80,7 +80,7 @@ impl Inquiries {
         }
         let spaces = tables.iter().map(|(_, space)| *space).collect();
         let number = self.start(Inquiry::Fence(tables, verdict), Audience::Everyone, voter);
-        notices.raise(number, spaces, dropped);
+        notices.fences.raise(number, spaces, dropped);
     }
 
     pub fn conclude(&mut self, number: u64, voter: &Voter, notices: &mut Notices) {
@@ -90,7 +90,7 @@ impl Inquiries {
             // Two that were raised at once have now seen each other, and that of the lower id stays.
             Some(Inquiry::Fence(tables, verdict)) => {
                 let fenced = fenced(&tables, |node| node < voter.this(), voter, notices);
-                drop(verdict.send(fenced.inspect(|_| notices.lift(number)).unwrap_or(granted)));
+                drop(verdict.send(fenced.inspect(|_| notices.fences.lift(number)).unwrap_or(granted)));
             }
             Some(Inquiry::Fate(Receipt { id, life }, answer)) => {
                 let _ = answer.send(match voter.memory().ledger.was_accepted(id, life) {
@@ -119,7 +119,7 @@ fn fenced(
     voter: &Voter,
     notices: &mut Notices,
 ) -> Option<Verdict> {
-    let (subject, node, lifted) =
-        notices.obstacle(tables.iter().map(|(subject, space)| (subject, *space)), is_heeded)?;
-    Some(Verdict::Fenced { subject, node: source(voter, node), lifted })
+    notices
+        .fences
+        .obstacle(tables.iter().map(|(subject, space)| (subject, space)), is_heeded, |node| source(voter, node))
 }

@@ -1,41 +1,22 @@
 //! A voter's memory on disk, which is also the history that the replica and other nodes catch up from.
 //!
-//! It is a series of segments. Each starts with its format and the whole memory, so that it can be read by itself, and
-//! goes on with batches of records. A frame is a length, a checksum of that and its offset, a checksum of the body, and
-//! the body. Each is flushed before the next is written, so only the last can be torn.
+//! It is a series of segments. Each starts with the whole memory, so that it can be read by itself.
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio::task::spawn_blocking;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::rules::Cut;
 use super::{Entry, Memory, Record};
-use crate::{failpoint, files};
+use crate::failpoint;
+use crate::protocol::frames::{self, Contents, Error, FRAME_HEAD_BYTES, at, body_length};
 
-/// It also covers the encoding of write sets.
-const FORMAT: u8 = 1;
 const EXTENSION: &str = "votes";
 const SEGMENT_BYTES: u64 = 4 << 20;
-const FRAME_HEAD_BYTES: usize = 24;
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("{0}: {1}")]
-    Io(PathBuf, io::Error),
-    #[error("{0} is damaged")]
-    Damaged(PathBuf),
-    #[error("{0} has format {1}, and this pgchorus reads format {FORMAT}; upgrade it")]
-    Format(PathBuf, u8),
-}
-
-fn at(path: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |error| Error::Io(path.to_owned(), error)
-}
 
 pub struct Journal {
     folder: PathBuf,
@@ -53,21 +34,13 @@ struct Segment {
     size_bytes: u64,
 }
 
-struct Contents {
-    memory: Memory,
-    records: Vec<Record>,
-    memory_bytes: u64,
-    intact_bytes: u64,
-}
-
 impl Journal {
     pub fn exists(folder: &Path) -> bool {
         numbers(folder).is_ok_and(|numbers| !numbers.is_empty())
     }
 
     pub fn create(folder: &Path, memory: &Memory) -> Result<(), Error> {
-        fs::create_dir_all(folder).map_err(at(folder))?;
-        File::open(folder.join("..")).and_then(|parent| parent.sync_all()).map_err(at(folder))?;
+        frames::create_folder(folder)?;
         start_segment(folder, 1, memory).map(drop)
     }
 
@@ -77,12 +50,8 @@ impl Journal {
         let number = numbers.pop().ok_or_else(|| Error::Damaged(folder.to_owned()))?;
         let mut segments: VecDeque<_> = numbers.into_iter().map(|it| describe(folder, it)).collect::<Result<_, _>>()?;
 
-        let path = segment_path(folder, number);
-        let Contents { memory, records, memory_bytes, intact_bytes } =
-            parse(&path, &fs::read(&path).map_err(at(&path))?)?;
-        let file = File::options().append(true).open(&path).map_err(at(&path))?;
-        // A process that was killed may have written what it never flushed.
-        file.set_len(intact_bytes).and_then(|()| file.sync_all()).map_err(at(&path))?;
+        let (file, Contents::<Memory, _> { memory, records, memory_bytes, intact_bytes }) =
+            frames::resume(&segment_path(folder, number))?;
         segments.push_back(Segment { number, start: memory.ledger.cut.clone(), size_bytes: intact_bytes });
         let (folder, file) = (folder.to_owned(), Arc::new(file));
         Ok((Self { folder, segments, file, appended_bytes: intact_bytes - memory_bytes }, memory, records))
@@ -95,10 +64,7 @@ impl Journal {
         }
         let last = self.segments.back_mut().expect("there is always one");
         let (file, offset) = (Arc::clone(&self.file), last.size_bytes);
-        let written = spawn_blocking(move || {
-            let frame = frame(offset, &records);
-            (&*file).write_all(&frame).and_then(|()| file.sync_data()).map(|()| frame.len() as u64)
-        });
+        let written = spawn_blocking(move || frames::append(&file, offset, &records));
         let written = written.await.expect("a panic ends the process");
         let written_bytes = written.map_err(|error| Error::Io(segment_path(&self.folder, last.number), error))?;
         last.size_bytes += written_bytes;
@@ -177,9 +143,8 @@ fn numbers(folder: &Path) -> io::Result<Vec<u64>> {
 }
 
 fn start_segment(folder: &Path, number: u64, memory: &Memory) -> Result<(File, Segment), Error> {
-    let (path, frame) = (segment_path(folder, number), frame(0, &(FORMAT, memory)));
-    let file = files::replace(&path, &frame).and_then(|()| File::options().append(true).open(&path));
-    Ok((file.map_err(at(&path))?, Segment { number, start: memory.ledger.cut.clone(), size_bytes: frame.len() as u64 }))
+    let (file, size_bytes) = frames::start(&segment_path(folder, number), memory)?;
+    Ok((file, Segment { number, start: memory.ledger.cut.clone(), size_bytes }))
 }
 
 /// Reads no more than the segment's first frame.
@@ -194,45 +159,8 @@ fn describe(folder: &Path, number: u64) -> Result<Segment, Error> {
     Ok(Segment { number, start: parse(&path, &bytes)?.memory.ledger.cut, size_bytes })
 }
 
-fn frame(offset: u64, body: &impl serde::Serialize) -> Vec<u8> {
-    let mut frame = postcard::to_extend(body, vec![0; FRAME_HEAD_BYTES]).expect("writing to memory cannot fail");
-    let (head, body) = frame.split_at_mut(FRAME_HEAD_BYTES);
-    let length = (body.len() as u64).to_le_bytes();
-    let checksums = [xxh3_64_with_seed(&length, offset), xxh3_64(body)].map(u64::to_le_bytes);
-    head.copy_from_slice([length, checksums[0], checksums[1]].as_flattened());
-    frame
-}
-
-/// None unless a frame starts at `offset`.
-fn body_length(bytes: &[u8], offset: usize) -> Option<u64> {
-    let (length, rest) = bytes.get(offset..)?.split_first_chunk()?;
-    let is_intact = *rest.first_chunk()? == xxh3_64_with_seed(length, offset as u64).to_le_bytes();
-    is_intact.then_some(u64::from_le_bytes(*length))
-}
-
-fn body(bytes: &[u8], offset: usize) -> Option<&[u8]> {
-    let length = usize::try_from(body_length(bytes, offset)?).ok()?;
-    let (checksum, rest) = bytes[offset + 16..].split_first_chunk()?;
-    rest.get(..length).filter(|body| *checksum == xxh3_64(body).to_le_bytes())
-}
-
-fn parse(path: &Path, bytes: &[u8]) -> Result<Contents, Error> {
-    let damaged = || Error::Damaged(path.to_owned());
-    let first = body(bytes, 0).ok_or_else(damaged)?;
-    let memory = match first.split_first().ok_or_else(damaged)? {
-        (&FORMAT, memory) => postcard::from_bytes(memory).map_err(|_| damaged())?,
-        (&format, _) => return Err(Error::Format(path.to_owned(), format)),
-    };
-    let memory_bytes = FRAME_HEAD_BYTES + first.len();
-    let (mut records, mut offset) = (Vec::new(), memory_bytes);
-    while let Some(batch) = body(bytes, offset) {
-        records.extend(postcard::from_bytes::<Vec<Record>>(batch).map_err(|_| damaged())?);
-        offset += FRAME_HEAD_BYTES + batch.len();
-    }
-    if (offset + 1..bytes.len()).any(|later| body_length(bytes, later).is_some()) {
-        return Err(damaged());
-    }
-    Ok(Contents { memory, records, memory_bytes: memory_bytes as u64, intact_bytes: offset as u64 })
+fn parse(path: &Path, bytes: &[u8]) -> Result<Contents<Memory, Record>, Error> {
+    frames::parse(path, bytes)
 }
 
 #[cfg(test)]
@@ -262,7 +190,7 @@ mod tests {
         let (folder, _, memory) = written(3).await;
         let path = segment_path(folder.path(), 1);
         let bytes = fs::read(&path).unwrap();
-        let last_frame = bytes.len() - frame(0, &rejection(3)).len();
+        let last_frame = bytes.len() - frames::frame(0, &rejection(3)).len();
         for place in 0..bytes.len() {
             let mut flipped = bytes.clone();
             flipped[place] ^= 1;

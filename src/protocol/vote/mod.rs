@@ -7,7 +7,6 @@ mod agenda;
 mod commits;
 mod inquiries;
 mod journal;
-mod links;
 mod notices;
 mod rules;
 mod seat;
@@ -21,23 +20,24 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
+use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use self::agenda::{Agenda, Business};
 use self::commits::{Commits, Restraints};
 use self::inquiries::Inquiries;
-pub use self::journal::Error as JournalError;
 use self::journal::Journal;
-pub use self::links::Door;
-use self::links::{Arrival, Links, Packet};
 use self::notices::{Notice, Notices};
-pub use self::seat::{Beginning, Settings, has_log};
+pub use self::seat::{Settings, has_log};
 use self::supply::Supply;
+use super::links::{self, Arrival, Cargo, Links};
 use super::pace::Pace;
-use super::{Call, Inbox, Levels, Request, Source, Submission, Subscription, View, name_among};
+use super::{
+    Beginning, Call, Inbox, JournalError, Levels, Request, Source, Submission, Subscription, View, name_among,
+};
 use crate::member::NodeId;
-use crate::peer::Throttle;
+use crate::peer::{Service, Throttle};
 use crate::writeset::{Version, WriteSet};
 
 type Voter = rules::Voter<Arc<WriteSet>>;
@@ -62,11 +62,29 @@ pub enum Error {
     Superseded,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Packet {
+    Rules(Envelope),
+    Notice(Notice),
+}
+
+impl Cargo for Packet {
+    const SERVICE: Service = Service::Vote;
+    const PART_BYTES: usize = 1 << 20;
+    const SILENCE_LIMIT: Duration = Duration::from_secs(1);
+
+    fn size_bytes(&self) -> usize {
+        if let Self::Rules(envelope) = self { envelope.size_bytes() } else { 0 }
+    }
+}
+
+pub type Door = links::Door<Packet>;
+
 pub struct Vote {
     voter: Voter,
     journal: Journal,
     inbox: Inbox,
-    links: Links,
+    links: Links<Packet>,
     notices: Notices,
     commits: Commits,
     inquiries: Inquiries,
@@ -136,7 +154,7 @@ impl Vote {
                 biased;
                 _ = tick.tick() => self.tick()?,
                 Some(()) = self.supply.wait(&self.voter) => {}
-                Some(()) = self.notices.lift_dropped() => {}
+                Some(()) = self.notices.fences.lift_dropped() => {}
                 Some((node, entries)) = self.recounts.next() => {
                     self.recounting_to.retain(|&other| other != node);
                     self.voter.recount(node, entries, self.supply.progress().is_serving);
@@ -161,7 +179,7 @@ impl Vote {
         }
     }
 
-    fn receive(&mut self, arrival: Arrival) {
+    fn receive(&mut self, arrival: Arrival<Packet>) {
         match arrival {
             Arrival::Packets(node, packets) => packets.into_iter().for_each(|packet| match packet {
                 Packet::Rules(envelope) => self.voter.hear(node, envelope),
@@ -190,11 +208,11 @@ impl Vote {
         let (voter, now) = (&mut self.voter, Instant::now());
         match call {
             Call::Submit(Submission { request, verdict }) => match request {
-                Request::Commit(write_set, origin) => self.commits.add(write_set, origin, verdict, now),
+                Request::Commit(write_set, origin, _) => self.commits.add(write_set, origin, verdict, now),
                 Request::Fence(tables, dropped) => {
                     self.inquiries.fence(tables, dropped, verdict, voter, &mut self.notices)
                 }
-                Request::Barrier => self.inquiries.barrier(verdict, voter),
+                Request::Barrier | Request::Present => self.inquiries.barrier(verdict, voter),
                 Request::Landmark => self.agenda.add(Business::Landmark(verdict), now),
             },
             Call::Subscribe(subscription) => self.subscribe(subscription),
@@ -203,6 +221,8 @@ impl Vote {
                     self.inquiries.fate(receipt, answer, voter);
                 }
             }
+            Call::Locate(landmark, answer) => drop(answer.send(Some(landmark))),
+            Call::ListTentative(..) => {}
             Call::ChangeMembers(change, answer) => self.agenda.add(Business::Change(change, answer), now),
             Call::Export(answer) => {
                 let ledger = postcard::to_stdvec(&voter.memory().ledger).expect("writing to memory cannot fail");
@@ -238,9 +258,11 @@ impl Vote {
 
         let (progress, roll) = (self.supply.progress(), self.voter.roll());
         self.pace.hear(self.voter.this(), progress.applied, progress.is_serving, now);
-        self.inbox
-            .levels
-            .send_replace(Levels { decided: self.voter.cut().version(), log_bytes: self.journal.size_bytes() });
+        self.inbox.levels.send_replace(Levels {
+            decided: self.voter.cut().version(),
+            log_bytes: self.journal.size_bytes(),
+            ..Levels::default()
+        });
         self.pace.sample(self.voter.cut().version(), now);
         self.notices.keep(|node| self.links.includes(node));
         let is_sponsor = roll.voters.intersection(self.voter.reachable()).next() == Some(&self.voter.this());
@@ -290,7 +312,7 @@ impl Vote {
         let (voter, progress, now) = (&self.voter, self.supply.progress(), Instant::now());
         let announced = self.announced.as_ref();
         let notice = Notice {
-            fences: self.notices.own_fences(),
+            fences: self.notices.fences.own(),
             wanted: self.commits.wanted(now),
             asks_for_quiet: self.agenda.asks_for_quiet(voter),
             asks_to_vote: self.agenda.asks_to_vote(voter.this()),
@@ -312,11 +334,8 @@ impl Vote {
         let (roll, this) = (self.voter.roll(), self.voter.this());
         let in_majority =
             self.had_majority.is_some_and(|at| now < at + DOUBT_AFTER) && roll.members.contains_key(&this);
-        self.links.follow(&roll.members, self.voter.memory().ledger.epoch);
-        let weights = roll.weights().clone();
-        let view =
-            View { members: roll.members.clone(), voters: roll.voters.clone(), weights, leader: None, in_majority };
-        self.inbox.view.send_if_modified(|seen| std::mem::replace(seen, view) != *seen);
+        self.links.follow(roll.members.iter(), self.voter.memory().ledger.epoch);
+        self.inbox.show(roll, View { in_majority, ..View::default() });
     }
 
     fn conclude(&mut self, event: Event) -> Result<(), Error> {

@@ -1,18 +1,17 @@
 //! A node's first journal, and what an operator can do with the journal of a node that is not running.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use super::journal::{Error, Journal};
+use super::journal::Journal;
 use super::rules::{Cut, Ledger};
 use super::supply::Supply;
-use super::{Memory, Voter, links};
+use super::{Memory, Packet, Voter};
 use crate::config::Communication;
 use crate::member::{Member, NodeId, Roll};
-use crate::peer::{Greeting, Throttle};
+use crate::peer::Greeting;
+use crate::protocol::links::be_introduced;
+use crate::protocol::{Beginning, JournalError as Error};
 use crate::writeset::Version;
-
-const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 pub struct Settings {
     pub node: NodeId,
@@ -21,16 +20,6 @@ pub struct Settings {
     pub communication: Communication,
     pub weight: u32,
     pub max_log_bytes: u64,
-}
-
-/// How a node without a journal comes to have one.
-pub enum Beginning {
-    Founding(Member),
-    /// Through any of the nodes at these addresses. One that is returning has voted in an earlier life.
-    Joining {
-        addresses: Vec<String>,
-        is_returning: bool,
-    },
 }
 
 pub fn has_log(folder: &Path) -> bool {
@@ -43,18 +32,19 @@ impl Settings {
         Ok((journal, Voter::new(self.node, self.communication, memory, records)))
     }
 
-    fn alone(&self, member: Member) -> Roll {
-        let mut roll = Roll::new([(self.node, member)].into(), [self.node].into());
-        roll.set_weight(self.node, self.weight);
-        roll
-    }
-
     pub(super) async fn begin(&self, beginning: Beginning) -> Result<(), Error> {
         let life = u64::from(rand::random::<u32>());
         let memory = match beginning {
-            Beginning::Founding(member) => Memory::new(Ledger::new(self.alone(member)), life, Some(Cut::default())),
+            Beginning::Founding(member) => {
+                Memory::new(Ledger::new(Roll::alone(self.node, member, self.weight)), life, Some(Cut::default()))
+            }
             Beginning::Joining { addresses, is_returning } => {
-                let memory = Memory::new(self.introduce(&addresses).await, life, None);
+                let includes_this = |ledger: &Ledger| ledger.roll.members.contains_key(&self.node);
+                let memory = Memory::new(
+                    be_introduced::<Packet, _>(&addresses, &self.greeting, includes_this).await,
+                    life,
+                    None,
+                );
                 let mut voter = Voter::new(self.node, self.communication, memory, Vec::new());
                 if is_returning || voter.can_initiate() {
                     voter.forget(life);
@@ -63,22 +53,6 @@ impl Settings {
             }
         };
         Journal::create(&self.folder, &memory)
-    }
-
-    async fn introduce(&self, addresses: &[String]) -> Ledger {
-        let (warnings, started) = (Throttle::default(), std::time::Instant::now());
-        loop {
-            for address in addresses {
-                match links::ask_for_ledger(address, &self.greeting).await {
-                    Ok(ledger) if ledger.roll.members.contains_key(&self.node) => return ledger,
-                    _ => {}
-                }
-            }
-            if started.elapsed() > 50 * RETRY_AFTER && warnings.allows() {
-                tracing::warn!("this node has been admitted, but reaches no member that knows of it");
-            }
-            tokio::time::sleep(RETRY_AFTER).await;
-        }
     }
 
     /// Whether the journal can bring a database at `version` up to date.
@@ -105,7 +79,7 @@ impl Settings {
     /// Makes the node the only member.
     pub async fn reform(&self, member: Member) -> Result<(), Error> {
         let (mut journal, mut voter) = self.load()?;
-        voter.secede(self.alone(member));
+        voter.secede(Roll::alone(self.node, member, self.weight));
         journal.write(voter.advance().records, voter.memory()).await
     }
 }

@@ -9,12 +9,12 @@ use std::time::Instant;
 
 use tokio::task::JoinSet;
 
-use super::journal::{self, Journal};
+use super::journal::Journal;
 use super::rules::{Cut, Id};
 use super::{Entry, Voter, source};
 use crate::protocol::feed::Feed;
 use crate::protocol::stall::Stall;
-use crate::protocol::{Origin, Progress, Subscription};
+use crate::protocol::{JournalError, Origin, Progress, Subscription};
 use crate::writeset::Version;
 
 pub struct Supply {
@@ -117,11 +117,10 @@ impl Supply {
     }
 
     /// A node that is away pins the history only up to the limit.
-    pub fn trim(&mut self, voter: &Voter, journal: &mut Journal, now: Instant) -> Result<(), journal::Error> {
+    pub fn trim(&mut self, voter: &Voter, journal: &mut Journal, now: Instant) -> Result<(), JournalError> {
         let keeps_up = self.feed.progress().is_some() && !self.feed.is_full() || self.is_copying;
         let progress @ Progress { durable, .. } = self.progress();
-        if self.stall.is_hopeless(keeps_up, progress, journal.size_bytes(), now) {
-            tracing::warn!("the log has outgrown max_log while PostgreSQL was not applying; a full copy will follow");
+        if self.stall.gives_up(keeps_up, progress, journal.size_bytes(), now) {
             self.cut_off();
             return journal.trim(|_, _| true);
         }

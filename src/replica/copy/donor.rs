@@ -70,7 +70,13 @@ impl Replica {
                 stream(client, &images, Piece::Rows, joiner).await?;
                 failpoint::reach("donating");
             }
-            stream(client, "select pgchorus.copy_remainder()", Piece::Statements, joiner).await?;
+            stream(
+                client,
+                "select pgchorus.copy_remainder() union all select pgchorus.copy_tentative()",
+                Piece::Statements,
+                joiner,
+            )
+            .await?;
         }
         Ok(())
     }

@@ -34,7 +34,7 @@ impl Cluster {
 
     /// Holds the files of the replicated log, and no others.
     pub fn log_folder(&self, node: usize) -> PathBuf {
-        self.state_dir(node).join(if self.protocol == "vote" { "log" } else { "log/chunks" })
+        self.state_dir(node).join(if self.protocol == "certify" { "log/chunks" } else { "log" })
     }
 
     pub fn log(&self, node: usize) -> String {
@@ -103,7 +103,7 @@ impl Cluster {
     /// Any node may have become it, if a busy machine has held up the founder. Where there is none, any will do.
     #[track_caller]
     pub fn leader(&self) -> usize {
-        if self.protocol == "vote" {
+        if self.protocol != "certify" {
             return 1;
         }
         eventually(|| {

@@ -9,12 +9,7 @@ use crate::member::{Member, NodeId, Roll};
 
 pub const POLLED: &str = "a poll waits for all that was accepted before it";
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Flight {
-    pub from: u64,
-    pub to: u64,
-    pub envelope: Envelope<Assignment>,
-}
+pub type Flight = crate::protocol::simulator::Flight<Envelope<Assignment>>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Site {
@@ -31,6 +26,7 @@ pub struct World {
     pub sites: BTreeMap<u64, Site>,
     pub flights: Vec<Flight>,
     pub observer: Observer,
+    pub wipes: u32,
     communication: Communication,
 }
 
@@ -40,7 +36,7 @@ impl World {
         let mut roll = Roll::new(nodes().map(|node| (node, Member::default())).collect(), nodes().collect());
         nodes().zip(weights).for_each(|(node, &weight)| roll.set_weight(node, weight));
         let observer = Observer::new(values.iter().copied().collect());
-        let mut world = Self { sites: BTreeMap::new(), flights: Vec::new(), observer, communication };
+        let mut world = Self { sites: BTreeMap::new(), flights: Vec::new(), observer, wipes: 0, communication };
         nodes().for_each(|node| world.install(node.0, Ledger::new(roll.clone())));
         world.survey();
         world
@@ -155,6 +151,7 @@ impl World {
 
     /// The node keeps what `informant` tells it of the cluster, and nothing else.
     pub fn wipe(&mut self, node: u64, informant: u64, life: u64) {
+        self.wipes += 1;
         self.install(node, self.sites[&informant].voter.memory().ledger.clone());
         self.act(node, |voter| voter.forget(life));
     }

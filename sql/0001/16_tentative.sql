@@ -1,0 +1,117 @@
+-- Transactions that commit on one site first, and may have to be undone.
+
+-- Those that were, and what they had done, as images. Every site keeps them until they are dismissed.
+create table pgchorus.dead (id text primary key, node text not null, role text not null, committed_at timestamptz not null, reason text not null);
+create table pgchorus.dead_row (id text not null, relation text not null, old text, new text);
+create index on pgchorus.dead_row (id);
+alter table pgchorus.dead enable row level security;
+alter table pgchorus.dead_row enable row level security;
+
+create function pgchorus.list_dead(obituaries json) returns void language plpgsql as $$
+begin
+    insert into pgchorus.dead select id, node, role, to_timestamp(epoch_seconds), reason
+    from json_to_recordset(obituaries) _ (id text, node text, role text, epoch_seconds float8, reason text)
+    on conflict do nothing;
+end $$;
+
+-- The session's own role, even inside a security definer function.
+create function pgchorus.acting_role() returns name language sql stable
+return coalesce(nullif(current_setting('role'), 'none')::name, session_user);
+
+create function pgchorus.acts_for(role text) returns bool language sql stable security definer
+set search_path = pg_catalog, pg_temp
+return exists (select from pg_roles where rolname = pgchorus.acting_role() and rolsuper
+    or rolname = role and pg_has_role(pgchorus.acting_role(), oid, 'usage'));
+
+-- Follows the take. For each table that the transaction has touched, it tells how that was searched, and its counters.
+-- The statistics can include those of the session's last second, which only makes it seem to have read more.
+create function pgchorus.terms(secret bytea) returns bytea language plpgsql security definer
+set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
+begin
+    perform pgchorus.authenticate(secret), pg_stat_force_next_flush();
+    return convert_to(jsonb_build_object(
+        'commit', coalesce(current_setting('pgchorus.commit', true), ''),
+        'role', pgchorus.acting_role(),
+        'tables', (
+            select coalesce(jsonb_object_agg(name, jsonb_build_object(
+                'is_scanned', is_queried or pg_stat_get_xact_numscans(relid) + other_searches > 0,
+                'key_searches', key_searches, 'rows_found', rows_found,
+                'counters', case when exists (select from pgchorus.counter) then pgchorus.counters_of(relid) else '[]' end)), '{}')
+            from (select relation, bool_or(mode in ('AccessShareLock', 'RowShareLock')) as is_queried from pg_locks
+                  where pid = pg_backend_pid() and relation >= 16384 and mode <> 'SIReadLock' group by relation) held,
+            lateral (select relid, name from pgchorus.relation where relid = held.relation offset 0) r,
+            lateral (select coalesce(sum(pg_stat_get_xact_numscans(indexrelid)) filter (where not indisprimary), 0),
+                            coalesce(sum(pg_stat_get_xact_numscans(indexrelid)) filter (where indisprimary), 0),
+                            coalesce(sum(pg_stat_get_xact_tuples_returned(indexrelid)) filter (where indisprimary), 0)
+                     from pg_index where indrelid = relid) _ (other_searches, key_searches, rows_found)))::text, 'UTF8');
+end $$;
+
+-- Like fate, but waits while the answer is undecided.
+create function pgchorus.await_fate(id text, patience interval default null) returns text language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+declare
+    deadline constant timestamptz := clock_timestamp() + patience;
+    fate text;
+begin
+    loop
+        fate := pgchorus.fate(id);
+        exit when fate is distinct from 'undecided' or clock_timestamp() >= deadline;
+    end loop;
+    return fate;
+end $$;
+
+-- The proxy is asked first, and lists a transaction until the table does, so none falls between the two.
+create function pgchorus.tentative_transactions()
+returns table (id text, node text, role text, committed_at timestamptz, state text, reason text)
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    listed constant json := pgchorus.ask('tentative', '');
+begin
+    return query
+    with every (id, node, role, committed_at, state, reason) as materialized (
+        select d.id, d.node, d.role, d.committed_at, 'aborted', d.reason from pgchorus.dead d
+        union all
+        select l.id, l.node, l.role, to_timestamp(l.epoch_seconds), l.state, null
+        from json_to_recordset(listed) l (id text, node text, role text, epoch_seconds float8, state text)
+        where not exists (select from pgchorus.dead d where d.id = l.id))
+    select * from every e
+    where e.role in (select r.role from (select distinct a.role from every a offset 0) r where pgchorus.acts_for(r.role))
+    order by e.committed_at;
+end $$;
+
+create view pgchorus.tentative as select * from pgchorus.tentative_transactions();
+
+-- An image shows the whole row, so it takes the right to read all of its table.
+create view pgchorus.aborted_rows with (security_barrier) as
+select id, relation, case when old is null then 'insert' when new is null then 'delete' else 'update' end as operation,
+    old as old_row, new as new_row
+from pgchorus.dead join pgchorus.dead_row using (id) left join pgchorus.relation r on r.name = relation
+where pgchorus.acts_for(role)
+    and coalesce(has_table_privilege(relid, 'select') and not row_security_active(relid), pgchorus.acts_for(null));
+
+create function pgchorus.forget_dead(ids text[]) returns void language plpgsql as $$
+begin
+    delete from pgchorus.dead where id = any (ids);
+    delete from pgchorus.dead_row where id = any (ids);
+end $$;
+
+-- Takes an aborted transaction off the list, on every site. Returns whether it was on it.
+create function pgchorus.dismiss(id text) returns bool language plpgsql security definer
+set search_path = pg_catalog, pg_temp set standard_conforming_strings = on as $$
+begin
+    if not exists (select from pgchorus.dead d where d.id = dismiss.id and pgchorus.acts_for(role)) then
+        return false;
+    end if;
+    perform pgchorus.forget_dead(array[id]);
+    perform pgchorus.note('g', null, null, format('select pgchorus.forget_dead(%L)', array[id]));
+    return true;
+end $$;
+
+-- The statements that put the list, and the counters, into a full copy.
+create function pgchorus.copy_tentative() returns setof text language plpgsql stable as $$
+begin
+    return query select format('insert into pgchorus.dead select (%L::pgchorus.dead).*', d) from pgchorus.dead d;
+    return query select format('insert into pgchorus.dead_row values (%L, %L, %L, %L)', id, relation, old, new) from pgchorus.dead_row;
+    return query select format('select pgchorus.set_counter(%L, %L, true)', pgchorus.qualified(relation), column_name)
+        from pgchorus.counters;
+end $$;
