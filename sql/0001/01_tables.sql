@@ -3,6 +3,7 @@
 -- Functions that a client can reach pin their search_path or qualify every name. The rest run under those.
 -- A backslash only ever appears in an E'' string, since bodies are parsed under the client's settings.
 
+set local backtrace_functions = pgchorus_housekeeping;
 create schema pgchorus;
 
 -- One row. The secret tells the proxy's calls from the client's, whose session they share.
@@ -58,17 +59,20 @@ create unlogged table pgchorus.armed (
     probe bool not null default false
 );
 
+-- A row is only ever here for a moment, to learn its command id.
+create unlogged table pgchorus.tick ();
+
 -- The replicated tables and materialized views. Nodes know them by name, since OIDs differ.
 create table pgchorus.relation (
     relid oid primary key,
     name text not null,
     materialized bool not null,
-    -- Storing a row runs code of users, so its functions run as its owner.
+    -- Storing a row, or planning a query, runs code of users, so its functions run as its owner.
     untrusted bool not null,
     columns int not null,
     -- Changes when the images of its rows change their form.
     shape text not null,
-    -- The indexes, constraints and ancestors that shaped its generated functions.
+    -- The indexes, constraints, statistics and ancestors that shaped its generated functions.
     parts oid[] not null,
     fingerprint bytea not null
 );
@@ -96,14 +100,29 @@ create view pgchorus.pin (setting, value, types) as values
           regprocedure, regrole, regtype}'),
     ('standard_conforming_strings', 'on', '{}');
 
--- 'apply' in the applier, 'housekeeping' in our own DDL, and otherwise ''.
--- It counts only beside one of two settings that take a superuser, so nobody else can claim either.
+-- What a session is doing for pgchorus is kept in backtrace_functions. Anyone could set a custom setting, whereas this
+-- takes a superuser, and does nothing unless it names a C function. Users' code can still RESET ALL, so the value that
+-- the node logs in with grants the least.
+--
+--   pgchorus_node          the node's own session, whose DDL is not recorded
+--   pgchorus_apply         the same, while it writes rows that are not to be captured
+--   pgchorus_housekeeping  our own DDL, in any session
+
+-- A superuser's way to change one server by hand.
+create function pgchorus.is_repairing() returns bool language sql stable
+return current_setting('pgchorus.mode', true) is not distinct from 'housekeeping'
+    and current_setting('session_replication_role') = 'replica' and current_setting('is_superuser') = 'on'
+    and current_setting('backtrace_functions') = '';
+
+-- 'apply' in the node's sessions, 'housekeeping' in our own DDL, and otherwise ''.
 create function pgchorus.mode() returns text language sql stable
 return case
-    when coalesce(current_setting('pgchorus.mode', true), '') = '' then ''
-    when current_setting('session_replication_role') = 'replica' or current_setting('allow_system_table_mods') = 'on'
-        then current_setting('pgchorus.mode')
+    when current_setting('backtrace_functions') in ('pgchorus_node', 'pgchorus_apply') then 'apply'
+    when current_setting('backtrace_functions') = 'pgchorus_housekeeping' or pgchorus.is_repairing() then 'housekeeping'
     else '' end;
+
+create function pgchorus.is_ordinary(role name) returns bool language sql stable
+return not has_parameter_privilege(role, 'backtrace_functions', 'set');
 
 create function pgchorus.as_replica(statements text) returns void language plpgsql
 set session_replication_role = replica as $$
@@ -114,8 +133,7 @@ end $$;
 -- Runs our own DDL, unseen by event triggers: ours and the users'. Only session_replication_role stops the latter,
 -- but changing it discards every plan that the session has cached, so it is left alone unless there are any.
 create function pgchorus.quietly(statements text) returns void language plpgsql
-set pgchorus.mode = housekeeping set allow_system_table_mods = on
-set check_function_bodies = off set client_min_messages = error
+set backtrace_functions = pgchorus_housekeeping set check_function_bodies = off set client_min_messages = error
 as $$
 begin
     if exists (select from pg_event_trigger where evtname !~ '^[!~]pgchorus ') then

@@ -5,8 +5,7 @@
 create function pgchorus.receipt() returns text language sql volatile
 return 'pgchorus_' || pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text;
 
--- The take leaves its receipt in a setting, which is far cheaper than a row. A custom setting could be forged, so this
--- is one that takes a superuser, and that does nothing unless it names a C function.
+-- The take leaves its receipt in the setting that cannot be forged, which is far cheaper than a row.
 create function pgchorus.leave_receipt() returns text language sql volatile
 return set_config('backtrace_functions', pgchorus.receipt(), true);
 

@@ -65,6 +65,19 @@ begin
         from pgchorus.naming_columns(relation) having count(*) > 0);
 end $$;
 
+-- Users' code can write to a table in the middle of ALTER COLUMN TYPE, before its capture has been generated anew.
+-- A claim that computes something would then call the new type's casts, so this statement stops it.
+create function pgchorus.type_statement(relation oid, claims pgchorus.claim[]) returns text language plpgsql stable as $$
+begin
+    return (
+        select format(E'    if %s then\n        perform pgchorus.refuse(%L, %L);\n    end if;\n',
+            string_agg(format('pg_typeof(%s) <> %L::oid', pgchorus.field('new', attname), atttypid), ' or ' order by attnum),
+            'a write to a table while its columns change their types', 'Write to it before or after the command.')
+        from pg_attribute
+        where attrelid = relation and attname in (select unnest(columns) from unnest(claims) where expression ~ '^[(]select |::')
+        having count(*) > 0);
+end $$;
+
 -- Captures what one statement has inserted: the first rows one by one, and any more in runs, at a tenth of the cost.
 create function pgchorus.insertion_source(name text, key text, claims pgchorus.claim[], sequences text) returns text
 language plpgsql stable as $$
@@ -141,20 +154,21 @@ declare
     run_claims bytea[];
 begin
     if tg_nargs > 0 then
-        if current_setting('session_replication_role') = 'replica' and pgchorus.mode() <> '' then
-            if current_setting('pgchorus.applying', true) not in ('', '%7$s') then
-                raise triggered_data_change_violation using message = 'the code of another table has written to this one';
-            end if;
+        if current_setting('session_replication_role') = 'replica'
+            and (current_setting('backtrace_functions') = 'pgchorus_apply' or pgchorus.is_repairing())
+        then
             return null;
         end if;
-    end if;%8$s
+    end if;
+%7$s%8$s
 %4$s%5$s    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, claims, sequences)
     values ('r', %2$s, %3$s, %1$L, nullif(format('%%s', old), ''), nullif(format('%%s', new), ''), claims, %6$L);
     return null;
 end
 $body$,
         name, coalesce(pgchorus.row_key(relation.oid, 'old'), 'null'), coalesce(new_key, 'null'),
-        pgchorus.naming_statement(relation.oid), claim_statements, sequences, relation.oid,
+        pgchorus.naming_statement(relation.oid), claim_statements, sequences,
+        case when not untrusted then pgchorus.type_statement(relation.oid, claims) end,
         -- Whether or not the trigger is there, so that adding one of the user's own regenerates nothing.
         case when not untrusted then pgchorus.insertion_source(name, new_key, claims, sequences) end);
 end $$;
@@ -174,8 +188,8 @@ begin
     end if;
     perform pgchorus.note_shared_state();
     perform pgchorus.note('o', null);
-    -- Fails for a name that is overloaded.
-    if not (select untrusted from pgchorus.relation r where relid = relation) then
+    -- Fails for a name that is overloaded. In the middle of DDL, the table may just have gained users' code.
+    if not (select untrusted from pgchorus.relation r where relid = relation) and not pgchorus.is_enclosed() then
         execute format('select $1::%s', pgchorus.qualified(relation)) using image;
     end if;
 end $$;
@@ -289,14 +303,16 @@ declare
     planner constant text := case when exists (select from pg_index where indrelid = relation.oid and indisprimary)
         then ' set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off'
         else ' set plan_cache_mode = force_custom_plan' end;
-    -- A check that writes must not do so again. Its error leads to the forced mode, which runs no checks.
-    confinement constant text := case when untrusted then format(' set pgchorus.applying = %s', relation.oid) end;
+    -- Only a superuser's function can set this for itself.
+    uncaptured constant text := case when not untrusted then ' set backtrace_functions = pgchorus_apply' end;
+    -- A client may have plans sent to it, and one made for a particular row would show columns that it may not read.
+    discreet constant text := pins || ' set debug_print_plan = off';
     claims pgchorus.claim[];
     statements text;
     definitions text;
 begin
     definitions := format(define, format('apply_%s(text[], text[], text[], text[])', relation.oid), 'bool',
-        path, concat(pins, planner, confinement), pgchorus.apply_source(relation.oid));
+        path, concat(pins, planner, uncaptured), pgchorus.apply_source(relation.oid));
     if relation.relkind = 'm' then
         return definitions;
     end if;
@@ -305,11 +321,22 @@ begin
     statements := (select string_agg(pgchorus.claim_statement(claim), '') from unnest(claims) claim);
     if untrusted then
         definitions := definitions || format(define,
-            format('claims_%s(operation text, old record, new record)', relation.oid), 'bytea', path, pins,
+            format('claims_%s(operation text, old record, new record)', relation.oid), 'bytea', path, discreet,
             format(E'#variable_conflict use_column\ndeclare\n    claims bytea := '''';\nbegin\n%s%s    return claims;\nend',
                 pgchorus.rehearsal(relation.oid), statements));
-        statements := format(E'    claims := pgchorus.claims_%s(operation, old, new);\n', relation.oid);
+        -- Only a rollback undoes a plain SET, by which the owner's code could choose what the rest of the trigger calls.
+        statements := format($body$
+    begin
+        set local transaction_read_only = on;
+        claims := pgchorus.claims_%s(operation, old, new);
+        raise sqlstate 'CH002';
+    exception when sqlstate 'CH002' then
+        if claims is null then
+            raise;
+        end if;
+    end;
+$body$, relation.oid);
     end if;
-    return definitions || format(define, format('capture_%s()', relation.oid), 'trigger', own_path, pins,
+    return definitions || format(define, format('capture_%s()', relation.oid), 'trigger', own_path, discreet,
         pgchorus.capture_source(relation, untrusted, claims, statements));
 end $$;

@@ -1,6 +1,7 @@
--- The code of users that storing a row can run: in checks, domains, indexes and generated columns.
+-- The code of users that a table can run: in checks, domains, indexes, statistics and generated columns. It runs as the
+-- table's owner, and leaves nothing behind for a superuser to run into.
 
--- The expression trees that PostgreSQL evaluates when a row is stored in a table.
+-- The expression trees that PostgreSQL evaluates when a row is stored in a table, or in part when it plans a query.
 create function pgchorus.expression_trees(relation oid) returns text language plpgsql stable as $$
 declare
     types constant oid[] := array(select oid from pgchorus.column_types(relation));
@@ -9,6 +10,7 @@ begin
         select conbin::text from pg_constraint where conrelid = relation
         union all select conbin::text from pg_constraint where contypid = any (types)
         union all select nullif(concat(indexprs, indpred), '') from pg_index where indrelid = relation
+        union all select stxexprs::text from pg_statistic_ext where stxrelid = relation
         union all select adbin::text from pg_attrdef join pg_attribute on attrelid = adrelid and attnum = adnum
             where adrelid = relation and attgenerated <> ''
         union all select partexprs::text from pg_partitioned_table
@@ -26,7 +28,11 @@ begin
     if trees is null then
         return false;
     end if;
-    return trees ~ '[{](COERCETODOMAIN|COERCEVIAIO) ' or exists (
+    return trees ~ '[{](COERCETODOMAIN|COERCEVIAIO|JSON[A-Z]*) ' or exists (
+        -- The planner may swap an operator for its negator or commutator.
+        select from regexp_matches(trees, E':opno (\\d+)', 'g') m where m[1]::oid >= 16384 and not exists (
+            select from pg_depend where classid = 'pg_operator'::regclass and objid = m[1]::oid and deptype = 'e')
+    ) or exists (
         select from pg_proc p join pg_language l on l.oid = p.prolang
         where p.oid = any (pgchorus.functions_in(trees))
             and not (p.provolatile = 'i' and (p.oid < 16384 or l.lanname in ('c', 'internal'))));
@@ -71,4 +77,131 @@ begin
             hint = 'Make the function truly immutable, with SET clauses, and let the table''s owner call it.';
     end;
 $body$, conditions);
+end $$;
+
+-- Rises by two with each call, and by one with each command in between that writes anything, anywhere.
+create function pgchorus.command_id() returns bigint language plpgsql set enable_seqscan = off set jit = off as $$
+declare
+    address tid;
+    id bigint;
+begin
+    insert into pgchorus.tick default values returning ctid, cmin::text::bigint into address, id;
+    delete from pgchorus.tick where ctid = address;
+    return id;
+end $$;
+
+-- Removes what users' code can leave in one of the node's sessions without writing. A held cursor would run at the
+-- commit, and a prepared statement could have taken the name of one of the node's.
+create function pgchorus.clean_session() returns void language plpgsql as $$
+declare
+    statement text;
+begin
+    foreach statement in array array(
+        select format('close %I', name) from pg_cursors where is_holdable
+        union all select format('deallocate %I', name) from pg_prepared_statements where from_sql)
+    loop
+        execute statement;
+    end loop;
+    unlisten *;
+    perform pg_advisory_unlock_all();
+end $$;
+
+-- Runs a statement, with up to four lists as its parameters, in which users' code may run under another role. Fails if
+-- more than `commands` commands wrote, unless that is null. Afterwards the session's settings are those of its login.
+create function pgchorus.supervise(statement text, commands int,
+    first text[] default null, second text[] default null, third text[] default null, fourth text[] default null)
+returns void language plpgsql as $$
+declare
+    is_ours constant bool := pgchorus.mode() = 'apply';
+    -- These are written without a command of their own.
+    large_objects constant bigint := pgchorus.large_object_changes();
+    started constant bigint := pgchorus.command_id();
+begin
+    begin
+        execute statement using first, second, third, fourth;
+        -- No name may be looked up before this.
+        reset all;
+        set local search_path = pg_catalog, pg_temp;
+    exception when others or query_canceled or assert_failure then
+        perform pgchorus.clean_session() where is_ours;
+        raise;
+    end;
+    perform pgchorus.clean_session() where is_ours;
+    if pgchorus.command_id() - started - 2 > commands or pgchorus.large_object_changes() <> large_objects then
+        raise triggered_data_change_violation using message = 'the code of a table has written to the database';
+    end if;
+end $$;
+
+-- Supervises a statement that runs as a role, with some settings. A security definer function is the one way to do so
+-- that the role's own code cannot leave with RESET ROLE.
+create function pgchorus.run_as(role name, names text[], settings text[], statement text, commands int) returns void
+language plpgsql as $$
+declare
+    deputy constant text := 'pgchorus.deputy_' || pg_backend_pid();
+begin
+    perform pgchorus.quietly(format($ddl$
+        create function %1$s(names text[], settings text[], statement text) returns void
+        language plpgsql security definer set check_function_bodies = off set row_security = on
+        as 'begin perform pg_catalog.set_config(n, s, true) from rows from (pg_catalog.unnest($1), pg_catalog.unnest($2)) _ (n, s);
+            execute $3; end';
+        alter function %1$s owner to %2$I;
+        update pg_proc set proacl = array[makeaclitem(10, 10, 'EXECUTE', false)] where oid = %1$L::regproc;
+        -- Or the function itself would be among what DROP OWNED and REASSIGN OWNED find.
+        delete from pg_shdepend where classid = 'pg_proc'::regclass and objid = %1$L::regproc
+            and dbid = (select oid from pg_database where datname = current_database())$ddl$, deputy, role));
+    perform pgchorus.supervise(format('select %s($1, $2, $3[1])', deputy), commands, names, settings, array[statement]);
+    perform pgchorus.quietly('drop function ' || deputy);
+end $$;
+
+-- Planning any query on a table runs the constant calls in its expressions, so the owner has to. It reaches the rows
+-- through a superuser's view, for which %s stands, and so whatever the privileges and policies. Returns that view.
+create function pgchorus.run_as_owner(relation_oid oid, statement text, commands int) returns text language plpgsql as $$
+declare
+    relation constant pg_class := (select c from pg_class c where oid = relation_oid);
+    view_name constant text := 'pgchorus.rows_' || pg_backend_pid();
+begin
+    perform pgchorus.quietly(format($ddl$
+        create view %1$s as table only %2$s;
+        update pg_class set relacl = array[makeaclitem(%3$s, relowner, 'SELECT', false), makeaclitem(%3$s, relowner, 'DELETE', false)]
+        where oid = %1$L::regclass$ddl$, view_name, pgchorus.qualified(relation_oid), relation.relowner));
+    perform pgchorus.run_as(pg_get_userbyid(relation.relowner), '{search_path}',
+        array[pgchorus.user_code_path(relation, pgchorus.expression_trees(relation_oid))], format(statement, view_name), commands);
+    return view_name;
+end $$;
+
+-- The rows of a table that has users' code. All else is rolled back, settings included.
+create function pgchorus.read_as_owner(relation oid, row_type anyelement) returns setof anyelement language plpgsql as $$
+declare
+    is_read bool := false;
+begin
+    perform pgchorus.run_as_owner(relation, 'declare "pgchorus rows" no scroll cursor for table %s', 0);
+    return query execute 'fetch all from "pgchorus rows"';
+    is_read := true;
+    raise sqlstate 'CH002';
+exception when sqlstate 'CH002' then
+    if not is_read then
+        raise;
+    end if;
+end $$;
+
+-- What a superuser puts after FROM to read a relation.
+create function pgchorus.rows_of(relation oid) returns text language plpgsql stable as $$
+begin
+    return case when (select untrusted from pgchorus.relation r where relid = relation)
+        then format('pgchorus.read_as_owner(%s, null::%s)', relation, pgchorus.qualified(relation))
+        else 'only ' || pgchorus.qualified(relation) end;
+end $$;
+
+-- Runs a statement in which PostgreSQL rebuilds indexes, and so runs users' code as their owners. That code is treated
+-- as if it ran inside DDL, and may write no rows.
+create function pgchorus.rebuild(statement text) returns void language plpgsql as $$
+declare
+    started constant bigint := pgchorus.command_id();
+begin
+    perform pgchorus.note('b', 'rebuild');
+    execute statement;
+    delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and subject = 'rebuild';
+    if pgchorus.written_since(started) <> '{}' then
+        raise insufficient_privilege using message = 'the function of an index may not write while that is built';
+    end if;
 end $$;

@@ -13,7 +13,7 @@ declare
     tables text[];
     restarted oid;
 begin
-    if pgchorus.mode() <> '' then
+    if pgchorus.mode() = 'apply' or pgchorus.is_repairing() then
         return null;
     elsif tg_when = 'BEFORE' then
         perform pgchorus.note('p', pgchorus.qualified(tg_relid), pg_trigger_depth()::text);
@@ -70,8 +70,7 @@ begin
         ('!pgchorus rows'::name, holds_rows, 'O'::"char", row_events, 'for each row', capture),
         ('!pgchorus inserts', by_statement, 'A', 'after insert', 'referencing new table as inserted', capture),
         ('!pgchorus replica', holds_rows, 'R', row_events,
-            $when$for each row when (current_setting('pgchorus.mode', true) is distinct from 'apply'
-                or current_setting('pgchorus.applying', true) <> '')$when$, capture),
+            $when$for each row when (current_setting('backtrace_functions') <> 'pgchorus_apply')$when$, capture),
         ('!pgchorus before truncate', holds_rows, 'A', 'before truncate', '', 'capture_truncate'),
         ('!pgchorus after truncate', true, 'A', 'after truncate', '', 'capture_truncate')
     ) _ (name, is_wanted, firing, events, level, routine)
@@ -109,6 +108,10 @@ begin
                or typname = 'gtsvector')
     then
         perform pgchorus.refuse('a column of a type that has no input', 'Cast it to text.');
+    elsif exists (select from pg_cast join pg_class c on c.reltype = casttarget
+                  where castsource = 'text'::regtype and c.oid = relation)
+    then
+        perform pgchorus.refuse('a cast from text to a row type', 'Call the conversion function by name.');
     elsif exists (select from pg_attrdef where adrelid = relation and adbin::text like '%:varattno -%') then
         perform pgchorus.refuse('a column generated from tableoid', 'Select tableoid in the query instead.');
     elsif exists (
@@ -166,6 +169,7 @@ begin
     fresh.parts := array(
         select indexrelid from pg_index where indrelid = relation.oid
         union select oid from pg_constraint where conrelid = relation.oid
+        union select oid from pg_statistic_ext where stxrelid = relation.oid
         union select tgconstraint from pg_trigger where tgrelid = relation.oid and tgconstraint <> 0
         union select relid from pg_partition_ancestors(relation.oid) order by 1);
 
@@ -195,8 +199,8 @@ begin
     end if;
     -- A crash would empty it on one node alone.
     if relation.relpersistence = 'u' and relation.relkind <> 'p' then
-        perform pgchorus.quietly(format('alter %s %s set logged',
-            case relation.relkind when 'S' then 'sequence' else 'table' end, relation_oid::regclass));
+        perform pgchorus.quietly(format('select pgchorus.rebuild(%L)', format('alter %s %s set logged',
+            case relation.relkind when 'S' then 'sequence' else 'table' end, relation_oid::regclass)));
     end if;
     case relation.relkind
         when 'S' then perform pgchorus.interleave(relation_oid);
@@ -251,6 +255,7 @@ begin
             where r.classid = 'pg_constraint'::regclass and oid = r.objid
         union all select adrelid from pg_attrdef where r.classid = 'pg_attrdef'::regclass and oid = r.objid
         union all select tgrelid from pg_trigger where r.classid = 'pg_trigger'::regclass and oid = r.objid
+        union all select stxrelid from pg_statistic_ext where r.classid = 'pg_statistic_ext'::regclass and oid = r.objid
         union all select ev_class from pg_rewrite where r.classid = 'pg_rewrite'::regclass and oid = r.objid
         union all select relid from pgchorus.relation where r.objid = object and parts @> array[object]
     ) _ (relation)
@@ -265,8 +270,8 @@ begin
     end if;
     perform pgchorus.note('c', pgchorus.qualified(relation));
     execute format($insert$
-        insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from only %s source
-    $insert$, relation::regclass) using pgchorus.qualified(relation);
+        insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from %s source
+    $insert$, pgchorus.rows_of(relation)) using pgchorus.qualified(relation);
     perform pgchorus.note('z', pgchorus.qualified(relation));
 end $$;
 
@@ -304,7 +309,8 @@ begin atomic
 end;
 
 -- Starts capture on a relation that the database already holds. Given none, it looks through the routines.
-create function pgchorus.adopt(relation oid) returns void language plpgsql set pgchorus.mode = housekeeping as $$
+create function pgchorus.adopt(relation oid) returns void language plpgsql
+set backtrace_functions = pgchorus_housekeeping as $$
 begin
     perform pgchorus.refresh(relation) where relation is not null;
     perform pgchorus.note_mentions(oid) from pg_proc

@@ -6,6 +6,9 @@ create function pgchorus.changes(catalog regclass) returns bigint language sql v
 return pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog)
     + pg_stat_get_xact_tuples_deleted(catalog);
 
+create function pgchorus.large_object_changes() returns bigint language sql volatile
+return pgchorus.changes('pg_largeobject') + pgchorus.changes('pg_largeobject_metadata');
+
 create function pgchorus.shared_changes() returns bigint language sql volatile
 return pgchorus.changes('pg_authid') + pgchorus.changes('pg_auth_members') + pgchorus.changes('pg_db_role_setting')
     + pgchorus.changes('pg_database') + pgchorus.changes('pg_shdescription') + pgchorus.changes('pg_parameter_acl')

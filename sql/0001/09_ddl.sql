@@ -8,9 +8,7 @@ create type pgchorus.command as (tag text, circumstances jsonb, source text, id 
 -- this runs just before it with the caller's rights. No code of the caller's comes between the two.
 create function pgchorus.note_caller() returns event_trigger language plpgsql as $$
 begin
-    if pgchorus.mode() operator(pg_catalog.=) '' then
-        perform pg_catalog.set_config('pgchorus.caller', pgchorus.caller()::pg_catalog.text, true);
-    end if;
+    perform pg_catalog.set_config('pgchorus.caller', pgchorus.caller()::pg_catalog.text, true);
 end $$;
 
 create function pgchorus.caller() returns jsonb language sql stable
@@ -58,27 +56,31 @@ end $$;
 create function pgchorus.command_starts() returns event_trigger language plpgsql security definer
 set lc_messages = 'C' as $$
 declare
+    caller constant jsonb := current_setting('pgchorus.caller');
+    brief constant text := jsonb_build_object('tag', tg_tag, 'is_ordinary', pgchorus.is_ordinary(caller ->> 'role'));
     stack text;
     nested bool;
     source text;
 begin
-    if pgchorus.mode() = 'housekeeping' or tg_tag = 'REINDEX' then
+    if tg_tag = 'REINDEX' then
+        return;
+    elsif pgchorus.mode() = 'housekeeping' then
+        perform pgchorus.refuse_inner_command() where pgchorus.is_ordinary(caller ->> 'role') and pgchorus.is_enclosed();
         return;
     end if;
     get diagnostics stack = pg_context;
     nested := strpos(stack, E'\n') > 0;
     source := case when nested then substr(stack, strpos(stack, E'\n') + 1) else current_query() end;
     if pgchorus.mode() = 'apply' then
-        perform pgchorus.note('b', null);
+        perform pgchorus.note('b', null, brief);
     elsif pgchorus.is_enclosed() then
         perform pgchorus.check_enclosed(source);
-        perform pgchorus.note('b', null, null, source);
+        perform pgchorus.note('b', null, brief, source);
     else
         perform pgchorus.note_shared_state();
         perform pgchorus.note(case when pgchorus.runs_query(tg_tag) and tg_tag !~ '^REFRESH' then 'e' else 'b' end::"char",
             pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
-            (pgchorus.circumstances(current_setting('pgchorus.caller')::jsonb, source)
-                || jsonb_build_object('nested', nested, 'tag', tg_tag))::text,
+            (pgchorus.circumstances(caller, source) || jsonb_build_object('nested', nested, 'tag', tg_tag))::text,
             source);
         -- Nothing can be deferred while such a view's query runs, so the guard is armed beforehand.
         if tg_tag like '% MATERIALIZED VIEW' then
@@ -204,6 +206,7 @@ begin
                 then array(select pgchorus.affected_by(command.classid, command.objid)) end);
     end loop;
     if pgchorus.is_enclosed() then
+        perform pgchorus.check_inner_reach(started.command_id) where (started.old::jsonb -> 'is_ordinary')::bool;
         return;
     end if;
     if tag like '% MATERIALIZED VIEW' then

@@ -122,6 +122,25 @@ begin
     end if;
 end $$;
 
+create view pgchorus.enclosing_command with (security_invoker) as
+select old::jsonb as circumstances, new as source
+from (select * from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' offset 0) _;
+
+create function pgchorus.refuse_inner_command() returns void language sql
+return pgchorus.refuse('DDL by an ordinary role in the middle of another command', 'Run it before or after that command.');
+
+-- Capture is only brought up to date when the outermost command ends. Until then, an ordinary role must not change what
+-- a table's triggers are, or what the names in them mean.
+create function pgchorus.check_inner_reach(started bigint) returns void language plpgsql as $$
+begin
+    if exists (select from pgchorus.capture where xid = pg_current_xact_id() and cmin::text::bigint > started
+               and case when kind = 'k' then old::jsonb ->> 'schema' is distinct from 'pg_temp' end)
+        and not exists (select from pgchorus.enclosing_command where circumstances ->> 'tag' like '% EXTENSION')
+    then
+        perform pgchorus.refuse_inner_command();
+    end if;
+end $$;
+
 -- Refuses DDL inside another command whose replay would not repeat it.
 create function pgchorus.check_enclosed(stack text) returns void language plpgsql as $$
 begin
@@ -132,9 +151,11 @@ begin
         perform pgchorus.refuse('DDL by an event trigger in the middle of another command',
             'Run it on ddl_command_end, and not for the script of an extension.');
     -- PostgreSQL reports nothing of it, so it cannot be recorded either. CONCURRENTLY runs some of its own.
-    elsif stack !~ '^SQL statement "(CREATE TEMP|ALTER|DROP) TABLE pg_temp_' and exists (
-        select from pgchorus.capture
-        where xid = pg_current_xact_id() and kind = 'b' and old::jsonb ->> 'tag' = 'REFRESH MATERIALIZED VIEW')
+    elsif exists (
+        select from pgchorus.enclosing_command
+        where circumstances ->> 'tag' = 'REFRESH MATERIALIZED VIEW'
+            and case when (circumstances -> 'nested')::bool then left(stack, -length(source)) else stack end
+                !~ '^SQL statement "(CREATE TEMP|ALTER|DROP) TABLE pg_temp_[0-9]+[.][^;]*$')
     then
         perform pgchorus.refuse('DDL in the query of a materialized view', 'Run it before the refresh.');
     end if;
@@ -173,15 +194,14 @@ begin
     end loop;
 end $$;
 
--- Drops what was captured while a command ran, and returns the tables that it wrote to. Its replay may or may not
--- write them again.
-create function pgchorus.written_during(command pgchorus.command) returns oid[] language plpgsql as $$
+-- Drops what has been captured since a command id, and returns the tables that were written to.
+create function pgchorus.written_since(started bigint) returns oid[] language plpgsql as $$
 declare
     written oid[];
 begin
     with captured as (
         delete from pgchorus.capture
-        where xid = pg_current_xact_id() and kind in ('r', 'i', 't', 'g') and cmin::text::bigint > command.id
+        where xid = pg_current_xact_id() and kind in ('r', 'i', 't', 'g') and cmin::text::bigint > started
         returning subject)
     select array(select relid from pgchorus.relation where name in (select subject from captured)) into written;
     return written;
@@ -196,7 +216,8 @@ begin
     select array(select subject::oid from rewritten) into computed;
     -- The counter spares most commands a look at all the rows that their transaction has changed.
     if pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass) > command.captured + reach.notes + 1 then
-        computed := computed || pgchorus.written_during(command);
+        -- The replay may or may not write them again.
+        computed := computed || pgchorus.written_since(command.id);
     end if;
     if command.tag like '% EXTENSION' then
         computed := computed || array(select unnest(reach.relations) except select relid from unnest(reach.known));
@@ -266,7 +287,8 @@ begin
     perform pgchorus.note_command(command, reach, jsonb_build_object(
         'temporary', pgchorus.temporary_names(command),
         'temporary_relations', pgchorus.temporary_relations(command),
-        'replaced', array(select name from unnest(reach.known) where relid = any (computed)),
+        'replaced', array(select name from unnest(reach.known) where relid = any (computed)
+                          union select name from pgchorus.relation where relid = any (computed) and relid <> all (reach.relations)),
         'kept', array(select name from unnest(reach.known) k join pgchorus.relation r using (relid, name, shape)
                       where relid <> all (computed) and not r.materialized)));
     if command.tag in ('CREATE TABLE', 'ALTER TABLE', 'CREATE INDEX', 'CREATE SCHEMA') then

@@ -27,14 +27,14 @@ return pgchorus.encode(kind, null, null, subject, detail, null, null);
 
 create function pgchorus.has_untriggered() returns bool language sql volatile
 return not current_setting('track_counts')::bool or pg_stat_get_xact_tuples_inserted('pg_class'::regclass)
-    + pgchorus.changes('pg_largeobject') + pgchorus.changes('pg_largeobject_metadata') + pgchorus.shared_changes() > 0;
+    + pgchorus.large_object_changes() + pgchorus.shared_changes() > 0;
 
 -- Looks into the catalogs whose changes no trigger sees. The counters can include transactions just rolled back.
 create function pgchorus.check_untriggered() returns void language plpgsql as $$
 begin
     if not current_setting('track_counts')::bool then
         perform pgchorus.refuse('a write with track_counts off', 'Set track_counts to on.');
-    elsif pgchorus.changes('pg_largeobject') + pgchorus.changes('pg_largeobject_metadata') > 0 then
+    elsif pgchorus.large_object_changes() > 0 then
         perform pg_stat_force_next_flush();
         perform pgchorus.refuse('a change to a large object', 'Store the data in a bytea column.');
     elsif pg_stat_get_xact_tuples_inserted('pg_class'::regclass) > 0 and exists (

@@ -29,7 +29,11 @@ declare
     updated int;
     inserted int;
     done int := 0;
-    complete bool;
+    gone text[];
+    before text[];
+    after text[];
+    added text[];
+    call text;
 begin
     insert into pgchorus.version select unnest(versions);
     for place in 1 .. cardinality(tables) loop
@@ -40,18 +44,18 @@ begin
         if relation.materialized then
             perform pgchorus.disguise(relation.relid, true);
         end if;
-        execute 'select pgchorus.apply_' || relation.relid || '($1, $2, $3, $4)' into complete using
-            images[done + 1 : done + deleted],
-            images[done + deleted + 1 : done + deleted + updated],
-            images[done + deleted + updated + 1 : done + deleted + 2 * updated],
-            images[done + deleted + 2 * updated + 1 : done + deleted + 2 * updated + inserted];
-        -- The owner's code may have changed the settings of this session.
+        call := format('select pgchorus.apply_%s($1, $2, $3, $4) or pgchorus.mismatch(%L)', relation.relid, relation.name);
+        gone := images[done + 1 : done + deleted];
+        before := images[done + deleted + 1 : done + deleted + updated];
+        after := images[done + deleted + updated + 1 : done + deleted + 2 * updated];
+        added := images[done + deleted + 2 * updated + 1 : done + deleted + 2 * updated + inserted];
         if relation.untrusted then
-            reset all;
-        end if;
-        if not complete then
-            raise data_corrupted using
-                message = format('a row of %s is missing or differs', relation.name), table = relation.name;
+            -- A check that writes must not do so again. The error leads to the forced mode, which runs no checks.
+            set local backtrace_functions = pgchorus_apply;
+            perform pgchorus.supervise(call, least(deleted, 1) + least(updated, 1) + least(inserted, 1),
+                gone, before, after, added);
+        else
+            execute call using gone, before, after, added;
         end if;
         if relation.materialized then
             perform pgchorus.disguise(relation.relid, false);
@@ -63,9 +67,10 @@ begin
     end loop;
 end $$;
 
-create function pgchorus.mismatch() returns bool language plpgsql as $$
+-- It may follow users' code, and so its search path.
+create function pgchorus.mismatch(name text) returns bool language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
-    raise data_corrupted using message = 'a row is missing or differs';
+    raise data_corrupted using message = format('a row of %s is missing or differs', name), table = name;
 end $$;
 
 -- A statement that does what apply does for these tables, but can be prepared. It takes the versions, sequences and
@@ -74,8 +79,8 @@ create function pgchorus.shortcut(tables text[]) returns text language plpgsql s
 begin
     return (
         select 'select pgchorus.apply($1, ''{}'', null, null, $2, $3)' || string_agg(
-            format(', pgchorus.apply_%s($%s, $%s, $%s, $%s) or pgchorus.mismatch()',
-                relid, 4 * place, 4 * place + 1, 4 * place + 2, 4 * place + 3), '' order by place)
+            format(', pgchorus.apply_%s($%s, $%s, $%s, $%s) or pgchorus.mismatch(%L)',
+                relid, 4 * place, 4 * place + 1, 4 * place + 2, 4 * place + 3, name), '' order by place)
         from unnest(tables) with ordinality _ (wanted, place), pgchorus.relation_named(wanted)
         having not bool_or(materialized or untrusted));
 end $$;
@@ -86,19 +91,24 @@ declare
     relation constant pgchorus.relation := pgchorus.relation_named(name);
 begin
     perform set_config(setting, value, true) from pgchorus.pin;
+    set local backtrace_functions = pgchorus_apply;
     return (select format('copy %s from stdin (format csv)', name) from pg_attribute
             where attrelid = relation.relid and attnum > 0 and not attisdropped
             having bool_and(attgenerated = '') and not relation.materialized and not relation.untrusted);
 end $$;
 
-create function pgchorus.clear(name text) returns void language plpgsql as $$
+create function pgchorus.clear(name text) returns void language plpgsql set backtrace_functions = pgchorus_apply as $$
 declare
     relation constant pgchorus.relation := pgchorus.relation_named(name);
 begin
     if relation.materialized then
         perform pgchorus.disguise(relation.relid, true);
     end if;
-    execute format('delete from only %s', name);
+    if relation.untrusted then
+        perform pgchorus.quietly('drop view ' || pgchorus.run_as_owner(relation.relid, 'delete from %s', 1));
+    else
+        execute format('delete from only %s', name);
+    end if;
     if relation.materialized then
         perform pgchorus.disguise(relation.relid, false);
     end if;
@@ -142,28 +152,40 @@ create function pgchorus.first_missing(name text, images text[]) returns text la
 declare
     missing text;
 begin
-    execute format('select unnest($1) except all select format(''%%s'', held.*) from only %s held limit 1', name)
+    execute format('select unnest($1) except all select format(''%%s'', held.*) from %s held limit 1',
+        pgchorus.rows_of(name::regclass))
     into missing using images;
     return missing;
 end $$;
 
--- Runs DDL as the role that ran it on the origin. A security definer function is the one way to do so that the
--- role's own code, which the DDL may call, cannot leave with RESET ROLE.
-create function pgchorus.replay(role text, names text[], settings text[], statement text) returns void
-language plpgsql as $$
+-- Runs DDL as the role that ran it on the origin. Its code may write only to the tables that are about to be `replaced`.
+create function pgchorus.replay(role text, names text[], settings text[], statement text, replaced text[] default '{}')
+returns void language plpgsql as $$
+declare
+    writable constant oid[] := array(select relid from pgchorus.relation where name = any (replaced));
+    started constant bigint := pgchorus.command_id();
 begin
-    perform pgchorus.quietly(format($ddl$
-        create function pgchorus.replay_as(names text[], settings text[], statement text) returns void
-        language plpgsql security definer set check_function_bodies = off set row_security = on
-        as 'begin perform pg_catalog.set_config(n, s, true) from rows from (pg_catalog.unnest($1), pg_catalog.unnest($2)) _ (n, s);
-            execute $3; end';
-        alter function pgchorus.replay_as owner to %I;
-        -- Or the function itself would be among what DROP OWNED and REASSIGN OWNED find.
-        delete from pg_shdepend where classid = 'pg_proc'::regclass and objid = 'pgchorus.replay_as'::regproc
-            and dbid = (select oid from pg_database where datname = current_database())$ddl$, role));
-    execute 'select pgchorus.replay_as($1, $2, $3)' using names, settings, statement;
-    reset all;
-    perform pgchorus.quietly('drop function pgchorus.replay_as');
+    set local backtrace_functions = pgchorus_node;
+    perform pgchorus.run_as(role, names, settings, statement, null);
+    perform pgchorus.discard_temporary();
+    if not pgchorus.written_since(started) <@ writable then
+        raise triggered_data_change_violation using message = 'DDL has written to a table that it left alone on its origin';
+    end if;
+end $$;
+
+-- Fails if a temporary table has queued a trigger, which the commit would run as a superuser.
+create function pgchorus.discard_temporary() returns void language plpgsql as $$
+begin
+    if pg_my_temp_schema() <> 0 then
+        discard temp;
+    end if;
+end $$;
+
+create function pgchorus.replay_truncate(statement text) returns void language plpgsql as $$
+begin
+    set local backtrace_functions = pgchorus_node;
+    perform pgchorus.supervise(format('select pgchorus.rebuild(%L)', statement), null);
+    perform pgchorus.discard_temporary();
 end $$;
 
 -- Takes the rows out of a table, and keeps them among the captured ones.
@@ -191,11 +213,11 @@ end $$;
 create function pgchorus.force_replay(role text, names text[], settings text[], statement text, kept text[], replaced text[])
 returns void language plpgsql as $$
 begin
-    perform pgchorus.replay(role, names, settings, statement);
+    perform pgchorus.replay(role, names, settings, statement, replaced);
 exception when integrity_constraint_violation or data_exception or plpgsql_error then
     perform pgchorus.clear(unnest(replaced));
     perform pgchorus.set_aside(unnest(kept));
-    perform pgchorus.replay(role, names, settings, statement);
+    perform pgchorus.replay(role, names, settings, statement, replaced);
     perform pgchorus.put_back(unnest(kept));
 end $$;
 

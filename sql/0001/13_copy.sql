@@ -60,6 +60,36 @@ begin atomic
     group by r.name;
 end;
 
+-- A dump's script runs as a superuser, and would run users' code: PostgreSQL folds constant calls of immutable functions,
+-- and checks the domains within literals. It stores the outcome of neither. So while the script runs, such functions have
+-- stand-ins for bodies and domains have no checks. This follows each statement that makes one.
+create function pgchorus.muzzle() returns void language plpgsql as $$
+begin
+    create temp table if not exists muzzled as select oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc limit 0;
+    with fresh as (
+        insert into pg_temp.muzzled
+        select p.oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc p join pg_language l on l.oid = prolang
+        where p.oid >= 16384 and provolatile = 'i' and lanname not in ('c', 'internal') and pronamespace <> 'pgchorus'::regnamespace
+            and p.oid not in (select oid from pg_temp.muzzled)
+            and not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e')
+        returning oid)
+    -- A partition key must not come out constant, as it would if the stand-in were inlined, or gave an operator a null.
+    update pg_proc p set prolang = (select oid from pg_language where lanname = 'sql'), prosecdef = true, proconfig = null,
+        prosqlbody = null, prosrc = format('select %L::%s',
+            case when t.typcategory in ('B', 'N', 'S', 'T') then 1 end, format_type(t.oid, -1))
+    from fresh, pg_type t where p.oid = fresh.oid and t.oid = prorettype;
+    update pg_constraint set contype = 't' where conrelid = 0 and contype = 'c' and oid >= 16384;
+end $$;
+
+create function pgchorus.unmuzzle() returns void language plpgsql as $$
+begin
+    perform pgchorus.muzzle();
+    update pg_proc p set (prolang, prosecdef, proconfig, prosrc, prosqlbody) = (m.prolang, m.prosecdef, m.proconfig, m.prosrc, m.prosqlbody)
+    from pg_temp.muzzled m where p.oid = m.oid;
+    update pg_constraint set contype = 'c' where conrelid = 0 and contype = 't';
+    drop table pg_temp.muzzled;
+end $$;
+
 create function pgchorus.load(name text, images text[]) returns void language plpgsql as $$
 declare
     undo constant text := pgchorus.force(name);
@@ -92,6 +122,7 @@ begin atomic
 end;
 
 -- One statement for each relation, after which it owes nothing to pgchorus. Sequences get their increments back.
+-- The last ones turn off the event triggers, which would defend the schema.
 create function pgchorus.release_relations() returns setof text language sql
 begin atomic
     select format('alter sequence %s increment by %s; select setval(%s, %s, %L)', seqrelid::regclass,
@@ -109,5 +140,7 @@ begin atomic
     from pgchorus.relation
     union all
     select format('drop trigger %I on %s', tgname, tgrelid::regclass)
-    from pg_trigger join pg_partitioned_table on partrelid = tgrelid where tgname ~ '^!pgchorus ';
+    from pg_trigger join pg_partitioned_table on partrelid = tgrelid where tgname ~ '^!pgchorus '
+    union all
+    select format('alter event trigger %I disable', evtname) from pg_event_trigger where evtname ~ '^[!~]pgchorus ';
 end;

@@ -63,18 +63,21 @@ begin
         return query execute format($query$
             select case when $1 is null then bucket else left(key, 200) end, count(*) || ' ' || sum(hash::numeric)
             from (select format('%%s', %s) collate "C", hashtextextended(format('%%s', source.*) collate "C", 0)
-                  from only %s source) _ (key, hash),
+                  from %s source) _ (key, hash),
                 lateral (select (hashtextextended(key, 0) & 4095)::text) b (bucket)
-            where $1 is null or bucket = $1 group by 1$query$, key_value, table_name) using bucket;
+            where $1 is null or bucket = $1 group by 1$query$, key_value, pgchorus.rows_of(relation)) using bucket;
     end if;
 end $$;
 
 create function pgchorus.table_digests() returns table (label text, digest text) language plpgsql stable as $$
+declare
+    relation oid;
 begin
-    for label in select name from pgchorus.relation join pg_class on oid = relid where relispopulated loop
+    foreach relation in array array(select relid from pgchorus.relation join pg_class on oid = relid where relispopulated) loop
+        label := (select name from pgchorus.relation r where relid = relation);
         execute format($query$
             select concat(count(*), ' ', sum(hashtextextended(format('%%s', source.*) collate "C", 0)::numeric))
-            from only %s source$query$, label) into digest;
+            from %s source$query$, pgchorus.rows_of(relation)) into digest;
         return next;
     end loop;
 end $$;

@@ -11,7 +11,8 @@ begin
         pgchorus.first_missing, pgchorus.set_missing_value, pgchorus.set_aside, pgchorus.follow_owners, pgchorus.adopt}'::regproc[]
     loop
         execute format('alter function %s set search_path = pg_catalog, pg_temp set jit = off set array_nulls = on
-            set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_mergejoin = off %s', routine, pins);
+            set plan_cache_mode = force_generic_plan set enable_seqscan = off set enable_mergejoin = off
+            set gin_fuzzy_search_limit = 0 set debug_print_plan = off %s', routine, pins);
     end loop;
     -- A client may have plans sent to it, and one made for a particular call would show the secret.
     for routine in select oid from pg_proc where pronamespace = 'pgchorus'::regnamespace and proargnames[1] = 'secret' loop
@@ -39,14 +40,16 @@ alter table pgchorus.version enable row level security;
 alter table pgchorus.capture enable row level security;
 alter table pgchorus.armed enable row level security;
 alter table pgchorus.relation enable row level security;
+alter table pgchorus.sequence enable row level security;
+alter table pgchorus.tick enable row level security;
 alter table pgchorus.mention enable row level security;
 grant usage on schema pgchorus to public;
 grant execute on function
     pgchorus.take, pgchorus.routines_draw, pgchorus.has_timeouts, pgchorus.glance, pgchorus.glance_suffices, pgchorus.is_taken,
-    pgchorus.receipt, pgchorus.has_untriggered, pgchorus.changes, pgchorus.shared_changes,
+    pgchorus.receipt, pgchorus.has_untriggered, pgchorus.changes, pgchorus.shared_changes, pgchorus.large_object_changes,
     pgchorus.collect, pgchorus.page, pgchorus.mark, pgchorus.realign,
-    pgchorus.announce, pgchorus.record_command, pgchorus.caller, pgchorus.mode, pgchorus.introduce, pgchorus.tables_named,
-    pgchorus.table_families, pgchorus.fail, pgchorus.greet, pgchorus.fate
+    pgchorus.announce, pgchorus.record_command, pgchorus.caller, pgchorus.mode, pgchorus.is_repairing, pgchorus.introduce,
+    pgchorus.tables_named, pgchorus.table_families, pgchorus.fail, pgchorus.greet, pgchorus.fate
 to public;
 grant execute on function pgchorus.report to pg_monitor;
 grant select on pgchorus.status, pgchorus.conflicts to pg_monitor;

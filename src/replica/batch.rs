@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use futures_util::SinkExt;
 use tokio_postgres::error::SqlState;
-use tokio_postgres::types::ToSql;
+use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Statement};
 
 use super::server::Connection;
@@ -34,7 +34,6 @@ pub enum Manner {
 /// The applier's connection to one database.
 pub struct Writer {
     pub connection: Connection,
-    apply: Statement,
     /// By the names of their tables. See `pgchorus.shortcut`.
     shortcuts: Mutex<HashMap<String, Option<Statement>>>,
     runs_applied: Arc<AtomicU64>,
@@ -141,8 +140,7 @@ impl<'a> Call<'a> {
 
 impl Writer {
     pub async fn new(connection: Connection, runs_applied: Arc<AtomicU64>) -> Result<Self, Error> {
-        let apply = connection.client.prepare("select pgchorus.apply($1, $2, $3, $4, $5, $6)").await?;
-        Ok(Self { connection, apply, shortcuts: Mutex::default(), runs_applied })
+        Ok(Self { connection, shortcuts: Mutex::default(), runs_applied })
     }
 
     fn client(&self) -> &Client {
@@ -151,7 +149,16 @@ impl Writer {
 
     async fn call(&self, call: &Call<'_>) -> Result<(), Error> {
         let Call { versions, tables, counts, images, sequences, frontiers } = call;
-        self.client().execute(&self.apply, &[versions, tables, counts, images, sequences, frontiers]).await?;
+        let arguments: [(&(dyn ToSql + Sync), _); 6] = [
+            (versions, Type::INT8_ARRAY),
+            (tables, Type::TEXT_ARRAY),
+            (counts, Type::INT4_ARRAY),
+            (images, Type::TEXT_ARRAY),
+            (sequences, Type::TEXT_ARRAY),
+            (frontiers, Type::TEXT_ARRAY),
+        ];
+        // Not prepared, since users' code may deallocate that in the middle of a transaction.
+        self.client().query_typed("select pgchorus.apply($1, $2, $3, $4, $5, $6)", &arguments).await?;
         Ok(())
     }
 
@@ -184,8 +191,14 @@ impl Writer {
         let lists: Vec<_> = sizes.filter_map(|size| images.split_off(..size as usize)).collect();
         let mut arguments: Vec<&(dyn ToSql + Sync)> = vec![&call.versions, &call.sequences, &call.frontiers];
         arguments.extend(lists.iter().map(|list| list as &(dyn ToSql + Sync)));
-        self.client().execute(&statement, &arguments).await?;
-        Ok(())
+        match self.client().execute(&statement, &arguments).await {
+            // Users' code has deallocated it.
+            Err(error) if error.code() == Some(&SqlState::INVALID_SQL_STATEMENT_NAME) => {
+                self.forget_shortcuts();
+                self.call(call).await
+            }
+            outcome => Ok(outcome.map(drop)?),
+        }
     }
 
     /// Commits a version that changes nothing here.
@@ -248,6 +261,9 @@ impl Writer {
                 Step::Rows(tables) => self.apply_rows(tables, manner).await?,
                 Step::Bulk(bulk) => self.apply_bulk(bulk, spool, manner).await?,
                 Step::Clear(table) => drop(self.client().execute("select pgchorus.clear($1)", &[table]).await?),
+                Step::Generated(statement) if statement.starts_with("truncate ") => {
+                    self.client().execute("select pgchorus.replay_truncate($1)", &[statement]).await?;
+                }
                 Step::Generated(statements) => self.client().batch_execute(statements).await?,
                 Step::Ddl(ddl) => self.replay(ddl, manner).await?,
                 Step::Database(_) => unreachable!("a database command is applied by itself"),
@@ -259,10 +275,14 @@ impl Writer {
     async fn replay(&self, ddl: &Ddl, manner: Manner) -> Result<(), Error> {
         let Ddl { role, settings, statement, kept, replaced } = ddl;
         let (names, values): (Vec<_>, Vec<_>) = settings.iter().unzip();
-        let arguments: [&(dyn ToSql + Sync); 6] = [role, &names, &values, statement, kept, replaced];
-        let (call, arguments) = match manner {
-            Manner::Plain => ("select pgchorus.replay($1, $2, $3, $4)", &arguments[..4]),
-            Manner::Forced => ("select pgchorus.force_replay($1, $2, $3, $4, $5, $6)", &arguments[..]),
+        let (call, arguments): (_, &[&(dyn ToSql + Sync)]) = match manner {
+            Manner::Plain => {
+                ("select pgchorus.replay($1, $2, $3, $4, $5)", &[role, &names, &values, statement, replaced])
+            }
+            Manner::Forced => (
+                "select pgchorus.force_replay($1, $2, $3, $4, $5, $6)",
+                &[role, &names, &values, statement, kept, replaced],
+            ),
         };
         self.client().execute(call, arguments).await?;
         Ok(())

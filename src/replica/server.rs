@@ -19,7 +19,8 @@ use crate::wire::{Stream, frontend};
 /// Given at login, where they outrank whatever the owner of a database has set for it.
 const SETTINGS: &[(&str, &str)] = &[
     ("session_replication_role", "replica"),
-    ("pgchorus.mode", "apply"),
+    // See `pgchorus.mode`.
+    ("backtrace_functions", "pgchorus_node"),
     ("role", "none"),
     ("search_path", "pg_catalog,pg_temp"),
     ("synchronous_commit", "off"),
@@ -47,7 +48,7 @@ pub struct Server {
     connector: Connector,
 }
 
-/// A superuser's connection, whose writes are neither captured nor guarded.
+/// A superuser's connection, whose writes are not replicated.
 pub struct Connection {
     pub client: Client,
     pub pid: i32,

@@ -61,11 +61,11 @@ impl Replica {
         for ((name, exported), schema) in snapshot.databases.iter().zip(schemas) {
             let client = &exported.connection.client;
             joiner.say(&Piece::Database { name: name.clone(), schema }).await?;
-            let tables =
-                "select name from pgchorus.relation join pg_class on oid = relid where relispopulated order by 1";
+            let tables = "select name, pgchorus.rows_of(relid) from pgchorus.relation join pg_class on oid = relid
+                          where relispopulated order by 1";
             for row in client.query(tables, &[]).await? {
-                let table: String = row.get(0);
-                let images = format!("select format('%s', source.*) from only {table} source");
+                let (table, rows): (String, &str) = (row.get(0), row.get(1));
+                let images = format!("select format('%s', source.*) from {rows} source");
                 joiner.say(&Piece::Table(table)).await?;
                 stream(client, &images, Piece::Rows, joiner).await?;
                 failpoint::reach("donating");
@@ -123,7 +123,9 @@ impl Replica {
 /// Recent versions of pg_dump put the script between `\restrict KEY` and `\unrestrict KEY`.
 fn without_psql_commands(dump: &str) -> &str {
     let inside = || {
-        let (key, script) = dump.split_once("\n\\restrict ")?.1.split_once('\n')?;
+        // Any later than the opening comment, and it is text from some function's body.
+        let rest = dump.split_once("\n\n")?.1.strip_prefix("\\restrict ")?;
+        let (key, script) = rest.split_once('\n')?;
         Some(script.rsplit_once(&format!("\\unrestrict {key}"))?.0)
     };
     inside().unwrap_or(dump)
@@ -155,5 +157,19 @@ async fn stream(
         if is_last {
             return Ok(());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::without_psql_commands;
+
+    #[test]
+    fn only_the_opening_restrict_counts() {
+        let (comment, script) =
+            ("--\n-- PostgreSQL database dump\n--\n\n", "\\restrict k\nselect 1;\n\\unrestrict k\n");
+        assert_eq!(without_psql_commands(&format!("{comment}{script}")), "select 1;\n");
+        let older = format!("{comment}-- Dumped by 15.1\n\nCOMMENT ON TABLE t IS '\n\n{script}';");
+        assert_eq!(without_psql_commands(&older), older);
     }
 }

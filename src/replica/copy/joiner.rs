@@ -93,15 +93,25 @@ impl Replica {
         // The script changes its session's settings.
         let restorer = self.server.connect(database).await?;
         install::enrol(&restorer.client, &self.enrolment).await?;
-        let prepare = "set pgchorus.mode = housekeeping; select set_config(setting, value, false) from pgchorus.pin";
+        let prepare = "set backtrace_functions = pgchorus_housekeeping;
+                       select set_config(setting, value, false) from pgchorus.pin";
         restorer.client.batch_execute(prepare).await?;
         for group in sql::split(script.as_bytes(), Dialect::default()).chunks(STATEMENTS_PER_GROUP) {
-            restorer.client.batch_execute(&script[group[0].range.start..group[group.len() - 1].range.end]).await?;
+            let statements: Vec<_> = group.iter().map(|statement| muzzled(&script[statement.range.clone()])).collect();
+            restorer.client.batch_execute(&statements.join(";\n")).await?;
         }
+        restorer.client.batch_execute("select pgchorus.unmuzzle()").await?;
         let loader = self.server.connect(database).await?;
         install::adopt(&loader.client).await?;
         Ok(loader)
     }
+}
+
+/// Keeps the rest of the script from running any code that this statement of it defines.
+fn muzzled(statement: &str) -> String {
+    let defines_code =
+        ["CREATE FUNCTION ", "CREATE DOMAIN ", "ALTER DOMAIN "].iter().any(|start| statement.starts_with(start));
+    format!("{statement}{}", if defines_code { ";\nselect pgchorus.muzzle()" } else { "" })
 }
 
 async fn hear(donor: &mut Conversation) -> Result<Piece, CopyError> {

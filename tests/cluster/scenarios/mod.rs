@@ -11,7 +11,9 @@
 //! | `  ! 0A000` | The step above fails with this SQLSTATE |
 //!
 //! Any other indented line continues the step. A race is run under READ COMMITTED unless a level follows `race`.
+//! Steps before a file's first title open each of its scenarios.
 
+mod copies;
 mod load;
 mod secrets;
 
@@ -102,12 +104,14 @@ fn play_file(name: &str) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cluster/scenarios");
     let file = fs::read_to_string(folder.join(name).with_extension("scenarios")).unwrap();
     let wanted = env::var("SCENARIO").unwrap_or_default();
-    let scenarios = file.split("## ").skip(1).map(|scenario| scenario.split_once('\n').unwrap());
+    let mut parts = file.split("## ");
+    let opening = parts.next().unwrap();
+    let scenarios = parts.map(|scenario| scenario.split_once('\n').unwrap());
     let failed: Vec<_> = scenarios
         .filter(|(title, _)| {
             title.split_once("(needs ").is_none_or(|(_, need)| postgres_has(need.trim_end_matches(')')))
         })
-        .filter(|(title, text)| title.contains(&wanted) && catch_unwind(|| play(text)).is_err())
+        .filter(|(title, text)| title.contains(&wanted) && catch_unwind(|| play(&[opening, text].concat())).is_err())
         .map(|(title, _)| title)
         .collect();
     assert!(failed.is_empty(), "these scenarios failed: {failed:#?}");
@@ -141,6 +145,11 @@ fn temporary_objects() {
 #[test]
 fn roles() {
     play_file("roles");
+}
+
+#[test]
+fn containment() {
+    play_file("containment");
 }
 
 #[test]

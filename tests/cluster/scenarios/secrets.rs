@@ -6,7 +6,7 @@ use std::path::Path;
 use memchr::memmem;
 
 use crate::support::message::query;
-use crate::support::shared;
+use crate::support::{Client, shared};
 
 fn holds(path: &Path, text: &str) -> bool {
     match fs::read_dir(path) {
@@ -39,13 +39,25 @@ fn a_client_that_has_plans_printed_is_not_shown_the_secret() {
         "select string_agg(((get_byte(secret, place) + shift) % 256 - shift)::text, ' ' order by place)
          from pgchorus.node, generate_series(0, 7) place, unnest('{0, 128}'::int[]) shift group by shift",
     );
-    let (mut client, mut replies) = (cluster.client(1), Vec::new());
+    let plans = plans_of(&mut cluster.client(1), "select setval('t_id_seq', 5); insert into t default values");
+    assert!(!spellings.split(';').any(|secret| plans.contains(secret)));
+}
+
+#[test]
+fn nor_is_it_shown_the_rows_that_it_has_had_captured() {
+    let cluster = shared("create table t (id int, hidden text); insert into t values (1, 'abc')");
+    let plans = plans_of(&mut cluster.client(1), "update t set id = 2");
+    assert!(!plans.contains("97 98 99"));
+}
+
+fn plans_of(client: &mut Client, sql: &str) -> String {
+    let mut replies = Vec::new();
     client.run("set client_min_messages = log; set debug_print_plan = on");
-    client.send(&query("select setval('t_id_seq', 5); insert into t default values")).unwrap();
+    client.send(&query(sql)).unwrap();
     client.receive_until(Some(b'Z'), &mut replies).unwrap();
 
     let plans: Vec<_> = replies.iter().filter(|reply| reply.tag == b'N').map(|notice| notice.field(b'D')).collect();
     let plans = plans.join(" ").split_whitespace().collect::<Vec<_>>().join(" ");
     assert!(plans.contains("PLANNEDSTMT"));
-    assert!(!spellings.split(';').any(|secret| plans.contains(secret)));
+    plans
 }
