@@ -69,6 +69,8 @@ create table pgchorus.relation (
     materialized bool not null,
     -- Storing a row, or planning a query, runs code of users, so its functions run as its owner.
     untrusted bool not null,
+    -- Its claims are computed as its owner, which may be so even if it has no such code.
+    delegated bool not null,
     columns int not null,
     -- Changes when the images of its rows change their form.
     shape text not null,

@@ -195,8 +195,8 @@ begin
            string_agg(value, ', ' order by p.attname),
            string_agg(pgchorus.hash_term(
                case when own_type = parent_type or array[own_type, parent_type]::regtype[] <@ integers then value
-                    when greatest(own_type, parent_type) < 16384 then format('%s::%s', value, format_type(parent_type, -1))
-                    -- A cast from or to a user's type is that user's code.
+                    when own_type < 16384 then format('%s::%s', value, format_type(parent_type, -1))
+                    -- A cast from a user's type is that user's code.
                     else format('pg_catalog.format(''%%s'', %s)::%s', value, format_type(parent_type, -1)) end,
                parent_type, p.attcollation), ', ' order by p.attname)
     into columns, parent_columns, key_values, terms

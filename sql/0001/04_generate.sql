@@ -59,10 +59,23 @@ create function pgchorus.naming_statement(relation oid) returns text language pl
 declare
     key constant int2vector := (select indkey from pg_index where indrelid = relation and indisprimary);
 begin
-    return (select format(E'    perform pgchorus.check_object_names(%s, nullif(format(''%%s'', new), ''''), concat_ws('','', %s), concat_ws('','', %s));\n',
-            relation, string_agg(pgchorus.field('new', attname), ', '),
+    return (select format(E'    perform pgchorus.check_object_names(concat_ws('','', %s), concat_ws('','', %s));\n',
+            string_agg(pgchorus.field('new', attname), ', '),
             coalesce(string_agg(pgchorus.field('old', attname), ', ') filter (where key is null or attnum = any (key)), 'null'))
         from pgchorus.naming_columns(relation) having count(*) > 0);
+end $$;
+
+-- Statements that read back the values which may fail to: an overloaded name, or the privileges of a dropped role.
+create function pgchorus.reading_statements(relation oid) returns text language plpgsql stable as $$
+begin
+    return (
+        select string_agg(format($body$
+    if pg_catalog.num_nulls(%1$s) = 0 then
+        perform pg_catalog.format('%%s', %1$s)::%2$s;
+    end if;
+$body$, pgchorus.field('new', attname), format_type(pgchorus.base_type(atttypid), -1)), '' order by attnum)
+        from pgchorus.naming_columns(relation) where exists (
+            select from pgchorus.types_within(array[atttypid]) where oid = any ('{regproc, regoper, aclitem}'::regtype[])));
 end $$;
 
 -- Users' code can write to a table in the middle of ALTER COLUMN TYPE, before its capture has been generated anew.
@@ -124,18 +137,18 @@ end $$;
 -- Whether a statement trigger may capture a table's inserts. It would miss rows that are routed to a partition, and it
 -- fires after users' row triggers, whose own doings must come later among the records. Older minor releases leave rows
 -- out of the transition table when a MERGE and a CTE both insert.
-create function pgchorus.inserts_by_statement(relation pg_class, untrusted bool) returns bool language plpgsql stable as $$
+create function pgchorus.inserts_by_statement(relation pg_class, delegated bool) returns bool language plpgsql stable as $$
 declare
     old_releases constant int4multirange := '{[150000,150018), [160000,160014), [170000,170010), [180000,180004)}';
 begin
-    return not (relation.relispartition or untrusted or current_setting('server_version_num')::int <@ old_releases
+    return not (relation.relispartition or delegated or current_setting('server_version_num')::int <@ old_releases
         or exists (select from pg_trigger where tgrelid = relation.oid and not tgisinternal)
         or exists (select from pgchorus.naming_columns(relation.oid)));
 end $$;
 
 -- Images are made by format(), because a table's owner can redefine the cast to text. The triggers that fire under
 -- session_replication_role = replica, and so perhaps for the applier, are those with an argument.
-create function pgchorus.capture_source(relation pg_class, untrusted bool, claims pgchorus.claim[], claim_statements text)
+create function pgchorus.capture_source(relation pg_class, delegated bool, claims pgchorus.claim[], claim_statements text)
 returns text language plpgsql stable as $$
 declare
     name constant text := pgchorus.qualified(relation.oid);
@@ -168,14 +181,13 @@ end
 $body$,
         name, coalesce(pgchorus.row_key(relation.oid, 'old'), 'null'), coalesce(new_key, 'null'),
         pgchorus.naming_statement(relation.oid), claim_statements, sequences,
-        case when not untrusted then pgchorus.type_statement(relation.oid, claims) end,
+        case when not delegated then pgchorus.type_statement(relation.oid, claims) end,
         -- Whether or not the trigger is there, so that adding one of the user's own regenerates nothing.
-        case when not untrusted then pgchorus.insertion_source(name, new_key, claims, sequences) end);
+        case when not delegated then pgchorus.insertion_source(name, new_key, claims, sequences) end);
 end $$;
 
 -- Such a value travels as a name, which must lead every node to the same object.
-create function pgchorus.check_object_names(relation oid, image text, new_names text, identifying_names text)
-returns void language plpgsql as $$
+create function pgchorus.check_object_names(new_names text, identifying_names text) returns void language plpgsql as $$
 begin
     if pg_my_temp_schema() <> 0 and exists (
         select from pgchorus.temporary_object
@@ -188,10 +200,6 @@ begin
     end if;
     perform pgchorus.note_shared_state();
     perform pgchorus.note('o', null);
-    -- Fails for a name that is overloaded. In the middle of DDL, the table may just have gained users' code.
-    if not (select untrusted from pgchorus.relation r where relid = relation) and not pgchorus.is_enclosed() then
-        execute format('select $1::%s', pgchorus.qualified(relation)) using image;
-    end if;
 end $$;
 
 -- A query for the rows of a table that equal the old images in `source`, as `target`; and the condition to join it on.
@@ -289,12 +297,12 @@ $body$,
 end $$;
 
 -- The DDL that creates or replaces a relation's functions. `trees` are its expression trees.
-create function pgchorus.function_definitions(relation pg_class, trees text) returns text language plpgsql stable as $$
+create function pgchorus.function_definitions(relation pg_class, trees text, untrusted bool, delegated bool) returns text
+language plpgsql stable as $$
 declare
     define constant text := 'create or replace function pgchorus.%s returns %s language plpgsql security definer '
         'set search_path = %s %s as %L;';
     pins constant text := pgchorus.pin_clauses(relation.oid, trees is not null);
-    untrusted constant bool := pgchorus.runs_user_code(trees);
     own_path constant text := 'pg_catalog, pg_temp';
     -- Another path would change how the names of objects are printed.
     path constant text := case when untrusted and not exists (select from pgchorus.naming_columns(relation.oid))
@@ -319,11 +327,11 @@ begin
 
     claims := pgchorus.claims_of(relation.oid);
     statements := (select string_agg(pgchorus.claim_statement(claim), '') from unnest(claims) claim);
-    if untrusted then
+    if delegated then
         definitions := definitions || format(define,
             format('claims_%s(operation text, old record, new record)', relation.oid), 'bytea', path, discreet,
-            format(E'#variable_conflict use_column\ndeclare\n    claims bytea := '''';\nbegin\n%s%s    return claims;\nend',
-                pgchorus.rehearsal(relation.oid), statements));
+            format(E'#variable_conflict use_column\ndeclare\n    claims bytea := '''';\nbegin\n%s%s%s    return claims;\nend',
+                pgchorus.rehearsal(relation.oid), pgchorus.reading_statements(relation.oid), statements));
         -- Only a rollback undoes a plain SET, by which the owner's code could choose what the rest of the trigger calls.
         statements := format($body$
     begin
@@ -338,5 +346,5 @@ begin
 $body$, relation.oid);
     end if;
     return definitions || format(define, format('capture_%s()', relation.oid), 'trigger', own_path, discreet,
-        pgchorus.capture_source(relation, untrusted, claims, statements));
+        pgchorus.capture_source(relation, delegated, claims, statements));
 end $$;

@@ -30,12 +30,29 @@ begin
     end if;
     return trees ~ '[{](COERCETODOMAIN|COERCEVIAIO|JSON[A-Z]*) ' or exists (
         -- The planner may swap an operator for its negator or commutator.
-        select from regexp_matches(trees, E':opno (\\d+)', 'g') m where m[1]::oid >= 16384 and not exists (
-            select from pg_depend where classid = 'pg_operator'::regclass and objid = m[1]::oid and deptype = 'e')
+        select from regexp_matches(trees, E':opno (\\d+)', 'g') m join pg_operator o on o.oid = m[1]::oid
+        where pgchorus.is_ordinary(pg_get_userbyid(oprowner))
     ) or exists (
         select from pg_proc p join pg_language l on l.oid = p.prolang
         where p.oid = any (pgchorus.functions_in(trees))
             and not (p.provolatile = 'i' and (p.oid < 16384 or l.lanname in ('c', 'internal'))));
+end $$;
+
+-- Whether a table's claims would have to name a type, function or field of a user's. A transaction that cannot see the
+-- table yet can make such a name mean something else, so a superuser must never look it up.
+create function pgchorus.claims_name_objects(relation oid) returns bool language plpgsql stable as $$
+begin
+    return exists (
+        select from pg_index, concat(indexprs, indpred) trees
+        where indrelid = relation and (indisunique or indisexclusion) and (trees ~ '[{]FIELDSELECT ' or exists (
+            select from regexp_matches(trees, E':(?!vartype)(?:\\w*type|\\w*typeid|funcid|opno) (\\d+)', 'g') m
+            where m[1]::oid >= 16384)))
+    or exists (
+        select from pg_constraint, unnest(conkey, confkey) k (child, parent), pg_attribute c, pg_attribute p
+        where conrelid = relation and contype = 'f' and (c.attrelid, c.attnum) = (conrelid, k.child)
+            and (p.attrelid, p.attnum) = (confrelid, k.parent) and p.atttypid <> c.atttypid
+            and pgchorus.base_type(p.atttypid) >= 16384)
+    or pgchorus.reading_statements(relation) is not null;
 end $$;
 
 -- Functions often call each other by bare names, which the client's search_path would have resolved.
@@ -162,10 +179,12 @@ declare
 begin
     perform pgchorus.quietly(format($ddl$
         create view %1$s as table only %2$s;
-        update pg_class set relacl = array[makeaclitem(%3$s, relowner, 'SELECT', false), makeaclitem(%3$s, relowner, 'DELETE', false)]
+        update pg_class
+        set relacl = array[makeaclitem(%3$s, relowner, 'SELECT', false), makeaclitem(%3$s, relowner, 'DELETE', false)]
         where oid = %1$L::regclass$ddl$, view_name, pgchorus.qualified(relation_oid), relation.relowner));
     perform pgchorus.run_as(pg_get_userbyid(relation.relowner), '{search_path}',
-        array[pgchorus.user_code_path(relation, pgchorus.expression_trees(relation_oid))], format(statement, view_name), commands);
+        array[pgchorus.user_code_path(relation, pgchorus.expression_trees(relation_oid))],
+        format(statement, view_name), commands);
     return view_name;
 end $$;
 

@@ -49,7 +49,7 @@ create function pgchorus.ensure_triggers(relation pg_class) returns void languag
 declare
     holds_rows constant bool := relation.relkind = 'r';
     by_statement constant bool := holds_rows and pgchorus.inserts_by_statement(relation,
-        (select untrusted from pgchorus.relation r where relid = relation.oid));
+        (select delegated from pgchorus.relation r where relid = relation.oid));
     row_events constant text := case when by_statement then 'after update or delete' else 'after insert or update or delete' end;
     capture constant text := 'capture_' || relation.oid;
     on_insert constant int := 4;
@@ -136,13 +136,15 @@ end $$;
 
 -- Makes a relation's functions parts of it, so that they are dropped with it and pg_dump leaves them out. No role
 -- may call them, whatever the default privileges, and commands on what a role owns pass them by.
-create function pgchorus.attach_functions(relation pg_class, untrusted bool) returns void language plpgsql as $$
+create function pgchorus.attach_functions(relation pg_class, untrusted bool, delegated bool) returns void
+language plpgsql as $$
 declare
     routines constant oid[] := array(select oid from pg_proc where pronamespace = 'pgchorus'::regnamespace
         and proname = any (array['apply_' || relation.oid, 'capture_' || relation.oid, 'claims_' || relation.oid]::name[]));
 begin
     update pg_proc p set proacl = array[makeaclitem(nspowner, nspowner, 'EXECUTE', false)],
-        proowner = case when untrusted and prorettype <> 'trigger'::regtype then relation.relowner else nspowner end
+        proowner = case when untrusted and proname ~ '^apply' or delegated and proname ~ '^claims'
+            then relation.relowner else nspowner end
     from pg_namespace where nspname = 'pgchorus' and p.oid = any (routines);
     delete from pg_shdepend where classid = 'pg_proc'::regclass and objid = any (routines)
         and dbid = (select oid from pg_database where datname = current_database());
@@ -156,16 +158,19 @@ create function pgchorus.regenerate(relation pg_class) returns void language plp
 declare
     known constant pgchorus.relation := (select r from pgchorus.relation r where relid = relation.oid);
     trees constant text := pgchorus.expression_trees(relation.oid);
-    definitions constant text := pgchorus.function_definitions(relation, trees);
+    definitions text;
     fresh pgchorus.relation;
 begin
     fresh.relid := relation.oid;
     fresh.name := pgchorus.qualified(relation.oid);
     fresh.materialized := relation.relkind = 'm';
     fresh.untrusted := pgchorus.runs_user_code(trees);
+    fresh.delegated := fresh.untrusted or pgchorus.claims_name_objects(relation.oid);
+    definitions := pgchorus.function_definitions(relation, trees, fresh.untrusted, fresh.delegated);
     fresh.columns := relation.relnatts;
     fresh.shape := pgchorus.shape(relation.oid);
-    fresh.fingerprint := sha256(convert_to(concat(definitions, fresh.shape, case when fresh.untrusted then relation.relowner end), 'UTF8'));
+    fresh.fingerprint := sha256(convert_to(
+        concat(definitions, fresh.shape, case when fresh.delegated then relation.relowner end), 'UTF8'));
     fresh.parts := array(
         select indexrelid from pg_index where indrelid = relation.oid
         union select oid from pg_constraint where conrelid = relation.oid
@@ -181,7 +186,7 @@ begin
         end if;
         perform pgchorus.note('x', known.name) where known.name is not null;
         perform pgchorus.quietly(definitions);
-        perform pgchorus.attach_functions(relation, fresh.untrusted);
+        perform pgchorus.attach_functions(relation, fresh.untrusted, fresh.delegated);
     end if;
     if fresh is distinct from known then
         delete from pgchorus.relation where relid = relation.oid;
@@ -217,8 +222,9 @@ end $$;
 create function pgchorus.follow_owners() returns void language plpgsql as $$
 begin
     perform pgchorus.refresh(relid) from (
-        select relid from pgchorus.relation join pg_class c on c.oid = relid join pg_proc on proname = ('apply_' || relid)::name
-        where untrusted and pronamespace = 'pgchorus'::regnamespace and proowner <> relowner order by relid) _;
+        select relid from pgchorus.relation join pg_class c on c.oid = relid
+        join pg_proc on proname = (case when materialized then 'apply_' else 'claims_' end || relid)::name
+        where delegated and pronamespace = 'pgchorus'::regnamespace and proowner <> relowner order by relid) _;
     if pgchorus.mode() = 'apply' then
         delete from pgchorus.capture where xid = pg_current_xact_id();
     end if;

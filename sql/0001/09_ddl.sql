@@ -199,8 +199,8 @@ begin
     loop
         perform pgchorus.note_object(command.classid, command.objid,
             pgchorus.schema_of(command.schema_name, command.object_type, command.object_names),
-            regexp_replace(command.object_names[least(2, cardinality(command.object_names))],
-                case when command.classid = 'pg_type'::regclass then '^.*[.]|"' else '^$' end, '', 'g'),
+            coalesce((select typname from pg_type where command.classid = 'pg_type'::regclass and oid = command.objid),
+                command.object_names[least(2, cardinality(command.object_names))]),
             false,
             case when command.command_tag not in ('COMMENT', 'SECURITY LABEL', 'CREATE SCHEMA', 'CREATE EXTENSION')
                 then array(select pgchorus.affected_by(command.classid, command.objid)) end);

@@ -254,11 +254,17 @@ begin
     end if;
 end $$;
 
+-- Beside its schemas, a command depends on every type within its tables' columns: one that gained a check meanwhile
+-- would leave a table with users' code that it does not know of.
 create function pgchorus.note_command(command pgchorus.command, reach pgchorus.reach, replay jsonb) returns void
 language plpgsql as $$
+declare
+    types constant text[] := array(
+        select distinct typname from unnest(reach.relations) relation, pgchorus.column_types(relation)
+        where oid >= 16384 and typtype in ('c', 'd'));
 begin
     perform pgchorus.note('d', command.tag,
-        (command.circumstances || jsonb_build_object('defines', reach.names, 'schemas', reach.schemas) || replay)::text,
+        (command.circumstances || jsonb_build_object('defines', reach.names, 'schemas', reach.schemas || types) || replay)::text,
         command.source);
 end $$;
 
@@ -288,7 +294,8 @@ begin
         'temporary', pgchorus.temporary_names(command),
         'temporary_relations', pgchorus.temporary_relations(command),
         'replaced', array(select name from unnest(reach.known) where relid = any (computed)
-                          union select name from pgchorus.relation where relid = any (computed) and relid <> all (reach.relations)),
+                          union select name from pgchorus.relation
+                          where relid = any (computed) and relid <> all (reach.relations)),
         'kept', array(select name from unnest(reach.known) k join pgchorus.relation r using (relid, name, shape)
                       where relid <> all (computed) and not r.materialized)));
     if command.tag in ('CREATE TABLE', 'ALTER TABLE', 'CREATE INDEX', 'CREATE SCHEMA') then

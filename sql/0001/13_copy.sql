@@ -69,8 +69,8 @@ begin
     with fresh as (
         insert into pg_temp.muzzled
         select p.oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc p join pg_language l on l.oid = prolang
-        where p.oid >= 16384 and provolatile = 'i' and lanname not in ('c', 'internal') and pronamespace <> 'pgchorus'::regnamespace
-            and p.oid not in (select oid from pg_temp.muzzled)
+        where p.oid >= 16384 and provolatile = 'i' and lanname not in ('c', 'internal')
+            and pronamespace <> 'pgchorus'::regnamespace and p.oid not in (select oid from pg_temp.muzzled)
             and not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e')
         returning oid)
     -- A partition key must not come out constant, as it would if the stand-in were inlined, or gave an operator a null.
@@ -84,7 +84,8 @@ end $$;
 create function pgchorus.unmuzzle() returns void language plpgsql as $$
 begin
     perform pgchorus.muzzle();
-    update pg_proc p set (prolang, prosecdef, proconfig, prosrc, prosqlbody) = (m.prolang, m.prosecdef, m.proconfig, m.prosrc, m.prosqlbody)
+    update pg_proc p set (prolang, prosecdef, proconfig, prosrc, prosqlbody)
+        = (m.prolang, m.prosecdef, m.proconfig, m.prosrc, m.prosqlbody)
     from pg_temp.muzzled m where p.oid = m.oid;
     update pg_constraint set contype = 'c' where conrelid = 0 and contype = 't';
     drop table pg_temp.muzzled;

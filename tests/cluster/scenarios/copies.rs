@@ -8,7 +8,7 @@ use crate::support::Cluster;
 const SCHEMA: &str = "
     create role clerk; grant all on schema public to clerk; set role clerk;
     create function humble(int) returns int language plpgsql immutable as $$ begin
-        assert current_user = 'clerk'; return $1; end $$;
+        assert current_user = 'clerk' or current_setting('application_name') !~ '^pgchorus'; return $1; end $$;
     create function bound(int) returns int language sql immutable return humble($1);
     create domain modest as int check (public.humble(value) > 0);
     create table t (id int primary key, list modest[] default '{1}', n int generated always as (id + bound(1)) stored);
