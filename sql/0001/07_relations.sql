@@ -13,7 +13,7 @@ declare
     tables text[];
     restarted oid;
 begin
-    if pgchorus.mode() <> '' then
+    if pgchorus.mode() = 'apply' or pgchorus.is_repairing() then
         return null;
     elsif tg_when = 'BEFORE' then
         perform pgchorus.note('p', pgchorus.qualified(tg_relid), pg_trigger_depth()::text);
@@ -49,7 +49,7 @@ create function pgchorus.ensure_triggers(relation pg_class) returns void languag
 declare
     holds_rows constant bool := relation.relkind = 'r';
     by_statement constant bool := holds_rows and pgchorus.inserts_by_statement(relation,
-        (select untrusted from pgchorus.relation r where relid = relation.oid));
+        (select delegated from pgchorus.relation r where relid = relation.oid));
     row_events constant text := case when by_statement then 'after update or delete' else 'after insert or update or delete' end;
     capture constant text := 'capture_' || relation.oid;
     on_insert constant int := 4;
@@ -70,8 +70,7 @@ begin
         ('!pgchorus rows'::name, holds_rows, 'O'::"char", row_events, 'for each row', capture),
         ('!pgchorus inserts', by_statement, 'A', 'after insert', 'referencing new table as inserted', capture),
         ('!pgchorus replica', holds_rows, 'R', row_events,
-            $when$for each row when (current_setting('pgchorus.mode', true) is distinct from 'apply'
-                or current_setting('pgchorus.applying', true) <> '')$when$, capture),
+            $when$for each row when (current_setting('backtrace_functions') <> 'pgchorus_apply')$when$, capture),
         ('!pgchorus before truncate', holds_rows, 'A', 'before truncate', '', 'capture_truncate'),
         ('!pgchorus after truncate', true, 'A', 'after truncate', '', 'capture_truncate')
     ) _ (name, is_wanted, firing, events, level, routine)
@@ -109,6 +108,10 @@ begin
                or typname = 'gtsvector')
     then
         perform pgchorus.refuse('a column of a type that has no input', 'Cast it to text.');
+    elsif exists (select from pg_cast join pg_class c on c.reltype = casttarget
+                  where castsource = 'text'::regtype and c.oid = relation)
+    then
+        perform pgchorus.refuse('a cast from text to a row type', 'Call the conversion function by name.');
     elsif exists (select from pg_attrdef where adrelid = relation and adbin::text like '%:varattno -%') then
         perform pgchorus.refuse('a column generated from tableoid', 'Select tableoid in the query instead.');
     elsif exists (
@@ -133,13 +136,15 @@ end $$;
 
 -- Makes a relation's functions parts of it, so that they are dropped with it and pg_dump leaves them out. No role
 -- may call them, whatever the default privileges, and commands on what a role owns pass them by.
-create function pgchorus.attach_functions(relation pg_class, untrusted bool) returns void language plpgsql as $$
+create function pgchorus.attach_functions(relation pg_class, untrusted bool, delegated bool) returns void
+language plpgsql as $$
 declare
     routines constant oid[] := array(select oid from pg_proc where pronamespace = 'pgchorus'::regnamespace
         and proname = any (array['apply_' || relation.oid, 'capture_' || relation.oid, 'claims_' || relation.oid]::name[]));
 begin
     update pg_proc p set proacl = array[makeaclitem(nspowner, nspowner, 'EXECUTE', false)],
-        proowner = case when untrusted and prorettype <> 'trigger'::regtype then relation.relowner else nspowner end
+        proowner = case when untrusted and proname ~ '^apply' or delegated and proname ~ '^claims'
+            then relation.relowner else nspowner end
     from pg_namespace where nspname = 'pgchorus' and p.oid = any (routines);
     delete from pg_shdepend where classid = 'pg_proc'::regclass and objid = any (routines)
         and dbid = (select oid from pg_database where datname = current_database());
@@ -153,19 +158,23 @@ create function pgchorus.regenerate(relation pg_class) returns void language plp
 declare
     known constant pgchorus.relation := (select r from pgchorus.relation r where relid = relation.oid);
     trees constant text := pgchorus.expression_trees(relation.oid);
-    definitions constant text := pgchorus.function_definitions(relation, trees);
+    definitions text;
     fresh pgchorus.relation;
 begin
     fresh.relid := relation.oid;
     fresh.name := pgchorus.qualified(relation.oid);
     fresh.materialized := relation.relkind = 'm';
     fresh.untrusted := pgchorus.runs_user_code(trees);
+    fresh.delegated := fresh.untrusted or pgchorus.claims_name_objects(relation.oid);
+    definitions := pgchorus.function_definitions(relation, trees, fresh.untrusted, fresh.delegated);
     fresh.columns := relation.relnatts;
     fresh.shape := pgchorus.shape(relation.oid);
-    fresh.fingerprint := sha256(convert_to(concat(definitions, fresh.shape, case when fresh.untrusted then relation.relowner end), 'UTF8'));
+    fresh.fingerprint := sha256(convert_to(
+        concat(definitions, fresh.shape, case when fresh.delegated then relation.relowner end), 'UTF8'));
     fresh.parts := array(
         select indexrelid from pg_index where indrelid = relation.oid
         union select oid from pg_constraint where conrelid = relation.oid
+        union select oid from pg_statistic_ext where stxrelid = relation.oid
         union select tgconstraint from pg_trigger where tgrelid = relation.oid and tgconstraint <> 0
         union select relid from pg_partition_ancestors(relation.oid) order by 1);
 
@@ -177,7 +186,7 @@ begin
         end if;
         perform pgchorus.note('x', known.name) where known.name is not null;
         perform pgchorus.quietly(definitions);
-        perform pgchorus.attach_functions(relation, fresh.untrusted);
+        perform pgchorus.attach_functions(relation, fresh.untrusted, fresh.delegated);
     end if;
     if fresh is distinct from known then
         delete from pgchorus.relation where relid = relation.oid;
@@ -195,8 +204,8 @@ begin
     end if;
     -- A crash would empty it on one node alone.
     if relation.relpersistence = 'u' and relation.relkind <> 'p' then
-        perform pgchorus.quietly(format('alter %s %s set logged',
-            case relation.relkind when 'S' then 'sequence' else 'table' end, relation_oid::regclass));
+        perform pgchorus.quietly(format('select pgchorus.rebuild(%L)', format('alter %s %s set logged',
+            case relation.relkind when 'S' then 'sequence' else 'table' end, relation_oid::regclass)));
     end if;
     case relation.relkind
         when 'S' then perform pgchorus.interleave(relation_oid);
@@ -213,8 +222,9 @@ end $$;
 create function pgchorus.follow_owners() returns void language plpgsql as $$
 begin
     perform pgchorus.refresh(relid) from (
-        select relid from pgchorus.relation join pg_class c on c.oid = relid join pg_proc on proname = ('apply_' || relid)::name
-        where untrusted and pronamespace = 'pgchorus'::regnamespace and proowner <> relowner order by relid) _;
+        select relid from pgchorus.relation join pg_class c on c.oid = relid
+        join pg_proc on proname = (case when materialized then 'apply_' else 'claims_' end || relid)::name
+        where delegated and pronamespace = 'pgchorus'::regnamespace and proowner <> relowner order by relid) _;
     if pgchorus.mode() = 'apply' then
         delete from pgchorus.capture where xid = pg_current_xact_id();
     end if;
@@ -251,6 +261,7 @@ begin
             where r.classid = 'pg_constraint'::regclass and oid = r.objid
         union all select adrelid from pg_attrdef where r.classid = 'pg_attrdef'::regclass and oid = r.objid
         union all select tgrelid from pg_trigger where r.classid = 'pg_trigger'::regclass and oid = r.objid
+        union all select stxrelid from pg_statistic_ext where r.classid = 'pg_statistic_ext'::regclass and oid = r.objid
         union all select ev_class from pg_rewrite where r.classid = 'pg_rewrite'::regclass and oid = r.objid
         union all select relid from pgchorus.relation where r.objid = object and parts @> array[object]
     ) _ (relation)
@@ -265,8 +276,8 @@ begin
     end if;
     perform pgchorus.note('c', pgchorus.qualified(relation));
     execute format($insert$
-        insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from only %s source
-    $insert$, relation::regclass) using pgchorus.qualified(relation);
+        insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from %s source
+    $insert$, pgchorus.rows_of(relation)) using pgchorus.qualified(relation);
     perform pgchorus.note('z', pgchorus.qualified(relation));
 end $$;
 
@@ -304,7 +315,8 @@ begin atomic
 end;
 
 -- Starts capture on a relation that the database already holds. Given none, it looks through the routines.
-create function pgchorus.adopt(relation oid) returns void language plpgsql set pgchorus.mode = housekeeping as $$
+create function pgchorus.adopt(relation oid) returns void language plpgsql
+set backtrace_functions = pgchorus_housekeeping as $$
 begin
     perform pgchorus.refresh(relation) where relation is not null;
     perform pgchorus.note_mentions(oid) from pg_proc
