@@ -11,8 +11,10 @@ use super::{Change, Claim, Extent, Row, Spool};
 /// How much is netted, or looked through for a repeated key, at a time.
 const SHARE_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 16 << 20 };
 /// What the buffers of all shares hold together.
-const BUFFERS_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 32 << 20 };
-const RUN_BYTES: usize = if cfg!(test) { 100 } else { 2 << 20 };
+const BUFFERS_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 16 << 20 };
+/// What netting a row takes beside its images, which is most of it if they are short.
+const ROW_OVERHEAD_BYTES: u64 = 192;
+const RUN_BYTES: usize = if cfg!(test) { 100 } else { 512 << 10 };
 
 /// The net changes of one table, as runs in the write set's spool: deletes, then updates, then inserts.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -92,7 +94,7 @@ impl Pile {
             return self.runs.iter().map(|&run| output.put(&scratch.spool.read(run)?)).collect();
         }
         let mut sorter = Sorter::default();
-        if self.repeats_a_row(&scratch.spool)? {
+        if self.may_repeat_a_row(&scratch.spool)? {
             for share in self.divide(scratch)? {
                 net_share(&share, &scratch.spool, &mut |change| sorter.push(change, output))?;
             }
@@ -108,24 +110,39 @@ impl Pile {
         sorter.finish(output)
     }
 
-    fn repeats_a_row(&self, scratch: &Spool) -> io::Result<bool> {
+    fn may_repeat_a_row(&self, scratch: &Spool) -> io::Result<bool> {
         let shares = size_bytes(&self.identities).div_ceil(SHARE_BYTES);
+        // Identities are hashes, so it takes repeats to fill a share far past the average.
+        let room = (self.rows() / shares * 5 / 4) as usize;
+        let mut seen = Vec::with_capacity(room);
         for share in 0..shares {
-            let mut seen = foldhash::HashSet::default();
+            seen.clear();
             for &extent in &self.identities {
                 let bytes = scratch.read(extent)?;
                 let identities = bytes.as_chunks().0.iter().map(|&bytes| u64::from_le_bytes(bytes));
-                if !identities.filter(|identity| identity % shares == share).all(|identity| seen.insert(identity)) {
-                    return Ok(true);
+                for identity in identities.filter(|identity| identity % shares == share) {
+                    if seen.len() == room {
+                        return Ok(true);
+                    }
+                    seen.push(identity);
                 }
+            }
+            seen.sort_unstable();
+            if !seen.is_sorted_by(|a, b| a < b) {
+                return Ok(true);
             }
         }
         Ok(false)
     }
 
+    /// Counts a row once for each change to it.
+    fn rows(&self) -> u64 {
+        size_bytes(&self.identities) / size_of::<u64>() as u64
+    }
+
     /// Deals old and new rows into shares by their identities, so that each share can be netted by itself.
     fn divide(&self, scratch: &mut Shelf) -> io::Result<Vec<Vec<Extent>>> {
-        let count = size_bytes(&self.runs).div_ceil(SHARE_BYTES);
+        let count = (size_bytes(&self.runs) + self.rows() * ROW_OVERHEAD_BYTES).div_ceil(SHARE_BYTES);
         let mut shares: Vec<Runs> = (0..count).map(|_| Runs::default()).collect();
         let buffer_bytes = RUN_BYTES.min((BUFFERS_BYTES / count) as usize);
         for &run in &self.runs {

@@ -20,7 +20,7 @@ const FORMAT: &str = "pgchorus log 1";
 const FORMAT_FILE: &str = "format";
 const MARK_FILE: &str = "flushed";
 const CHUNKS_FOLDER: &str = "chunks";
-pub const CHUNK_BYTES: usize = 16 << 20;
+pub const CHUNK_BYTES: usize = 8 << 20;
 /// raft-log cannot read its open chunk from disk, so the cache has to hold that with room to spare.
 const CACHE_BYTES: usize = 2 * CHUNK_BYTES;
 /// How long raft-log collects writes for one flush. Zero would flush even those already queued one by one.
