@@ -1,11 +1,15 @@
 //! Synchronous, write-anywhere replication for stock PostgreSQL. `docs/architecture.md` maps the source.
 
+#![cfg_attr(feature = "fuzz", no_main, allow(dead_code))]
+
 mod admin;
 mod cli;
 mod config;
 mod demo;
 mod failpoint;
 mod files;
+#[cfg(any(test, feature = "fuzz"))]
+mod fuzz;
 mod member;
 mod metrics;
 mod node;

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, watch};
-use tokio::time::{sleep, timeout};
+use tokio::sync::watch;
+use tokio::time::timeout;
 
 use super::Node;
 use crate::metrics::Metrics;
+use crate::peer::Acceptor;
 use crate::proxy::Proxy;
 use crate::replica::Health;
 
@@ -25,13 +26,9 @@ const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset
 pub type Subject = Option<(Arc<Node>, Arc<Proxy>)>;
 
 pub async fn serve(listener: TcpListener, metrics: Arc<Metrics>, subject: watch::Receiver<Subject>) -> Infallible {
-    let connections = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    let acceptor = Acceptor::new(&listener, "an HTTP client", MOST_CONNECTIONS);
     loop {
-        let turn = Arc::clone(&connections).acquire_owned().await;
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(Duration::from_millis(100)).await;
-            continue;
-        };
+        let (stream, _, turn) = acceptor.next().await;
         let (metrics, subject) = (Arc::clone(&metrics), subject.borrow().clone());
         tokio::spawn(async move {
             let _ = timeout(TIMEOUT, answer(stream, &metrics, &subject)).await;

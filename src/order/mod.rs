@@ -318,3 +318,10 @@ impl Order {
         reason.ok().and_then(|reason| reason.clone()).unwrap_or_default()
     }
 }
+
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzed {
+    pub use super::format::Batch;
+    pub use super::membership::Petition;
+    pub use super::message::{Intent, Reply, Request};
+}

@@ -24,9 +24,18 @@ impl Connection {
         writer: impl AsyncWrite + Send + Sync + Unpin + 'static,
     ) -> Self {
         Self {
-            sender: Sender { stream: Box::new(writer), buffer: Vec::new(), written_bytes: 0 },
+            sender: Sender { stream: Box::new(writer), buffer: Vec::new(), written_bytes: 0, format: 0 },
             receiver: Receiver { stream: Box::new(reader), buffer: BytesMut::new() },
         }
+    }
+
+    /// The newest format that both ends speak, which is the one for every message after the handshake.
+    pub fn format(&self) -> u16 {
+        self.sender.format
+    }
+
+    pub(super) fn settle(&mut self, format: u16) {
+        self.sender.format = format;
     }
 
     /// Writes `message`, after any that are queued.
@@ -45,6 +54,7 @@ pub struct Sender {
     stream: Box<dyn AsyncWrite + Send + Sync + Unpin>,
     buffer: Vec<u8>,
     written_bytes: usize,
+    format: u16,
 }
 
 impl Sender {

@@ -1,7 +1,8 @@
 //! The first messages on a connection.
 //!
 //! Each end introduces itself before it judges the other, so both can say what is wrong. The caller adds the service
-//! that it wants, and is told whether that is offered. It all takes one round trip.
+//! that it wants, and is told whether that is offered. It all takes one round trip, so these messages are sent before a
+//! format is settled. A later one may only add fields at their ends, which an older reader passes over.
 
 use std::ops::RangeInclusive;
 
@@ -10,16 +11,17 @@ use serde::{Deserialize, Serialize};
 
 use super::{Connection, Error, Greeting, Service};
 
-pub(super) const MAGIC: [u8; 8] = *b"pgchorus";
-/// The versions that this build speaks. They cover the messages of every service.
-const VERSIONS: RangeInclusive<u16> = 1..=1;
-const MAX_HANDSHAKE_MESSAGE_BYTES: usize = 1024;
+const MAGIC: [u8; 8] = *b"pgchorus";
+/// The formats that this build speaks. They cover the messages of every service, and what those carry into a log.
+pub(super) const FORMATS: Formats = 1..=1;
+pub(super) const MAX_HANDSHAKE_MESSAGE_BYTES: usize = 1024;
 
-/// The one message whose shape no version may change.
+pub(super) type Formats = RangeInclusive<u16>;
+
 #[derive(Serialize, Deserialize)]
-pub(super) struct Opening {
-    pub magic: [u8; 8],
-    pub versions: RangeInclusive<u16>,
+struct Opening {
+    magic: [u8; 8],
+    formats: Formats,
 }
 
 /// The part of a [`Greeting`] that is sent.
@@ -36,8 +38,8 @@ pub enum Mismatch {
     Stranger,
     #[error("the two ends hold different secrets; give every node a copy of the same `secret_file`")]
     Secret,
-    #[error("the peer speaks format versions {theirs:?} and this node {VERSIONS:?}; upgrade the older of the two")]
-    Version { theirs: RangeInclusive<u16> },
+    #[error("the peer speaks the formats {theirs:?} and this node {ours:?}; upgrade the older of the two")]
+    Format { ours: Formats, theirs: Formats },
     #[error("the peer belongs to cluster {theirs:032x} and this node to {ours:032x}; check the peer addresses")]
     Cluster { ours: u128, theirs: u128 },
     /// To be expected for a moment whenever a node joins, and for longer when one has been wiped.
@@ -49,18 +51,27 @@ pub enum Mismatch {
     Service,
 }
 
-pub(super) async fn call(connection: &mut Connection, greeting: &Greeting, service: Service) -> Result<(), Error> {
-    introduce(connection, greeting)?;
+pub(super) async fn call(
+    connection: &mut Connection,
+    formats: Formats,
+    greeting: &Greeting,
+    service: Service,
+) -> Result<(), Error> {
+    introduce(connection, formats.clone(), greeting)?;
     connection.send(&service).await?;
-    judge(greeting, meet(connection).await?, Some(service))?;
+    judge(greeting, meet(connection, formats).await?, Some(service))?;
     let offered: bool = receive(connection).await?;
     if offered { Ok(()) } else { Err(Mismatch::Service.into()) }
 }
 
-pub(super) async fn answer(connection: &mut Connection, greeting: &Greeting) -> Result<Service, Error> {
-    introduce(connection, greeting)?;
+pub(super) async fn answer(
+    connection: &mut Connection,
+    formats: Formats,
+    greeting: &Greeting,
+) -> Result<Service, Error> {
+    introduce(connection, formats.clone(), greeting)?;
     connection.sender.flush().await?;
-    let theirs = meet(connection).await?;
+    let theirs = meet(connection, formats).await?;
     let service = match receive(connection).await {
         Err(Error::Malformed(_)) => None,
         other => Some(other?),
@@ -70,21 +81,24 @@ pub(super) async fn answer(connection: &mut Connection, greeting: &Greeting) -> 
     Ok(service.ok_or(Mismatch::Service)?)
 }
 
-pub(super) fn introduce(connection: &mut Connection, greeting: &Greeting) -> Result<(), Error> {
-    connection.sender.queue(&Opening { magic: MAGIC, versions: VERSIONS })?;
+pub(super) fn introduce(connection: &mut Connection, formats: Formats, greeting: &Greeting) -> Result<(), Error> {
+    connection.sender.queue(&Opening { magic: MAGIC, formats })?;
     connection.sender.queue(&Introduction { cluster: greeting.cluster, protocol: greeting.protocol.clone() })?;
     Ok(())
 }
 
-async fn meet(connection: &mut Connection) -> Result<Introduction, Error> {
-    let versions = match receive(connection).await {
-        Ok(Opening { magic: MAGIC, versions }) => versions,
+/// Settles on the newest format that both ends speak.
+async fn meet(connection: &mut Connection, ours: Formats) -> Result<Introduction, Error> {
+    let theirs = match receive(connection).await {
+        Ok(Opening { magic: MAGIC, formats }) => formats,
         Ok(_) | Err(Error::Oversized { .. } | Error::Malformed(_)) => return Err(Mismatch::Stranger.into()),
         Err(error) => return Err(error),
     };
-    if versions.start() > VERSIONS.end() || versions.end() < VERSIONS.start() {
-        return Err(Mismatch::Version { theirs: versions }.into());
+    let newest = *ours.end().min(theirs.end());
+    if !(ours.contains(&newest) && theirs.contains(&newest)) {
+        return Err(Mismatch::Format { ours, theirs }.into());
     }
+    connection.settle(newest);
     receive(connection).await
 }
 

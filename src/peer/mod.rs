@@ -2,8 +2,11 @@
 //!
 //! Sockets are made in [`connect`] and [`Listener`], and nowhere else.
 
+mod acceptor;
 mod connection;
 mod conversation;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod handshake;
 #[cfg(test)]
 mod tests;
@@ -19,11 +22,13 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tracing::{debug, warn};
 
+pub use self::acceptor::Acceptor;
 pub use self::connection::{Connection, Receiver, Sender};
 pub use self::conversation::Conversation;
+use self::handshake::FORMATS;
 pub use self::handshake::Mismatch;
 pub use self::throttle::Throttle;
 use crate::tls::PeerKey;
@@ -33,8 +38,6 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_HANDSHAKES: usize = 256;
 const BACKLOG: u32 = 1024;
-/// Accepting fails while the process is out of descriptors, and would otherwise spin.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// What two nodes must agree on before they talk.
 #[derive(Clone, Debug)]
@@ -85,7 +88,7 @@ pub async fn connect(address: &str, greeting: &Greeting, service: Service) -> Re
     let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::TimedOut)??;
     let handshake = async {
         let mut connection = secure_call(socket, &greeting.key).await?;
-        handshake::call(&mut connection, greeting, service).await.map(|()| connection)
+        handshake::call(&mut connection, FORMATS, greeting, service).await.map(|()| connection)
     };
     timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)?
 }
@@ -100,7 +103,7 @@ async fn admit(socket: TcpStream, greeting: &Greeting) -> Result<(Service, Conne
     socket.set_nodelay(true)?;
     let handshake = async {
         let mut connection = frame(greeting.key.acceptor.accept(socket).await)?;
-        Ok((handshake::answer(&mut connection, greeting).await?, connection))
+        Ok((handshake::answer(&mut connection, FORMATS, greeting).await?, connection))
     };
     timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)?
 }
@@ -146,30 +149,22 @@ impl Listener {
     pub async fn serve(self, handler: impl Fn(Service, Connection) + Send + Sync + 'static) {
         let shared = Arc::new((self.greeting, handler, Throttle::default()));
         let mut handshakes = JoinSet::new();
-        let accept_warnings = Throttle::default();
+        let acceptor = Acceptor::new(&self.socket, "a peer", MAX_HANDSHAKES);
         loop {
-            // Those that have ended count until they are joined, which then takes no time.
-            if handshakes.len() == MAX_HANDSHAKES {
-                handshakes.join_next().await;
-            }
-            let (socket, caller) = match self.socket.accept().await {
-                Ok(accepted) => accepted,
-                Err(error) => {
-                    if accept_warnings.allows() {
-                        warn!("cannot accept a connection from a peer: {error}");
-                    }
-                    sleep(ACCEPT_RETRY_DELAY).await;
-                    continue;
-                }
-            };
+            let (socket, caller, turn) = acceptor.next().await;
+            while handshakes.try_join_next().is_some() {}
             let shared = shared.clone();
             handshakes.spawn(async move {
                 let (greeting, handler, refusals) = &*shared;
                 match admit(socket, greeting).await {
-                    Ok((service, connection)) => handler(service, connection),
+                    Ok((service, connection)) => {
+                        debug!(?service, format = connection.format(), "admitted {caller}");
+                        handler(service, connection);
+                    }
                     Err(error) if error.is_mismatch() && refusals.allows() => warn!("refused {caller}: {error}"),
                     Err(error) => debug!("no handshake with {caller}: {error}"),
                 }
+                drop(turn);
             });
         }
     }

@@ -1,6 +1,6 @@
 use tokio::io::AsyncWriteExt;
 
-use super::handshake::{MAGIC, Opening};
+use super::handshake::Formats;
 use super::*;
 
 fn greeting(cluster: u128, protocol: &str) -> Greeting {
@@ -58,22 +58,53 @@ async fn a_caller_that_accepts_the_listener_must_still_prove_itself() {
     assert_eq!(called, Mismatch::Secret);
 }
 
+fn pipe() -> [Connection; 2] {
+    <[_; 2]>::from(tokio::io::duplex(1024))
+        .map(tokio::io::split)
+        .map(|(reader, writer)| Connection::new(reader, writer))
+}
+
+/// The format that the caller settles on, and the one that the called node does.
+async fn settled(calling: Formats, answering: Formats) -> [Result<u16, Error>; 2] {
+    let ([mut caller, mut called], greeting) = (pipe(), greeting(1, "certify"));
+    let (call, answer) = tokio::join!(
+        handshake::call(&mut caller, calling, &greeting, Service::Order),
+        handshake::answer(&mut called, answering, &greeting)
+    );
+    [call.map(|()| caller.format()), answer.map(|_| called.format())]
+}
+
 #[tokio::test]
-async fn a_future_version_is_refused() {
-    let (_, called) = refused(async |to| {
-        let mut connection = ungreeted(to).await;
-        connection.send(&Opening { magic: MAGIC, versions: 7..=9 }).await.unwrap();
-        connection
-    })
-    .await;
-    assert_eq!(called, Mismatch::Version { theirs: 7..=9 });
+async fn both_ends_settle_on_the_newest_format_that_they_share() {
+    for (one, other, newest) in [(1..=1, 1..=2, 1), (1..=3, 2..=5, 3), (2..=3, 1..=9, 3), (4..=6, 6..=7, 6)] {
+        assert_eq!(settled(one.clone(), other.clone()).await.map(Result::unwrap), [newest; 2]);
+        assert_eq!(settled(other, one).await.map(Result::unwrap), [newest; 2]);
+    }
+}
+
+#[tokio::test]
+async fn ends_that_share_no_format_both_say_so() {
+    for (one, other) in [(1..=1, 2..=3), (7..=9, 1..=6), (1..=3, Formats::new(3, 2))] {
+        let [caller, called] = settled(one.clone(), other.clone()).await.map(refusal);
+        assert_eq!(caller, Mismatch::Format { ours: one.clone(), theirs: other.clone() });
+        assert_eq!(called, Mismatch::Format { ours: other, theirs: one });
+    }
+}
+
+/// The bytes are spelled out, since every release to come has to be able to send them.
+#[tokio::test]
+async fn a_later_release_may_add_fields_to_its_handshake() {
+    let later = b"\0\0\0\x0dpgchorus\x01\x09new\0\0\0\x0c\x01\x07certifynew\0\0\0\x04\x01new";
+    let mut connection = Connection::new(&later[..], tokio::io::sink());
+    let service = handshake::answer(&mut connection, FORMATS, &greeting(1, "certify")).await.unwrap();
+    assert_eq!((service, connection.format()), (Service::Operator, *FORMATS.end()));
 }
 
 #[tokio::test]
 async fn an_unknown_service_is_refused() {
     let (_, called) = refused(async |to| {
         let mut connection = ungreeted(to).await;
-        handshake::introduce(&mut connection, &greeting(1, "certify")).unwrap();
+        handshake::introduce(&mut connection, FORMATS, &greeting(1, "certify")).unwrap();
         connection.send(&99_u32).await.unwrap();
         connection
     })

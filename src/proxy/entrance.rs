@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::problem::Ending;
 use super::socket::Socket;
+use crate::peer::Acceptor;
 use crate::tls::{Certificate, Identity};
 use crate::wire::backend::Report;
 use crate::wire::frame::startup_packet;
@@ -61,18 +62,9 @@ impl Entrance {
     where
         F: Future<Output = ()> + Send,
     {
-        let silent = Arc::new(Semaphore::new(MOST_SILENT));
+        let acceptor = Acceptor::new(&self.listener, "a client", MOST_SILENT);
         loop {
-            let turn = Arc::clone(&silent).acquire_owned().await;
-            let (stream, address) = match self.listener.accept().await {
-                Ok(accepted) => accepted,
-                Err(error) => {
-                    // Most likely out of file descriptors, which trying again at once would not mend.
-                    tracing::warn!(%error, "could not accept a client");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                    continue;
-                }
-            };
+            let (stream, address, turn) = acceptor.next().await;
             let (rules, serve) = (Arc::clone(&self.rules), serve.clone());
             tokio::spawn(async move {
                 let deadline = Instant::now() + rules.login_timeout;

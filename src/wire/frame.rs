@@ -145,18 +145,5 @@ mod tests {
             prop_assert_eq!(received, sent);
             prop_assert!(input.is_empty());
         }
-
-        #[test]
-        fn any_bytes_give_a_prefix_of_themselves_or_an_error(
-            bytes in prop::collection::vec(prop::sample::select(&b"\0\0\0\x04\x05\x09\xffQSp"[..]), 0..24),
-            logged_in in any::<bool>(),
-        ) {
-            let (mut input, mut seen) = (BytesMut::from(&bytes[..]), Vec::new());
-            while let Ok(Some(frame)) = Frame::from_client(&mut input, logged_in) {
-                seen.extend_from_slice(frame.bytes());
-            }
-            seen.extend_from_slice(&input);
-            prop_assert_eq!(seen, bytes);
-        }
     }
 }

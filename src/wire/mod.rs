@@ -3,6 +3,8 @@
 pub mod backend;
 pub mod frame;
 pub mod frontend;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 pub mod sql;
 
 use tokio::io::{AsyncRead, AsyncWrite};

@@ -337,3 +337,10 @@ impl Certify {
         Source { id, name: super::name_among(&self.inbox.view.borrow().members, id), is_this_node: id == self.node }
     }
 }
+
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzed {
+    pub use super::certifier::Outcome;
+    pub use super::checkpoint::Checkpoint;
+    pub use super::message::{Message, Proposal, Ticket};
+}

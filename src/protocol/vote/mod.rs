@@ -339,3 +339,9 @@ impl Vote {
         Ok(())
     }
 }
+
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzzed {
+    pub use super::links::Packet;
+    pub use super::rules::Ledger;
+}

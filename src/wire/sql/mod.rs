@@ -8,6 +8,8 @@ mod cursor;
 mod database;
 mod ddl;
 mod encoding;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod hints;
 mod lexer;
 mod query;

@@ -6,24 +6,8 @@ use proptest::{
 };
 
 use super::splitting::pieces;
-use crate::wire::sql::{
-    Dialect, Encoding, Kind, cursor::Cursor, event_statements, innermost_statement, names, split, unrepeatable,
-};
-
-/// Each with a character that ends, where the encoding has one, in a byte that looks like ASCII.
-const ENCODINGS: &[(&str, &[u8])] = &[
-    ("UTF8", "語".as_bytes()),
-    ("LATIN1", b"\xe9"),
-    ("EUC_JP", b"\x8f\xb0\xa1"),
-    ("SJIS", b"\x95\\"),
-    ("SJIS", b"\xb1"),
-    ("SHIFT_JIS_2004", b"\x95\\"),
-    ("BIG5", b"\xb3\\"),
-    ("GBK", b"\x81\\"),
-    ("UHC", b"\x81e"),
-    ("GB18030", b"\x81\x30\x81\x30"),
-    ("JOHAB", b"\x88;"),
-];
+use crate::wire::sql::fuzz::{ENCODINGS, check_in};
+use crate::wire::sql::{Dialect, Encoding, Kind, cursor::Cursor, names, split};
 
 /// `@` stands for the encoding's character.
 const HOSTILE: &[&str] = &["'", "\"", "\\", ";", "--", "/* ", " */", "$$", "$t ", "\n", "(", ")", "@", " END ", "E"];
@@ -103,28 +87,17 @@ proptest! {
     }
 
     #[test]
-    fn any_bytes_give_ordered_ranges_and_no_panic(
-        (dialect, _) in dialects(),
+    fn any_fragments_pass_the_checks_of_the_fuzzer(
+        (dialect, character) in dialects(),
+        head in select(&["", "SELECT ", "DO $z$", "ALTER TABLE ", "CREATE DATABASE ", "EXPLAIN ("][..]),
         parts in vec(prop_oneof![
             1 => vec(any::<u8>(), 1..3),
             4 => select(FRAGMENTS.split(' ').collect::<Vec<_>>()).prop_map(Vec::from),
             6 => select(FRAGMENTS.split(' ').collect::<Vec<_>>()).prop_map(|word| format!(" {word} ").into_bytes()),
         ], 0..24),
     ) {
-        for head in ["", "SELECT ", "DO $z$", "ALTER TABLE ", "CREATE DATABASE ", "EXPLAIN ("] {
-            let text = [head.as_bytes(), &parts.concat(), if head.contains('$') { b"$z$" } else { b"" }].concat();
-            let mut end = 0;
-            for statement in split(&text, dialect) {
-                prop_assert!(end <= statement.range.start && statement.range.start < statement.range.end);
-                end = statement.range.end;
-            }
-            prop_assert!(end <= text.len() && dialect.encoding.count_chars(&text) <= text.len());
-            let text = String::from_utf8_lossy(&text);
-            event_statements(&text, dialect);
-            names(&text, dialect, true);
-            unrepeatable(&text, dialect);
-            innermost_statement(&format!("SQL statement \"{text}\"\nPL/pgSQL function f() line 1 at EXECUTE"), dialect);
-        }
+        let text = [head.as_bytes(), &parts.concat(), if head.contains('$') { b"$z$" } else { b"" }].concat();
+        check_in(&text, dialect, character);
     }
 }
 
