@@ -34,7 +34,7 @@ impl Databases {
         Self { installation, account }
     }
 
-    pub fn major(&self) -> u32 {
+    pub fn major(&self) -> i32 {
         self.installation.major
     }
 

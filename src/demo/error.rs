@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::installation::OLDEST_MAJOR;
+use super::installation::supported_majors;
 use super::process::Exit;
 use crate::config::Protocol;
 
@@ -16,10 +16,10 @@ pub enum Error {
     NoPostgres { wanted: String },
     #[error("{} holds no working initdb, pg_ctl and postgres; correct --pg-bindir or PG_BINDIR", .0.display())]
     NotBindir(PathBuf),
-    #[error("{} holds PostgreSQL {found}; pgchorus needs {OLDEST_MAJOR} or later", bindir.display())]
-    OldPostgres { bindir: PathBuf, found: u32 },
+    #[error("{} holds PostgreSQL {found}; pgchorus supports {}", bindir.display(), supported_majors())]
+    UnsupportedPostgres { bindir: PathBuf, found: i32 },
     #[error("this demo's data needs PostgreSQL {wanted}, not {found}; change --pg-bindir, or choose a new --dir")]
-    OtherPostgres { wanted: u32, found: u32 },
+    OtherPostgres { wanted: i32, found: i32 },
     #[error("PostgreSQL does not run as root, and there is no user postgres or nobody; run the demo as another user")]
     NoAccount,
     #[error(
@@ -62,7 +62,7 @@ impl Error {
         matches!(
             self,
             Self::NotBindir(_)
-                | Self::OldPostgres { .. }
+                | Self::UnsupportedPostgres { .. }
                 | Self::OtherPostgres { .. }
                 | Self::Unreachable { .. }
                 | Self::OtherSize { .. }

@@ -1,7 +1,6 @@
 //! The demo's folder: its lock, what it remembers between runs, and what it tells scripts.
 
 use std::fs::{self, File, Permissions, TryLockError};
-use std::io::{self, ErrorKind};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{self, Path, PathBuf};
 
@@ -13,6 +12,7 @@ use super::error::{Error, cannot};
 use super::node::Node;
 use super::ports::InnerPorts;
 use crate::config::{Protocol, keys};
+use crate::files::if_found;
 
 const DEFAULT_PATH: &str = "pgchorus-demo";
 /// For root, where the default is out of PostgreSQL's reach, as it is anywhere under /root.
@@ -28,13 +28,13 @@ const MANIFEST_VERSION: u32 = 1;
 #[derive(Serialize, Deserialize)]
 pub struct Layout {
     version: u32,
-    pub postgres_major: u32,
+    pub postgres_major: i32,
     pub protocol: Protocol,
     pub nodes: Vec<InnerPorts>,
 }
 
 impl Layout {
-    pub fn new(postgres_major: u32, protocol: Protocol, nodes: Vec<InnerPorts>) -> Self {
+    pub fn new(postgres_major: i32, protocol: Protocol, nodes: Vec<InnerPorts>) -> Self {
         Self { version: LAYOUT_VERSION, postgres_major, protocol, nodes }
     }
 }
@@ -71,7 +71,7 @@ impl Folder {
     /// The layout that an earlier run saved, if there was one.
     pub fn layout(&self, wanted_nodes: Option<u8>, wanted_protocol: Option<Protocol>) -> Result<Option<Layout>, Error> {
         let file = self.path.join(LAYOUT_FILE);
-        let Some(bytes) = if_present(fs::read(&file)).map_err(cannot("read", &file))? else { return Ok(None) };
+        let Some(bytes) = if_found(fs::read(&file)).map_err(cannot("read", &file))? else { return Ok(None) };
         let layout = serde_json::from_slice::<Layout>(&bytes).ok();
         let layout = layout.filter(|layout| layout.version == LAYOUT_VERSION && !layout.nodes.is_empty());
         let layout = layout.ok_or(Error::UnknownLayout(file))?;
@@ -117,7 +117,7 @@ impl Folder {
 
     pub fn withdraw(&self) -> Result<(), Error> {
         let file = self.path.join(MANIFEST_FILE);
-        if_present(fs::remove_file(&file)).map(drop).map_err(cannot("remove", &file))
+        if_found(fs::remove_file(&file)).map(drop).map_err(cannot("remove", &file))
     }
 
     fn replace(&self, name: &str, content: &Value) -> Result<(), Error> {
@@ -150,11 +150,4 @@ pub fn create_public(path: &Path) -> Result<(), Error> {
 
 fn make_public(folder: &Path) -> Result<(), Error> {
     fs::set_permissions(folder, Permissions::from_mode(0o755)).map_err(cannot("chmod", folder))
-}
-
-pub fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
-    match outcome {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        outcome => outcome.map(Some),
-    }
 }

@@ -6,8 +6,7 @@ use std::process::Command;
 use std::{env, fs};
 
 use super::Error;
-
-pub const OLDEST_MAJOR: u32 = 15;
+use crate::replica::POSTGRES_MAJORS;
 
 /// Packages that stay off the PATH: a folder, and how the names of the installations in it start.
 const PACKAGE_FOLDERS: [(&str, &str); 8] = [
@@ -23,28 +22,30 @@ const PACKAGE_FOLDERS: [(&str, &str); 8] = [
 
 pub struct Installation {
     pub bindir: PathBuf,
-    pub major: u32,
+    pub major: i32,
 }
 
 impl Installation {
     /// Data that exists already can be opened only by the major version that made it, `data_major`.
-    pub fn find(bindir: Option<&Path>, data_major: Option<u32>) -> Result<Self, Error> {
+    pub fn find(bindir: Option<&Path>, data_major: Option<i32>) -> Result<Self, Error> {
         let Some(bindir) = bindir else { return Self::search(data_major) };
         let found = Self::inspect(bindir).ok_or_else(|| Error::NotBindir(bindir.to_owned()))?;
         match data_major {
-            _ if found.major < OLDEST_MAJOR => Err(Error::OldPostgres { bindir: found.bindir, found: found.major }),
+            _ if !POSTGRES_MAJORS.contains(&found.major) => {
+                Err(Error::UnsupportedPostgres { bindir: found.bindir, found: found.major })
+            }
             Some(wanted) if wanted != found.major => Err(Error::OtherPostgres { wanted, found: found.major }),
             _ => Ok(found),
         }
     }
 
     /// Takes what the user has put on the PATH, or else the newest package.
-    fn search(data_major: Option<u32>) -> Result<Self, Error> {
+    fn search(data_major: Option<i32>) -> Result<Self, Error> {
         let suitable = |bindir: PathBuf| {
             let found = Self::inspect(&bindir)?;
-            data_major.map_or(found.major >= OLDEST_MAJOR, |wanted| found.major == wanted).then_some(found)
+            data_major.map_or(POSTGRES_MAJORS.contains(&found.major), |wanted| found.major == wanted).then_some(found)
         };
-        let wanted = data_major.map_or(format!("{OLDEST_MAJOR} or later"), |major| major.to_string());
+        let wanted = data_major.map_or_else(supported_majors, |major| major.to_string());
         env::split_paths(&env::var_os("PATH").unwrap_or_default())
             .find_map(suitable)
             .or_else(|| suitable(output(Path::new("pg_config"), "--bindir")?.trim().into()))
@@ -62,6 +63,10 @@ impl Installation {
     }
 }
 
+pub fn supported_majors() -> String {
+    format!("{} to {}", POSTGRES_MAJORS.start(), POSTGRES_MAJORS.end())
+}
+
 fn packaged_bindirs() -> impl Iterator<Item = PathBuf> {
     PACKAGE_FOLDERS.into_iter().flat_map(|(folder, prefix)| {
         let entries = fs::read_dir(folder).into_iter().flatten().flatten();
@@ -75,7 +80,7 @@ fn output(program: &Path, flag: &str) -> Option<String> {
     String::from_utf8(Command::new(program).arg(flag).output().ok()?.stdout).ok()
 }
 
-fn parse_major(version: &str) -> Option<u32> {
+fn parse_major(version: &str) -> Option<i32> {
     version.split(|character: char| !character.is_ascii_digit()).find(|digits| !digits.is_empty())?.parse().ok()
 }
 

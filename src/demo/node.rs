@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
 use super::error::{Error, cannot};
 use super::folder::SECRET_FILE;
 use super::ports::InnerPorts;
@@ -40,9 +42,7 @@ impl Node {
     /// The socket is quicker than the port, but its path can be too long to use.
     fn socket_url(&self) -> Option<String> {
         let folder = self.pgdata().into_os_string().into_string().ok().filter(|it| it.len() <= SOCKET_FOLDER_BYTES)?;
-        let escape =
-            |byte: u8| if byte.is_ascii_alphanumeric() { char::from(byte).into() } else { format!("%{byte:02X}") };
-        let host: String = folder.bytes().map(escape).collect();
+        let host = utf8_percent_encode(&folder, NON_ALPHANUMERIC);
         Some(format!("postgresql://postgres@{host}:{}/postgres", self.inner_ports.backend))
     }
 

@@ -14,10 +14,10 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 
 use super::error::{Error, cannot};
-use super::folder::if_present;
 use super::node::Node;
 use super::process::{self, Process};
 use super::{POLL_INTERVAL, database};
+use crate::files::if_found;
 use crate::node::Identity;
 
 const ESCALATION: [(Signal, Duration); 2] =
@@ -54,7 +54,7 @@ pub async fn stop(proxy: &mut Process) {
 
 pub async fn stop_orphan(node: &Node) -> Result<(), Error> {
     let path = pid_file(node);
-    let Some(file) = if_present(File::open(&path)).map_err(cannot("read", &path))? else { return Ok(()) };
+    let Some(file) = if_found(File::open(&path)).map_err(cannot("read", &path))? else { return Ok(()) };
     let id = fs::read_to_string(&path).ok().and_then(|text| text.trim().parse::<NonZeroU32>().ok());
     let is_running = || file.try_lock().is_err();
     for (signal, patience) in ESCALATION {

@@ -27,7 +27,7 @@ const MIGRATIONS: &[&str] = &[migration!("0001":
 
 const UNINSTALL: &str = include_str!("../../sql/uninstall.sql");
 /// The installed schema leans on details of the catalog, so a later version is not taken on trust.
-const POSTGRES_MAJORS: RangeInclusive<i32> = 15..=18;
+pub const POSTGRES_MAJORS: RangeInclusive<i32> = 15..=18;
 
 /// What ties a database to a cluster, and to this node's state folder.
 pub struct Enrolment {

@@ -34,7 +34,7 @@ pub use self::copy::CopyError;
 pub use self::databases::Rehearsal;
 use self::evict::Tenants;
 pub use self::evict::{Cause, Eviction, Tenancy};
-pub use self::install::{Enrolment, Platform};
+pub use self::install::{Enrolment, POSTGRES_MAJORS, Platform};
 use self::reads::Findings;
 use self::server::Connection;
 pub use self::server::Server;

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::{Ipv4Addr, TcpListener};
+use std::process::Command;
 
 use nix::sys::signal::Signal;
 
@@ -72,6 +73,21 @@ fn a_folder_without_postgres_is_named() {
     let (sandbox, ports) = (Sandbox::new(), Ports::reserve());
     let (code, output) = sandbox.run(Cluster::demo_command(ports.first).env("PG_BINDIR", "nowhere"));
     assert!(code == Some(2) && output.contains("nowhere holds no working initdb"), "{output}");
+}
+
+#[test]
+fn an_unsupported_version_is_named() {
+    let (sandbox, ports) = (Sandbox::new(), Ports::reserve());
+    for major in [14, 19] {
+        fs::create_dir(sandbox.path(major.to_string())).unwrap();
+        // Written by a child, since a file that this process has open cannot be run while another test forks.
+        let script = format!(
+            "printf '#!/bin/sh\necho postgres {major}.1' | tee {major}/initdb {major}/pg_ctl {major}/postgres; chmod +x {major}/*"
+        );
+        sandbox.succeed(Command::new("sh").args(["-c", &script]));
+        let (code, output) = sandbox.run(Cluster::demo_command(ports.first).env("PG_BINDIR", major.to_string()));
+        assert!(code == Some(2) && output.contains(&format!("PostgreSQL {major}; pgchorus supports 15")), "{output}");
+    }
 }
 
 #[test]
