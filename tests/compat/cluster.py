@@ -76,6 +76,7 @@ class Address:
 class Cluster:
     """One database of the cluster."""
 
+    binary: str
     folder: Path
     bindir: Path
     nodes: list[Address]
@@ -127,9 +128,9 @@ class Cluster:
 
 
 @contextmanager
-def demo(binary: str, folder: Path) -> Iterator[Cluster]:
+def demo(binary: str, folder: Path, size: int = 3) -> Iterator[Cluster]:
     manifest = folder / "demo/cluster.json"
-    command = [binary, "demo", "--dir", str(manifest.parent), "--port", str(free_ports(3))]
+    command = [binary, "demo", "--dir", str(manifest.parent), "--port", str(free_ports(size)), "--nodes", str(size)]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
             eventually(lambda: manifest.exists() or process.poll() is not None, "the cluster is up")
@@ -139,6 +140,6 @@ def demo(binary: str, folder: Path) -> Iterator[Cluster]:
                 for key in ("url", "backend_url")
             )
             [(bindir,)] = servers[0].query("select setting from pg_config where name = 'BINDIR'")
-            yield Cluster(folder, Path(bindir), nodes, servers)
+            yield Cluster(binary, folder, Path(bindir), nodes, servers)
         finally:
             process.terminate()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import drivers
 import frameworks
+import logins
 import tools
 from cluster import Cluster, demo
 
@@ -16,6 +17,7 @@ CHECKS: dict[str, Callable[[Cluster], None]] = {
     "asyncpg": drivers.check_asyncpg,
     "jdbc": drivers.check_jdbc,
     "node_postgres": drivers.check_node_postgres,
+    "tls_logins": logins.check_tls_logins,
     "django": frameworks.check_django,
     "django_tests": frameworks.check_django_tests,
     "alembic": frameworks.check_alembic,
