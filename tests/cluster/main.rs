@@ -26,5 +26,6 @@ mod rejoin;
 mod scenarios;
 mod sessions;
 mod support;
+mod upgrades;
 mod vote;
 mod watching;
