@@ -32,6 +32,8 @@ struct Pair {
     /// A client of each node, and last of the plain server. They clear away what the previous script has left.
     sweepers: RefCell<Vec<Client>>,
     plain: Plain,
+    /// A known difference: since PostgreSQL 18 a Query or a Call no longer commits the pipeline before it.
+    needs_pipelines_closed: bool,
     cluster: Turn,
 }
 
@@ -54,7 +56,8 @@ impl Pair {
             // Commits that cancel out may still be on their way when the servers already look alike.
             sweeper.run("set pgchorus.consistency = strong");
         }
-        Self { servers: RefCell::new(servers), sweepers: sweepers.into(), plain, cluster }
+        let needs_pipelines_closed = model().run("select current_setting('server_version_num')::int >= 180000") == "t";
+        Self { servers: RefCell::new(servers), sweepers: sweepers.into(), plain, needs_pipelines_closed, cluster }
     }
 
     fn model(&self) -> Client {
@@ -65,7 +68,8 @@ impl Pair {
         let mut sweepers = self.sweepers.borrow_mut();
         sweep(&mut sweepers[node - 1]);
         sweep(sweepers.last_mut().unwrap());
-        let play = |client| script.play(client, pace);
+        let closed = self.needs_pipelines_closed.then(|| script.with_pipelines_closed());
+        let play = |client| closed.as_ref().unwrap_or(script).play(client, pace);
         let expected = play(self.model());
         assert!(expected.is_whole(), "the script waits for a reply that PostgreSQL does not send:\n{expected}");
         let replies = expected.compare(&play(self.cluster.client(node)));

@@ -32,6 +32,7 @@ impl Pace {
     pub const ALL: [Self; 3] = [Self::InTurns, Self::AllAtOnce, Self::ByteByByte];
 }
 
+#[derive(Clone)]
 struct Step {
     bytes: Vec<u8>,
     awaited_tag: Option<u8>,
@@ -43,6 +44,20 @@ impl Script {
     pub fn parse(text: &str) -> Self {
         let lines = text.lines().filter(|line| !line.is_empty() && !line.starts_with('#'));
         Self(lines.map(Step::parse).collect())
+    }
+
+    /// With a Sync before each Query or Call that would break into a pipeline.
+    pub fn with_pipelines_closed(&self) -> Self {
+        let (mut steps, mut is_open) = (Vec::new(), false);
+        for step in &self.0 {
+            let tag = step.bytes[0];
+            if is_open && b"QF".contains(&tag) {
+                steps.push(Step::parse("Sync"));
+            }
+            is_open = b"PBE".contains(&tag) || is_open && !b"QFS".contains(&tag);
+            steps.push(step.clone());
+        }
+        Self(steps)
     }
 
     /// Ends with Terminate and reads until the server hangs up, so that a reply too many is noticed as well.
