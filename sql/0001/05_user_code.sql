@@ -196,8 +196,8 @@ begin
     perform pgchorus.run_as_owner(relation, 'declare "pgchorus rows" no scroll cursor for table %s', 0);
     return query execute 'fetch all from "pgchorus rows"';
     is_read := true;
-    raise sqlstate 'CH002';
-exception when sqlstate 'CH002' then
+    raise sqlstate 'CH003';
+exception when sqlstate 'CH003' then
     if not is_read then
         raise;
     end if;

@@ -101,7 +101,7 @@ end $$;
 -- Adds to some rows the differences between their new images and their old. Should a sum leave the range of its type after
 -- all, it wraps around, which comes to the same in any order, where an error would stop the node.
 create function pgchorus.increment(name text, counters text[], old_images text[], new_images text[]) returns void
-language plpgsql as $$
+language plpgsql set backtrace_functions = pgchorus_apply as $$
 declare
     relation constant oid := (pgchorus.relation_named(name)).relid;
     keys record;

@@ -31,6 +31,7 @@ const KINDS: &[fn(&[u8])] = &[
     stable::<operator::Status>,
     stable::<Question>,
     stable::<Platform>,
+    stable::<Vec<crate::protocol::elect::Packet>>,
 ];
 
 pub fn check(bytes: &[u8]) {

@@ -22,7 +22,7 @@ macro_rules! migration {
 /// A database at format `n` has had the first `n` of these. A released one never changes.
 const MIGRATIONS: &[&str] = &[migration!("0001":
     "01_tables", "02_guard", "03_keys", "04_generate", "05_user_code", "06_sequences", "07_relations", "08_shared",
-    "09_ddl", "10_conclude", "11_commit", "12_apply", "13_copy", "14_compare", "15_questions", "16_tentative", "17_counters", "16_seal"
+    "09_ddl", "10_conclude", "11_commit", "12_apply", "13_copy", "14_compare", "15_questions", "16_tentative", "17_counters", "18_seal"
 )];
 
 const UNINSTALL: &str = include_str!("../../sql/uninstall.sql");

@@ -361,6 +361,6 @@ impl Vote {
 
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzzed {
-    pub use super::links::Packet;
+    pub use super::Packet;
     pub use super::rules::Ledger;
 }

@@ -9,9 +9,11 @@ use super::event::{Event, Id, Key};
 use crate::member::NodeId;
 use crate::writeset::Mode;
 
-/// For each key and mode, the times of each site's holders.
+/// The times of one site's holders.
+type Lane = (NodeId, BTreeSet<u64>);
+
 #[derive(Clone, Debug, Default)]
-pub struct Index(HashMap<(Key, Mode), Vec<(NodeId, BTreeSet<u64>)>>);
+pub struct Index(HashMap<(Key, Mode), Vec<Lane>>);
 
 /// The modes in which an earlier action cannot hold a key that a later one holds in `mode`, unless the later has seen it.
 /// A reader is NotAfter a writer that it has not seen, which holds if it is the earlier of the two.
