@@ -14,9 +14,9 @@ begin
     on conflict do nothing;
 end $$;
 
--- The session's own role, even inside a security definer function.
+-- The session's own role, even inside a security definer function. Users' code in the node's sessions acts for nobody.
 create function pgchorus.acting_role() returns name language sql stable
-return coalesce(nullif(current_setting('role'), 'none')::name, session_user);
+return case when pgchorus.mode() = '' then coalesce(nullif(current_setting('role'), 'none')::name, session_user) end;
 
 create function pgchorus.acts_for(role text) returns bool language sql stable security definer
 set search_path = pg_catalog, pg_temp

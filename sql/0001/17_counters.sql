@@ -80,7 +80,7 @@ declare
 begin
     if not exists (select from pg_class c where oid = relation and relkind in ('r', 'p') and pgchorus.is_replicated(c)) then
         raise wrong_object_type using message = format('%s is not a replicated table', relation);
-    elsif not pg_has_role(pgchorus.acting_role(), (select relowner from pg_class where oid = relation), 'usage') then
+    elsif not pgchorus.acts_for((select pg_get_userbyid(relowner) from pg_class where oid = relation)) then
         raise insufficient_privilege using message = format('must be owner of table %s', relation);
     end if;
     execute format('lock table %s in share row exclusive mode', relation);

@@ -85,6 +85,7 @@ fn gauges(subject: &Subject) -> Vec<(&'static str, &'static str, u64)> {
         ("clients", "Open sessions", proxy.clients() as u64),
         ("version", "The latest version that is visible here", applied.0),
         ("lag_versions", "Versions decided here and not yet visible", levels.decided.0.saturating_sub(applied.0)),
+        ("undecided", "Transactions that this site knows of and that await a decision", levels.undecided),
         ("log_bytes", "The size of the log on disk", levels.log_bytes),
     ]
 }

@@ -6,13 +6,14 @@ import signal
 from collections.abc import Callable
 from pathlib import Path
 
+from offline import reconcile
 from processes import run
 from scale import bulk, connections, distance, schemas, snapshots
 from systems import Lab
 from throughput import contention, throughput
 
 PARTS: dict[str, Callable[[Lab, argparse.Namespace], None]] = {
-    part.__name__: part for part in (throughput, contention, bulk, connections, schemas, distance, snapshots)
+    part.__name__: part for part in (throughput, contention, bulk, connections, schemas, distance, snapshots, reconcile)
 }
 STATEMENTS = ["insert", "update", "delete"]
 
@@ -30,6 +31,7 @@ def parse() -> argparse.Namespace:
     add("--rows", type=int, nargs="+", default=[200_000, 2_000_000], help="the sizes of big transactions")
     add("--statements", nargs="+", choices=STATEMENTS, default=STATEMENTS, help="what they do, starting with insert")
     add("--snapshot-seconds", type=int, default=600, help="how long the old snapshot stays open")
+    add("--tentative", type=int, nargs="+", default=[10_000, 100_000], help="how many commits each site makes alone")
     add("--chart", type=Path, help="where to write an SVG of the throughput")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

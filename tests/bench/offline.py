@@ -1,13 +1,10 @@
 """How long sites that have worked apart take to agree."""
 
-import os
-import signal
 import time
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 
-from processes import eventually, has_ended, memory_mib, run
+from processes import eventually, memory_mib, run
 from report import table
 from systems import Cluster, Lab, ask, connect
 
@@ -30,13 +27,7 @@ def work_alone(lab: Lab, cluster: Cluster, site: int, transactions: int) -> None
     options = (f"-c{CLIENTS}", f"-t{transactions // CLIENTS}", "-Dturn=0", f"-Dsite={site}", f"-f{script}")
     url = f"{node['url']}?options=-cpgchorus.commit%3Dtentative"
     run("sh", "-c", '"$@" 2>/dev/null', "-", lab.bindir / "pgbench", "-n", "-Mprepared", *options, url)
-    stop(cluster, [node["pid"]])
-
-
-def stop(cluster: Cluster, proxies: list[int]) -> None:
-    for pid in proxies:
-        os.kill(pid, signal.SIGTERM)
-    eventually(lambda: all(map(has_ended, proxies)), f"the proxies of {cluster.name} have stopped")
+    cluster.stop_proxies([node["pid"]])
 
 
 def reconcile(lab: Lab, options: Namespace) -> None:
@@ -45,7 +36,7 @@ def reconcile(lab: Lab, options: Namespace) -> None:
             with connect(cluster.urls[0]) as client:
                 client.execute("create table seat (id int primary key, site int)")
             cluster.await_commits()
-            stop(cluster, cluster.proxies())
+            cluster.stop_proxies(cluster.proxies())
             for site in range(1, len(cluster.nodes) + 1):
                 work_alone(lab, cluster, site, transactions)
 
@@ -61,7 +52,5 @@ def reconcile(lab: Lab, options: Namespace) -> None:
             peak = max(memory_mib(pid, "VmHWM") for pid in cluster.proxies())
             return [f"{transactions:,}", took, f"{aborted:,}", f"{peak:.0f} MiB"]
 
-    def rows() -> Iterator[list[object]]:
-        return map(row, options.tentative)
-
-    table("Reconciliation", ["Tentative commits on each site", "Until all agree", "Aborted", "Largest proxy"], rows())
+    heading = ["Tentative commits on each site", "Until all agree", "Aborted", "Largest proxy"]
+    table("Reconciliation", heading, map(row, options.tentative))

@@ -75,16 +75,22 @@ class Cluster(System):
         log = Path(self.nodes[0]["config"]).with_name("pgchorus.log").read_text()
         return len({line.split()[-1] for line in log.splitlines() if " leads in term " in line})
 
+    def stop_proxies(self, proxies: list[int]) -> None:
+        for pid in proxies:
+            os.kill(pid, signal.SIGTERM)
+        eventually(lambda: all(map(has_ended, proxies)), "the proxies have stopped")
+
+    def start_proxy(self, node: dict[str, Any]) -> None:
+        proxy = running(Path(node["config"]).with_name("pgchorus.log"), self.binary, "run", "--config", node["config"])
+        node["pid"] = self.processes[f"{node['name']} proxy"] = self.stack.enter_context(proxy).pid
+
     def restart_proxies(self, edit: Callable[[str], str]) -> None:
         """With each one's configuration changed."""
-        for node in self.nodes:
-            os.kill(node["pid"], signal.SIGTERM)
-        eventually(lambda: all(map(has_ended, self.proxies())), "the proxies have stopped")
+        self.stop_proxies(self.proxies())
         for node in self.nodes:
             config = Path(node["config"])
             config.write_text(edit(config.read_text()))
-            proxy = running(config.with_name("pgchorus.log"), self.binary, "run", "--config", config)
-            node["pid"] = self.processes[f"{node['name']} proxy"] = self.stack.enter_context(proxy).pid
+            self.start_proxy(node)
         self.await_commits()
 
 

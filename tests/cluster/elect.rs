@@ -43,7 +43,7 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     cluster.client(1).fails("select pgchorus.declare_counter('purchase', 'customer')", "0A000");
     cluster.client(1).fails("select pgchorus.declare_counter('customer', 'id')", "0A000");
     cluster.client(1).fails("set pgchorus.commit = 'soon'; insert into log values ('')", "22023");
-    cluster.client(1).run("create role clerk; grant select, insert on log to clerk");
+    cluster.client(1).run("create role clerk; grant select on all tables in schema public to clerk");
     cluster.numbers().for_each(|node| cluster.catch_up(node));
 
     cluster.edit_config(3, |config| format!("commit_timeout = \"1s\"\nmax_backlog = \"64kB\"\n{config}"));
@@ -51,14 +51,14 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     let doomed = [
         "update stock set owner = 'ship' where item = 1; delete from customer where id = 2",
         "insert into customer values (3, 'b')",
-        "set role clerk; insert into log select 'seen' from log; reset role; insert into log select owner from stock where item = 1",
+        "insert into log select owner from stock where item = 1",
     ]
     .map(|sql| commit_tentatively(&cluster, 3, sql));
     let sale = "update stock set sold = sold + 2, price = price + 0.25 where item = 2";
     let kept = commit_tentatively(&cluster, 3, sale);
     let mut ship = cluster.client(3);
     ship.sees(&format!("select state from pgchorus.tentative where id = '{kept}'"), "undecided");
-    ship.fails("insert into customer values (9, 'waited')", "08007");
+    ship.fails("insert into purchase default values", "08007");
     ship.run("set pgchorus.commit = 'tentative'");
     ship.fails("insert into log select repeat('x', 70000)", "54000");
     ship.fails("alter table log add more text", "25006");
@@ -84,7 +84,7 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     assert_eq!(fate(&mut ship, &kept), "committed");
     cluster.all_see("select owner, sold, price from stock where item < 3 order by item", "shore|0|1.00;|4|1.50");
     cluster
-        .all_see("select string_agg(email, ',' order by id), (select count(*) from log) from customer", "a,b,waited|3");
+        .all_see("select string_agg(email, ',' order by id), (select count(*) from log, purchase) from customer", "a,b|3");
 
     // A copy brings the list, and the counters, along.
     cluster.kill_proxy(2);

@@ -87,7 +87,9 @@ fn increments_commute_and_a_reader_survives_a_later_writer() {
 fn only_differences_are_sent_and_stable_actions_are_collected() {
     let mut world = World::new(&[1, 1, 1]);
     world.meet(&[1, 2, 3]);
-    (0..50).for_each(|number| drop(world.submit(1, Request::tentative(&[row(0, number)]))));
+    for number in 0..50 {
+        world.submit(1, Request::tentative(&[row(0, number)])).unwrap();
+    }
     let carried = world.meet(&[1, 2]);
     assert!((50..60).contains(&carried), "{carried}");
     assert_eq!(world.meet(&[1, 2]), 0);
