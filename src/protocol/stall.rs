@@ -31,7 +31,7 @@ impl Stall {
     /// A large log is not enough, or a whole cluster whose servers are slow to start would throw all its logs away.
     /// It must have grown by the limit meanwhile, which shows that other nodes are committing and can be copied.
     /// True once for each such growth.
-    pub fn is_hopeless(&mut self, keeps_up: bool, progress: Progress, log_bytes: u64, now: Instant) -> bool {
+    fn is_hopeless(&mut self, keeps_up: bool, progress: Progress, log_bytes: u64, now: Instant) -> bool {
         self.log_bytes = self.log_bytes.min(log_bytes);
         let has_moved =
             keeps_up || progress.applied > self.progress.applied || progress.runs_applied > self.progress.runs_applied;

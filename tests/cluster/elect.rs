@@ -83,8 +83,10 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     assert_eq!(doomed.each_ref().map(|id| fate(&mut ship, id)), ["aborted"; 3]);
     assert_eq!(fate(&mut ship, &kept), "committed");
     cluster.all_see("select owner, sold, price from stock where item < 3 order by item", "shore|0|1.00;|4|1.50");
-    cluster
-        .all_see("select string_agg(email, ',' order by id), (select count(*) from log, purchase) from customer", "a,b|3");
+    cluster.all_see(
+        "select string_agg(email, ',' order by id), (select count(*) from log, purchase) from customer",
+        "a,b|3",
+    );
 
     // A copy brings the list, and the counters, along.
     cluster.kill_proxy(2);

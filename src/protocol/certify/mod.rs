@@ -233,9 +233,6 @@ impl Certify {
         let progress = progress.unwrap_or_default();
         if self.retention.has_waited_enough(keeps_up, progress, now) {
             if self.present.is_some() {
-                tracing::warn!(
-                    "the log has outgrown max_log while PostgreSQL was not applying; a full copy will follow"
-                );
                 self.give_up_on_log();
             }
             self.retention.trim_all();

@@ -64,7 +64,7 @@ impl Retention {
 
     /// Whether the log should no longer be kept for the replica.
     pub fn has_waited_enough(&mut self, keeps_up: bool, progress: Progress, now: Instant) -> bool {
-        self.stall.is_hopeless(keeps_up, progress, self.order.log_bytes(), now)
+        self.stall.gives_up(keeps_up, progress, self.order.log_bytes(), now)
     }
 
     pub fn note_need(&mut self, node: NodeId, resumes_at: LogIndex) {
