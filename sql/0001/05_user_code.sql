@@ -48,10 +48,12 @@ begin
             select from regexp_matches(trees, E':(?!vartype)(?:\\w*type|\\w*typeid|funcid|opno) (\\d+)', 'g') m
             where m[1]::oid >= 16384)))
     or exists (
-        select from pg_constraint, unnest(conkey, confkey) k (child, parent), pg_attribute c, pg_attribute p
-        where conrelid = relation and contype = 'f' and (c.attrelid, c.attnum) = (conrelid, k.child)
-            and (p.attrelid, p.attnum) = (confrelid, k.parent) and p.atttypid <> c.atttypid
-            and pgchorus.base_type(p.atttypid) >= 16384)
+        select from (
+            select (select atttypid from pg_attribute where attrelid = conrelid and attnum = k.child),
+                   (select atttypid from pg_attribute where attrelid = confrelid and attnum = k.parent)
+            from pg_constraint, unnest(conkey, confkey) k (child, parent) where conrelid = relation and contype = 'f' offset 0
+        ) _ (own_type, parent_type)
+        where own_type <> parent_type and pgchorus.base_type(parent_type) >= 16384)
     or pgchorus.reading_statements(relation) is not null;
 end $$;
 
