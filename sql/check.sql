@@ -1,6 +1,5 @@
 -- What in one database would stop `init`, or behave differently afterwards. It runs where the schema is installed for
 -- a moment, so that it refuses just what adoption would.
-set local backtrace_functions = pgchorus_housekeeping;
 create function pg_temp.refusal(relation oid) returns text language plpgsql as $$
 declare
     hint text;

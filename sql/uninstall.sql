@@ -1,5 +1,4 @@
 -- Removes what is left once pgchorus.release_relations has freed the users' tables and sequences.
-set pgchorus.mode = housekeeping;
 do $$
 declare
     member record;

@@ -3,7 +3,6 @@
 -- Functions that a client can reach pin their search_path or qualify every name. The rest run under those.
 -- A backslash only ever appears in an E'' string, since bodies are parsed under the client's settings.
 
-set local backtrace_functions = pgchorus_housekeeping;
 create schema pgchorus;
 
 -- One row. The secret tells the proxy's calls from the client's, whose session they share.

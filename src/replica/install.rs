@@ -58,7 +58,10 @@ struct Record {
 }
 
 async fn record(client: &Client) -> Result<Option<Record>, Error> {
-    if !client.query_one("select to_regclass('pgchorus.node') is not null", &[]).await?.get::<_, bool>(0) {
+    // Whoever owns a database could make such a schema, and have a superuser run what is in it.
+    let ours = "select from pg_namespace join pg_roles r on r.oid = nspowner
+                where nspname = 'pgchorus' and rolsuper and to_regclass('pgchorus.node') is not null";
+    if client.query_opt(ours, &[]).await?.is_none() {
         return Ok(None);
     }
     let query = "select format, cluster, token, database = oid from pgchorus.node, pg_database where datname = current_database()";
@@ -79,7 +82,7 @@ pub(super) async fn enrol(client: &Client, enrolment: &Enrolment) -> Result<(), 
 
 /// Opens a transaction in which the schema is up to date. Returns the format that it had.
 pub(super) async fn begin_migration(client: &Client) -> Result<usize, Error> {
-    client.batch_execute("begin; set local pgchorus.mode = housekeeping; set local synchronous_commit = local").await?;
+    client.batch_execute("begin; set local backtrace_functions = pgchorus_housekeeping; set local synchronous_commit = local").await?;
     let format = record(client).await?.map_or(0, |record| record.format);
     for migration in MIGRATIONS.iter().skip(format) {
         client.batch_execute(migration).await?;

@@ -22,6 +22,20 @@ const AWKWARD: &str = "
     create sequence countdown increment -1; select nextval('countdown');
     create sequence hidden; create function draw() returns bigint language plpgsql as 'begin return nextval(''hidden''); end'";
 
+/// A copy and a comparison must not run this as a superuser. Each use of `humble` is one
+/// that PostgreSQL evaluates on seeing the definition, or on planning a query.
+const OWNERS_CODE: &str = "
+    grant all on schema public to clerk; set role clerk;
+    create function humble(int) returns int language plpgsql immutable as $$ begin
+        assert current_user = 'clerk' or current_setting('application_name') !~ '^pgchorus'; return $1; end $$;
+    create function bound(int) returns int language sql immutable return humble($1);
+    create domain modest as int check (public.humble(value) > 0);
+    create table t (id int primary key, list modest[] default '{1}', n int generated always as (id + bound(1)) stored);
+    create index on t ((id + humble(1))); create statistics s on (id - humble(1)) from t;
+    create table p (id int) partition by list ((id % humble(2))); create table odd partition of p for values in (1);
+    insert into t values (1); insert into p values (3);
+    alter table t enable row level security, force row level security";
+
 fn in_database(cluster: &Cluster, node: usize, database: &str, sql: &str) -> String {
     let url = format!("postgresql://postgres@127.0.0.1:{}/{database}", cluster.node(node).port());
     cluster.sandbox.succeed(cluster.tool("psql").args(["-XAt", "-v", "ON_ERROR_STOP=1", "-c", sql, &url]))
@@ -29,7 +43,7 @@ fn in_database(cluster: &Cluster, node: usize, database: &str, sql: &str) -> Str
 
 #[test]
 fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
-    let mut cluster = Cluster::start(AWKWARD);
+    let mut cluster = Cluster::start(&format!("{AWKWARD}; {OWNERS_CODE}"));
     if postgres_has("contrib") {
         cluster.set_up("create extension citext; create table nocase as select citext 'Ann'; alter table nocase add unique (citext)");
     }
@@ -47,6 +61,9 @@ fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
     cluster.operate(1, &["verify"]);
     Client::login(cluster.node(3).port(), "clerk", "secret", "public").unwrap().sees("show work_mem", "7MB");
     cluster.client(3).sees(&format!("select draw() > {}", drawn[2]), "t");
+    let mut clerk = cluster.client(3);
+    clerk.sees("set role clerk; select bound(7), id from odd", "7|3");
+    clerk.fails("select 0::modest", "23514");
     cluster.client(3).run("update child set own = 'still mine'");
     assert_eq!(in_database(&cluster, 3, "second", "select count(*), to_regnamespace('public') from s.t"), "1|\n");
 

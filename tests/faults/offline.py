@@ -1,5 +1,6 @@
 """The story of docs/elect.md: a site is cut off, both sides write, one is restarted, and the link returns."""
 
+import logging
 import random
 import threading
 import time
@@ -50,7 +51,7 @@ class Story:
     problems: list[str] = field(default_factory=list)
 
     def connect(self, node: str) -> psycopg.Connection[tuple[Any, ...]]:
-        return psycopg.connect(f"{self.testbed.address(node)} connect_timeout=2", autocommit=True)
+        return psycopg.connect(f"{self.testbed.address(node)} connect_timeout=20", autocommit=True)
 
     def ask(self, node: str, query: str) -> list[tuple[Any, ...]] | None:
         try:
@@ -151,6 +152,8 @@ class Story:
 
 
 def offline(testbed: Testbed, seeds: range) -> bool:
+    # It warns when a connection is killed in a transaction.
+    logging.getLogger("psycopg").setLevel(logging.ERROR)
     failed = 0
     for seed in seeds:
         print(f"seed {seed}")

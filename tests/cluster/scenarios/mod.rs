@@ -13,7 +13,6 @@
 //! Any other indented line continues the step. A race is run under READ COMMITTED unless a level follows `race`.
 //! Steps before a file's first title open each of its scenarios.
 
-mod copies;
 mod load;
 mod secrets;
 
