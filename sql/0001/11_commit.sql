@@ -188,6 +188,10 @@ declare
     records pg_catalog.bytea;
 begin
     if pg_catalog.pg_current_xact_id_if_assigned() is null and not scan_sequences and not pgchorus.routines_draw() then
+        -- Or what it has read would count among the terms of the next transaction.
+        if pg_catalog.current_setting('pgchorus.commit', true) is not null then
+            perform pg_catalog.pg_stat_force_next_flush();
+        end if;
         return null;
     elsif pgchorus.has_timeouts() then
         -- This call's timer is already running, so an empty result asks for another call.

@@ -18,7 +18,8 @@ begin atomic
             relispopulated, pg_get_expr(relpartbound, oid),
             pgchorus.sorted(coalesce(relacl, acldefault(case relkind when 'S' then 's' else 'r' end::"char", relowner))),
             (select string_agg(concat_ws(' ', attname, format_type(atttypid, atttypmod), attnotnull, attidentity,
-                    attgenerated, attcollation::regcollation, pgchorus.bare(pg_get_expr(adbin, adrelid))), ',' order by attnum)
+                    attgenerated, attcollation::regcollation, nullif(pgchorus.bare(pg_get_expr(adbin, adrelid)), 'NULL')),
+                ',' order by attnum)
              from pg_attribute left join pg_attrdef on adrelid = attrelid and adnum = attnum
              where attrelid = r.oid and attnum > 0 and not attisdropped and relkind not in ('i', 'I')),
             pgchorus.bare(case when relkind in ('i', 'I') then pg_get_indexdef(oid) end),

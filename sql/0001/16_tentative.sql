@@ -24,7 +24,7 @@ return exists (select from pg_roles where rolname = pgchorus.acting_role() and r
     or rolname = role and pg_has_role(pgchorus.acting_role(), oid, 'usage'));
 
 -- Follows the take. For each table that the transaction has touched, it tells how that was searched, and its counters.
--- The statistics can include those of the session's last second, which only makes it seem to have read more.
+-- The statistics can include those of a transaction that has just failed, which only makes this one seem to have read more.
 create function pgchorus.terms(secret bytea) returns bytea language plpgsql security definer
 set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 begin
@@ -42,7 +42,8 @@ begin
             lateral (select relid, name from pgchorus.relation where relid = held.relation offset 0) r,
             lateral (select coalesce(sum(pg_stat_get_xact_numscans(indexrelid)) filter (where not indisprimary), 0),
                             coalesce(sum(pg_stat_get_xact_numscans(indexrelid)) filter (where indisprimary), 0),
-                            coalesce(sum(pg_stat_get_xact_tuples_returned(indexrelid)) filter (where indisprimary), 0)
+                            -- A bitmap scan counts its rows on the table.
+                            coalesce(sum(pg_stat_get_xact_tuples_fetched(indexrelid)), 0) + pg_stat_get_xact_tuples_fetched(relid)
                      from pg_index where indrelid = relid) _ (other_searches, key_searches, rows_found)))::text, 'UTF8');
 end $$;
 

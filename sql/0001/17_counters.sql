@@ -29,7 +29,7 @@ begin
         when not exists (select from pg_index where indrelid = relation and indisprimary and indimmediate)
             then 'its table has no immediate primary key'
         when (select untrusted from pgchorus.relation r where relid = counter_obstacle.relation)
-            then 'storing a row of its table runs a function of a user'
+            then 'its table has an expression with more than immutable built-in functions'
         else (select min(obstacle) from (
             select format('constraint %I involves it', conname) from pg_constraint
             where conrelid = relation and contype in ('c', 'f') and conkey && array[0, a.attnum]::int2[]

@@ -17,9 +17,9 @@ pub async fn status(config: &Config) -> Result<Overview, Error> {
     Ok(Overview::gather(local.status().await?, local.greeting).await)
 }
 
-pub async fn remove(config: &Config, name: String) -> Result<(), Error> {
+pub async fn remove(config: &Config, name: String, force: bool) -> Result<(), Error> {
     let local = Contact::local(config)?;
-    local.ask::<Outcome<()>>(&Request::Remove { name }).await?.map_err(|reason| local.declined(reason))
+    local.ask::<Outcome<()>>(&Request::Remove { name, force }).await?.map_err(|reason| local.declined(reason))
 }
 
 /// Returns once the node serves again.

@@ -106,6 +106,9 @@ pub enum NodeCommand {
     Remove {
         #[command(flatten)]
         node: NodeFile,
+        /// Under `elect`, remove it even if the remaining sites in reach are no majority
+        #[arg(long)]
+        force: bool,
         /// The member's name
         name: String,
     },

@@ -135,8 +135,8 @@ async fn perform(command: NodeCommand, config: Config) -> Result<bool, node::Err
             });
             return Ok(overview.takes_writes);
         }
-        NodeCommand::Remove { name, .. } => {
-            admin::remove(&config, name.clone()).await?;
+        NodeCommand::Remove { name, force, .. } => {
+            admin::remove(&config, name.clone(), force).await?;
             say(format!("{name} is no longer a member."));
         }
         NodeCommand::Verify(_) => {

@@ -52,6 +52,10 @@ pub enum Change {
     Remove {
         name: String,
     },
+    /// The same, on an operator's word that no other part of the cluster is still at work.
+    Abandon {
+        name: String,
+    },
 }
 
 /// Why a [`Change`] was not made, or is not known to have been.
@@ -81,6 +85,11 @@ pub enum Refusal {
     UnknownId(NodeId),
     #[error("this needs every member; bring back or remove {} first", silent.join(", "))]
     OutOfReach { silent: Vec<String> },
+    #[error(
+        "the sites in reach hold no majority without {}, so the others may be removing this one; if those are gone for \
+         good, add --force", silent.join(", ")
+    )]
+    Minority { silent: Vec<String> },
     #[error("a site cannot retire itself; run this beside another member")]
     OwnRetirement,
 }

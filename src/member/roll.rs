@@ -57,7 +57,7 @@ impl Roll {
                 next.set_weight(*id, *weight);
             }
             Change::Promote(id) => next.promote(*id)?,
-            Change::Remove { name } => next.remove(name)?,
+            Change::Remove { name } | Change::Abandon { name } => next.remove(name)?,
         }
         next.require_majority(reachable)?;
         Ok(next)

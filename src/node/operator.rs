@@ -23,6 +23,7 @@ pub enum Request {
     /// Answered with an [`Outcome`] of nothing.
     Remove {
         name: String,
+        force: bool,
     },
     /// Answered with nothing, once the node has left service.
     Rebuild,
@@ -77,8 +78,9 @@ impl Node {
     pub(super) async fn answer_operator(&self, mut caller: Conversation) -> Result<(), peer::Error> {
         match caller.hear().await? {
             Request::Status => caller.say(&self.status()).await,
-            Request::Remove { name } => {
-                let removed = caller.busy(self.protocol.change_members(Change::Remove { name })).await?;
+            Request::Remove { name, force } => {
+                let change = if force && self.protocol.is_optimistic() { Change::Abandon { name } } else { Change::Remove { name } };
+                let removed = caller.busy(self.protocol.change_members(change)).await?;
                 caller.say(&Outcome::from(removed.map(drop).map_err(|refusal| refusal.to_string()))).await
             }
             Request::Rebuild => {

@@ -244,7 +244,11 @@ impl Writer {
                 }
                 Step::Generated(statements) => self.client().batch_execute(statements).await?,
                 Step::Ddl(ddl) => self.replay(ddl, manner).await?,
-                Step::Increments(increments) => tentative::increment(self.client(), increments).await?,
+                Step::Increments(increments) => {
+                    let undo = self.force(vec![increments.rows.table], manner).await?;
+                    tentative::increment(self.client(), increments).await?;
+                    self.client().batch_execute(&undo).await?;
+                }
                 Step::Obituary(..) => tentative::list_dead(self.client(), steps).await?,
                 Step::Database(_) => unreachable!("a database command is applied by itself"),
             }

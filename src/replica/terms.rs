@@ -54,8 +54,8 @@ pub fn draw_up_terms(json: &[u8], write_set: &mut WriteSet, began: Version) -> R
         terms.writes.extend(writes.gives_up_key.then(|| Space::removals(database, table)));
     }
     for (table, access) in &tables {
-        // If its searches found only the rows that it changed, then all else that it has learnt is that others are absent.
-        if access.is_scanned || access.rows_found > written.get(table).map_or(0, |writes| writes.old_rows) {
+        // If its searches found just the rows that it changed, then all else that it has learnt is that others are absent.
+        if access.is_scanned || access.rows_found != written.get(table).map_or(0, |writes| writes.old_rows) {
             terms.reads.push(Space::table(database, table));
         } else if takes_value(write_set, table) {
             terms.reads.push(Space::replacements(database, table));

@@ -8,11 +8,13 @@ use crate::support::{Client, Cluster, message};
 const SHOP: &str = "
     create table stock (item int primary key, owner text, sold bigint not null default 0, price numeric(8, 2));
     insert into stock select item, null, 0, 1 from generate_series(1, 5) item;
+    create table offer (id int primary key, made timestamptz check (made > current_timestamp - interval '3 s'), sold int);
     create table customer (id int primary key, email text unique);
     create table purchase (id serial primary key, customer int references customer);
     create table log (line text);
     insert into customer values (1, 'a'), (2, 'b');
-    select pgchorus.declare_counter('stock', 'sold'), pgchorus.declare_counter('stock', 'price')";
+    select pgchorus.declare_counter('stock', 'sold'), pgchorus.declare_counter('stock', 'price'),
+        pgchorus.declare_counter('offer', 'sold')";
 
 /// Returns the id in its notice.
 #[track_caller]
@@ -42,14 +44,15 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     let mut cluster = Cluster::start_with("elect", SHOP);
     cluster.client(1).fails("select pgchorus.declare_counter('purchase', 'customer')", "0A000");
     cluster.client(1).fails("select pgchorus.declare_counter('customer', 'id')", "0A000");
-    cluster.client(1).fails("set pgchorus.commit = 'soon'; insert into log values ('')", "22023");
+    cluster.client(1).fails("set pgchorus.commit = 'soon'; insert into purchase default values", "22023");
     cluster.client(1).run("create role clerk; grant select on all tables in schema public to clerk");
     cluster.numbers().for_each(|node| cluster.catch_up(node));
 
     cluster.edit_config(3, |config| format!("commit_timeout = \"1s\"\nmax_backlog = \"64kB\"\n{config}"));
     isolate(&mut cluster, &[1, 2, 3], 3);
     let doomed = [
-        "update stock set owner = 'ship' where item = 1; delete from customer where id = 2",
+        "update stock set owner = 'ship' where item = 1; delete from customer where id = 2; insert into log values ('')",
+        "update log set line = 'found by its address' where ctid = '(0,1)'",
         "insert into customer values (3, 'b')",
         "insert into log select owner from stock where item = 1",
     ]
@@ -57,6 +60,13 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     let sale = "update stock set sold = sold + 2, price = price + 0.25 where item = 2";
     let kept = commit_tentatively(&cluster, 3, sale);
     let mut ship = cluster.client(3);
+    // Other sites get this when its check has ceased to hold.
+    ship.run("set pgchorus.commit = 'tentative'; insert into offer values (1, now(), 0)");
+    ship.run("update offer set sold = 1");
+    ship.run("select from stock");
+    ship.run("update stock set owner = 'first' where item = 3");
+    ship.run("update stock set owner = 'second' where item = 3");
+    ship.run("reset pgchorus.commit");
     ship.sees(&format!("select state from pgchorus.tentative where id = '{kept}'"), "undecided");
     ship.fails("insert into purchase default values", "08007");
     ship.run("set pgchorus.commit = 'tentative'");
@@ -80,7 +90,7 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     cluster.restart_proxy(3);
     cluster.await_serving(3);
     let mut ship = cluster.client(3);
-    assert_eq!(doomed.each_ref().map(|id| fate(&mut ship, id)), ["aborted"; 3]);
+    assert_eq!(doomed.each_ref().map(|id| fate(&mut ship, id)), ["aborted"; 4]);
     assert_eq!(fate(&mut ship, &kept), "committed");
     cluster.all_see("select owner, sold, price from stock where item < 3 order by item", "shore|0|1.00;|4|1.50");
     cluster.all_see(
@@ -95,11 +105,11 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     cluster.await_serving(2);
     let reasons = "select string_agg(left(reason, 37), ',' order by committed_at) from pgchorus.tentative where state = 'aborted'";
     let uses = |id: &String| format!("it used the writes of {id}")[..37].to_owned();
-    cluster.all_see(reasons, &format!("it conflicted over table public.stock,{0},{0}", uses(&doomed[0])));
+    cluster.all_see(reasons, &format!("it conflicted over table public.stock,{0},{0},{0}", uses(&doomed[0])));
     let rows =
         format!("select operation, old_row, new_row from pgchorus.aborted_rows where id = '{}' order by 1", doomed[0]);
-    cluster.all_see(&rows, "delete|(2,b)|;update|(1,,0,1.00)|(1,ship,0,1.00)");
-    cluster.client(2).sees("select count(*) from pgchorus.counters", "2");
+    cluster.all_see(&rows, "delete|(2,b)|;insert||(\"\");update|(1,,0,1.00)|(1,ship,0,1.00)");
+    cluster.client(2).sees("select count(*) from pgchorus.counters", "3");
     let mut clerk = cluster.client(2);
     clerk.run("set role clerk");
     clerk.sees(&format!("select count(*), pgchorus.dismiss('{}') from pgchorus.aborted_rows", doomed[0]), "0|f");
@@ -109,10 +119,13 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
 
     // A site that is retired while away learns of it, and says what only it holds.
     isolate(&mut cluster, &[1, 2, 3], 3);
+    cluster.is_refused(3, &["remove", "n1"], &["no majority", "--force"]);
     let unsent = commit_tentatively(&cluster, 3, "insert into log values ('lost')");
     isolate(&mut cluster, &[3], 1);
     cluster.restart_proxy(2);
+    cluster.await_serving(2);
     let awaited = commit_tentatively(&cluster, 1, "delete from log");
+    cluster.client(2).comes_to_see("select count(*) from log", "0");
     cluster.operate(1, &["remove", "n3"]);
     let mut shore = cluster.client(1);
     assert_eq!([&awaited, &unsent].map(|id| fate(&mut shore, id)), ["committed", "aborted"]);

@@ -26,7 +26,7 @@ pub use self::event::{Event, Footprint, Id, Key, Nature};
 use self::exchange::Exchange;
 pub use self::exchange::Gossip;
 pub use self::memory::{Forgotten, Memory, Record};
-use self::proposer::Proposer;
+use self::proposer::Plan;
 use self::schedule::Schedule;
 use crate::member::{Change, NodeId, Refusal};
 
@@ -36,6 +36,8 @@ pub struct Site<U> {
     memory: Memory<U>,
     exchange: Exchange<U>,
     schedule: Schedule,
+    /// Kept for as long as the elections go its way, so that a backlog which takes many is planned once.
+    plan: Option<Plan>,
     records: Vec<Record<U>>,
     news: Vec<News<U>>,
 }
@@ -49,7 +51,7 @@ impl<U> Site<U> {
     pub fn new(this: NodeId, mut memory: Memory<U>, records: Vec<Record<U>>) -> Self {
         records.into_iter().for_each(|record| memory.apply(this, record, &mut Vec::new()));
         let (exchange, schedule) = (Exchange::new(), Schedule::default());
-        Self { this, memory, exchange, schedule, records: Vec::new(), news: Vec::new() }
+        Self { this, memory, exchange, schedule, plan: None, records: Vec::new(), news: Vec::new() }
     }
 
     pub fn this(&self) -> NodeId {
@@ -106,6 +108,7 @@ impl<U> Site<U> {
         if self.memory.shunned.len() > shunned {
             self.exchange.shun(&self.memory.shunned);
         }
+        self.plan.take_if(|plan| !self.news[old_news..].iter().all(|news| plan.foresaw(news)));
         if self.news[old_news..].iter().any(|news| matches!(news, News::Effect(_, Effect::Bury(_)))) {
             self.schedule.forget_writers();
         }
@@ -140,8 +143,11 @@ impl<U> Site<U> {
         let roll = &self.memory.roll;
         let shuns: BTreeSet<_> = leaving(roll, &roll_after(roll, &change)?).collect();
         let silent: Vec<_> = self.out_of_reach().collect();
+        let remains = |site| !silent.contains(&site) && !shuns.contains(&site) && !self.memory.shunned.contains(&site);
         if shuns.contains(&self.this) {
             return Err(Refusal::OwnRetirement);
+        } else if matches!(change, Change::Remove { .. }) && !roll.is_majority(remains) {
+            return Err(Refusal::Minority { silent: roll.names(roll.voters.iter().filter(|&&site| !remains(site))) });
         } else if shuns.is_empty() && !silent.is_empty() {
             // Admitted long after it has given up, a newcomer would hold up every decision.
             return Err(Refusal::OutOfReach { silent: roll.names(silent.iter()) });
@@ -165,9 +171,9 @@ impl<U> Site<U> {
                 |first| self.memory.proposals.get(&first).is_some_and(|all| all.contains_key(&self.this));
             let deed = match self.memory.next_prefix() {
                 Some(Prefix::Contested { first, last }) if !has_proposed(first) => {
-                    let mut dead = Proposer::new(&self.memory.multilog).propose(self.this);
-                    dead.retain(|&id| id <= last);
-                    Deed::Proposal { first, dead }
+                    let plan = self.plan.take().filter(|plan| plan.reaches(last, &self.memory.multilog));
+                    let plan = self.plan.insert(plan.unwrap_or_else(|| Plan::new(&self.memory, self.this)));
+                    Deed::Proposal { first, dead: plan.dead.range(first..=last).copied().collect() }
                 }
                 _ if self.owes_receipt() => Deed::Receipt,
                 _ => return,

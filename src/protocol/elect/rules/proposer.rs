@@ -7,10 +7,39 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use super::event::{Event, Id};
+use super::decision::News;
+use super::event::{Cut, Event, Id};
 use super::index::Index;
+use super::memory::Memory;
 use super::multilog::Multilog;
 use crate::member::NodeId;
+
+/// What a site would have happen to the actions that it knew.
+#[derive(Debug)]
+pub struct Plan {
+    pub dead: BTreeSet<Id>,
+    known: Cut,
+}
+
+impl Plan {
+    pub fn new<U>(memory: &Memory<U>, this: NodeId) -> Self {
+        let dead = Proposer::new(&memory.multilog).propose(this).into_iter().collect();
+        Self { dead, known: memory.known.clone() }
+    }
+
+    /// Whether it was made with every action up to `last` in view.
+    pub fn reaches<U>(&self, last: Id, multilog: &Multilog<U>) -> bool {
+        multilog.sites().all(|site| multilog.of_site(site, self.known.of(site) + 1..=last.time).next().is_none())
+    }
+
+    pub fn foresaw<U>(&self, news: &News<U>) -> bool {
+        match news {
+            News::Dead(id) => self.dead.contains(id) || !self.known.contains(*id),
+            News::Guaranteed(event) => !self.dead.contains(&event.id),
+            _ => true,
+        }
+    }
+}
 
 /// An action that has an antagonist, or depends on one that has. Others are named by their places in the same list.
 struct AtRisk<'a, U> {

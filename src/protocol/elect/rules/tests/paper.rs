@@ -3,7 +3,7 @@
 use super::super::election::{Vote, plurality};
 use super::toy::{Request, row};
 use super::world::World;
-use crate::member::{Change, NodeId};
+use crate::member::{Change, NodeId, Refusal};
 
 const MEETING: u64 = 1;
 
@@ -105,7 +105,9 @@ fn a_retired_site_s_actions_count_as_far_as_any_other_site_had_them() {
     let sent = world.submit(3, Request::tentative(&[row(0, 0)])).unwrap();
     world.meet(&[2, 3]);
     let unsent = world.submit(3, Request::tentative(&[row(0, 1)])).unwrap();
-    world.act(1, |site| site.move_change(Change::Remove { name: "3".into() })).unwrap();
+    let refusal = world.act(1, |site| site.move_change(Change::Remove { name: "3".into() }));
+    assert!(matches!(refusal, Err(Refusal::Minority { .. })), "site 3 could be doing the same");
+    world.act(1, |site| site.move_change(Change::Abandon { name: "3".into() })).unwrap();
     world.meet(&[1, 3]);
     world.meet(&[1, 2]);
     for node in [1, 2] {

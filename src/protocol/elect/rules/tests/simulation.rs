@@ -61,7 +61,7 @@ impl Simulated for World {
             0..=4 => run.world.rewrite_journal(node),
             5..=6 if other != node && run.world.members().contains(&other) => run.world.copy(node, other),
             7 if is_rare && run.world.members().len() > 2 && run.world.members().contains(&node) => {
-                drop(run.world.act(node, |site| site.move_change(Change::Remove { name: other.to_string() })));
+                drop(run.world.act(node, |site| site.move_change(Change::Abandon { name: other.to_string() })));
             }
             8 if is_rare => {
                 let newcomer = run.world.nodes() + 1;
