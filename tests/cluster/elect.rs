@@ -97,6 +97,7 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
         "select string_agg(email, ',' order by id), (select count(*) from log, purchase) from customer",
         "a,b|3",
     );
+    cluster.client(1).sees("select owner, offer.sold from stock, offer where item = 3", "second|1");
 
     // A copy brings the list, and the counters, along.
     cluster.kill_proxy(2);
