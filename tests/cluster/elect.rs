@@ -8,7 +8,7 @@ use crate::support::{Client, Cluster, message};
 const SHOP: &str = "
     create table stock (item int primary key, owner text, sold bigint not null default 0, price numeric(8, 2));
     insert into stock select item, null, 0, 1 from generate_series(1, 5) item;
-    create table offer (id int primary key, made timestamptz check (made > current_timestamp - interval '3 s'), sold int);
+    create table offer (id int primary key, ends timestamptz check (ends > current_timestamp), sold int);
     create table customer (id int primary key, email text unique);
     create table purchase (id serial primary key, customer int references customer);
     create table log (line text);
@@ -61,7 +61,7 @@ fn sites_work_apart_and_then_keep_all_that_they_can() {
     let kept = commit_tentatively(&cluster, 3, sale);
     let mut ship = cluster.client(3);
     // Other sites get this when its check has ceased to hold.
-    ship.run("set pgchorus.commit = 'tentative'; insert into offer values (1, now(), 0)");
+    ship.run("set pgchorus.commit = 'tentative'; insert into offer values (1, now() + '4 s', 0)");
     ship.run("update offer set sold = 1");
     ship.run("select from stock");
     ship.run("update stock set owner = 'first' where item = 3");
