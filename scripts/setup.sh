@@ -52,7 +52,7 @@ have_postgres() {
         {/opt/homebrew,/usr/local,/home/linuxbrew/.linuxbrew}/opt/postgresql*/bin/postgres \
         /Applications/Postgres.app/Contents/Versions/*/bin/postgres; do
         version=$("$program" --version 2>/dev/null) || continue
-        [[ $version =~ [0-9]+ ]] && ((BASH_REMATCH[0] >= 15)) && return
+        [[ $version =~ [0-9]+ ]] && ((BASH_REMATCH[0] >= 15 && BASH_REMATCH[0] <= 18)) && return
     done
     return 1
 }
@@ -62,9 +62,9 @@ need_postgres() {
         return
     fi
     # The server's package includes contrib and pgbench, and brings psql with it.
-    install_packages "PostgreSQL 15 or later" postgresql
-    have_postgres || fail "this system's PostgreSQL is older than 15." \
-        "Install a later one from https://www.postgresql.org/download/, then run this again."
+    install_packages "PostgreSQL 15 to 18" postgresql
+    have_postgres || fail "this system's PostgreSQL is not one of 15 to 18." \
+        "Install one from https://www.postgresql.org/download/, then run this again."
 }
 
 # need_python REQUIREMENTS_FILE...: puts target/venv on the PATH, with those packages in it.

@@ -79,7 +79,11 @@ impl Node {
         match caller.hear().await? {
             Request::Status => caller.say(&self.status()).await,
             Request::Remove { name, force } => {
-                let change = if force && self.protocol.is_optimistic() { Change::Abandon { name } } else { Change::Remove { name } };
+                let change = if force && self.protocol.is_optimistic() {
+                    Change::Abandon { name }
+                } else {
+                    Change::Remove { name }
+                };
                 let removed = caller.busy(self.protocol.change_members(change)).await?;
                 caller.say(&Outcome::from(removed.map(drop).map_err(|refusal| refusal.to_string()))).await
             }

@@ -78,7 +78,10 @@ impl Session {
     fn may_skip_take(&self) -> bool {
         // While that matters, the take also keeps a read from being counted in the terms of the next commit.
         let counts = self.proxy.protocol.levels().undecided > 0;
-        self.can_retry() && !self.retry.must_manage && !counts && self.proxy.replica.reads_are_harmless(&self.greeting.database)
+        self.can_retry()
+            && !self.retry.must_manage
+            && !counts
+            && self.proxy.replica.reads_are_harmless(&self.greeting.database)
     }
 
     async fn follow_up(&mut self, plan: &Plan, hints: Hints) -> Result<(), Ending> {

@@ -82,7 +82,11 @@ pub(super) async fn enrol(client: &Client, enrolment: &Enrolment) -> Result<(), 
 
 /// Opens a transaction in which the schema is up to date. Returns the format that it had.
 pub(super) async fn begin_migration(client: &Client) -> Result<usize, Error> {
-    client.batch_execute("begin; set local backtrace_functions = pgchorus_housekeeping; set local synchronous_commit = local").await?;
+    client
+        .batch_execute(
+            "begin; set local backtrace_functions = pgchorus_housekeeping; set local synchronous_commit = local",
+        )
+        .await?;
     let format = record(client).await?.map_or(0, |record| record.format);
     for migration in MIGRATIONS.iter().skip(format) {
         client.batch_execute(migration).await?;
