@@ -26,7 +26,7 @@ pub enum Error {
     NoSecret(PathBuf),
     #[error("the cluster's secret has fewer than {LEAST_SECRET_BYTES} characters; let `pgchorus init` draw one")]
     ShortSecret,
-    #[error("`{0}`: {1}")]
+    #[error("{0}: {1}")]
     Tls(&'static str, tls::Error),
 }
 
@@ -54,8 +54,9 @@ impl Keys {
     pub fn load(settings: &Settings, absence: Absence) -> Result<Self, Error> {
         let clients = settings.tls.clone().map(|(chain, key)| Certificate::load(chain, key).map(Arc::new)).transpose();
         Ok(Self {
-            postgres: Connector::load(settings.postgres.tls.clone()).map_err(|error| Error::Tls("postgres", error))?,
-            clients: clients.map_err(|error| Error::Tls("tls_certificate", error))?,
+            postgres: Connector::load(settings.postgres.tls.clone())
+                .map_err(|error| Error::Tls("`postgres`", error))?,
+            clients: clients.map_err(|error| Error::Tls("`tls_certificate` or `tls_key`", error))?,
             peers: PeerKey::derive(&secret(settings, absence)?),
         })
     }

@@ -8,6 +8,7 @@ use rand::seq::SliceRandom;
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
+use tokio_postgres::error::SqlState;
 
 use super::admission;
 use super::operator::Request;
@@ -25,6 +26,11 @@ const FIRST_PATIENCE: Duration = Duration::from_secs(5);
 
 /// How long a node is without a majority before it asks whether that is because it has been removed.
 const SUSPICION: Duration = Duration::from_secs(2);
+
+/// Whether an error is more than the server being down or busy.
+fn is_lasting(code: &SqlState) -> bool {
+    !["08", "40", "53", "55", "57"].iter().any(|class| code.code().starts_with(class))
+}
 
 impl Node {
     pub(super) async fn keep_replica(&self, state: &Mutex<State>) -> Result<Infallible, Error> {
@@ -81,8 +87,15 @@ impl Node {
                         return Ok(state.save()?);
                     }
                     Err(error) => {
-                        if let CopyError::GaveWay = error {
-                            patience *= 2;
+                        match &error {
+                            CopyError::GaveWay => patience *= 2,
+                            // PostgreSQL will refuse the same again, and each attempt may take long.
+                            CopyError::Replica(replica::Error::Postgres(refusal))
+                                if refusal.code().is_some_and(is_lasting) =>
+                            {
+                                tracing::warn!(%error, donor = donor.name, "a full copy has failed");
+                            }
+                            _ => {}
                         }
                         obstacle = format!("from {}: {error}", donor.name);
                     }

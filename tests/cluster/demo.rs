@@ -32,6 +32,7 @@ fn it_reopens_with_its_data_however_it_ended() {
 }
 
 #[test]
+#[ignore = "a long fault run; scripts/test-long has it"]
 fn it_outlives_its_servers_and_at_last_stops_them_all() {
     let mut cluster = Cluster::start("");
     cluster.crash_database(1);

@@ -25,6 +25,7 @@ fn a_killed_proxy() {
 }
 
 #[test]
+#[ignore = "a long fault run; scripts/test-long has it"]
 fn a_frozen_proxy() {
     each_node_survives(|cluster, node| cluster.freeze_proxy(node), |cluster, node| cluster.thaw_proxy(node));
 }

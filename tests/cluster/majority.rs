@@ -64,6 +64,7 @@ fn after_every_node_loses_power_no_commit_is_lost_and_no_id_comes_twice() {
 }
 
 #[test]
+#[ignore = "a long fault run; scripts/test-long has it"]
 fn a_terminated_node_lets_transactions_finish_and_hands_over() {
     let cluster = Cluster::start(TABLE);
     let leader = cluster.leader();

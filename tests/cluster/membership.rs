@@ -21,6 +21,7 @@ fn forget_members(cluster: &Cluster, node: usize) {
 }
 
 #[test]
+#[ignore = "a long fault run; scripts/test-long has it"]
 fn the_leader_is_removed_and_joins_again_under_load() {
     let mut cluster = Cluster::start(TABLE);
     let (mut writer, done) = (cluster.client(2), AtomicBool::new(false));
@@ -106,6 +107,7 @@ fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
 }
 
 #[test]
+#[ignore = "a long fault run; scripts/test-long has it"]
 fn one_survivor_of_a_lost_majority_starts_the_cluster_again() {
     let mut cluster = Cluster::start(TABLE);
     cluster.stop_proxy(3);
