@@ -8,7 +8,7 @@ from processes import eventually, memory_mib, run
 from report import table
 from systems import Cluster, Lab, ask, connect
 
-CLIENTS = 2
+CLIENTS = 5
 CONFLICT_EVERY = 100
 # Each client counts its transactions. Every hundredth takes a seat that the other sites take too.
 SCRIPT = f"""
