@@ -66,19 +66,26 @@ begin
         'public', 'pg_temp');
 end $$;
 
+-- A condition that never holds, but has users' code compute the index entries of the row `new`. Null if there is no such code.
+create function pgchorus.index_rehearsal(relation oid) returns text language plpgsql stable as $$
+begin
+    return (select string_agg(condition, ' or ' order by condition) from (
+        select pgchorus.over_new_row(relation,
+            format('pg_catalog.num_nulls(%s) < 0', coalesce(pg_get_expr(indexprs, relation), '0')), pg_get_expr(indpred, relation))
+        from pg_index where indrelid = relation and pgchorus.runs_user_code(concat(indexprs, indpred))) _ (condition));
+end $$;
+
 -- The applier can skip a check, but must compute index entries and generated columns. These statements compute them
 -- as it will, so that a function which depends on the session fails on the origin, where that does no harm.
 create function pgchorus.rehearsal(relation oid) returns text language plpgsql stable as $$
 declare
     conditions constant text := (select string_agg(condition, ' or ' order by condition) from (
-        select pgchorus.over_new_row(relation,
-            format('pg_catalog.num_nulls(%s) < 0', coalesce(pg_get_expr(indexprs, relation), '0')), pg_get_expr(indpred, relation))
-        from pg_index where indrelid = relation and pgchorus.runs_user_code(concat(indexprs, indpred))
+        select pgchorus.index_rehearsal(relation)
         union all
         select pgchorus.over_new_row(relation, format('not pg_catalog.record_image_eq(row(%I), row((%s)::%s))',
             attname, pg_get_expr(adbin, relation), format_type(atttypid, atttypmod)), null)
         from pg_attrdef join pg_attribute on attrelid = adrelid and attnum = adnum
-        where adrelid = relation and attgenerated = 's' and pgchorus.runs_user_code(adbin)
+        where adrelid = relation and attname = any (pgchorus.user_generated(relation))
     ) _ (condition));
 begin
     if conditions is null then
@@ -205,6 +212,37 @@ exception when sqlstate 'CH003' then
     end if;
 end $$;
 
+-- Rehearses the rows that a relation already holds, and the planning of a query on it, as a replica or a full copy
+-- would meet them. Those may use every schema, whereas a dump that is being restored grants that only at its end.
+create function pgchorus.rehearse(relation oid) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+declare
+    is_rehearsed bool := false;
+begin
+    if not (select relkind in ('r', 'm') and relispopulated from pg_class where oid = relation)
+        or not pgchorus.runs_user_code(pgchorus.expression_trees(relation))
+    then
+        return;
+    end if;
+    begin
+        perform set_config(setting, value, true) from pgchorus.pin;
+        perform pgchorus.run_as_owner(relation,
+            'select from %s new where ' || replace(coalesce(pgchorus.index_rehearsal(relation), 'false'), '%', '%%'), 0);
+        is_rehearsed := true;
+        raise sqlstate 'CH003';
+    exception when insufficient_privilege then
+        null;
+    when transaction_rollback or lock_not_available then
+        raise;
+    when others or assert_failure then
+        if not is_rehearsed then
+            raise feature_not_supported using
+                message = format('code in the indexes or statistics of %s that depends on the session cannot be replicated',
+                    pgchorus.qualified(relation)),
+                detail = sqlerrm, hint = 'Make the function truly immutable, with SET clauses.';
+        end if;
+    end;
+end $$;
+
 -- What a superuser puts after FROM to read a relation.
 create function pgchorus.rows_of(relation oid) returns text language plpgsql stable as $$
 begin
@@ -213,14 +251,25 @@ begin
         else 'only ' || pgchorus.qualified(relation) end;
 end $$;
 
--- Runs a statement in which PostgreSQL rebuilds indexes, and so runs users' code as their owners. That code is treated
--- as if it ran inside DDL, and may write no rows.
-create function pgchorus.rebuild(statement text) returns void language plpgsql as $$
+-- The statement must name everything in full. Nothing else is looked up before the path is restored.
+create function pgchorus.run_with_path(path text, statement text) returns void language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+begin
+    perform set_config('search_path', path, true);
+    execute statement;
+end $$;
+
+-- Runs a statement in which PostgreSQL rebuilds a relation's indexes, and so runs users' code as their owner. That code
+-- is treated as if it ran inside DDL, and may write no rows.
+create function pgchorus.rebuild(relation oid, statement text) returns void language plpgsql as $$
 declare
+    trees constant text := pgchorus.expression_trees(relation);
     started constant bigint := pgchorus.command_id();
 begin
     perform pgchorus.note('b', 'rebuild');
-    execute statement;
+    perform pgchorus.run_with_path(
+        case when pgchorus.runs_user_code(trees) then pgchorus.user_code_path(c, trees) else 'pg_catalog, pg_temp' end, statement)
+    from pg_class c where oid = relation;
     delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and subject = 'rebuild';
     if pgchorus.written_since(started) <> '{}' then
         raise insufficient_privilege using message = 'the function of an index may not write while that is built';

@@ -26,6 +26,7 @@ begin
     if tables is null then
         return null;
     end if;
+    perform pgchorus.rehearse(relid) from pgchorus.relation where name = any (tables) and untrusted;
     perform pgchorus.note('t', 'only ' || array_to_string(tables, ', only '));
     perform pgchorus.note('x', unnest(tables));
 
@@ -204,8 +205,8 @@ begin
     end if;
     -- A crash would empty it on one node alone.
     if relation.relpersistence = 'u' and relation.relkind <> 'p' then
-        perform pgchorus.quietly(format('select pgchorus.rebuild(%L)', format('alter %s %s set logged',
-            case relation.relkind when 'S' then 'sequence' else 'table' end, relation_oid::regclass)));
+        perform pgchorus.quietly(format('select pgchorus.rebuild(%s, %L)', relation_oid, format('alter %s %s set logged',
+            case relation.relkind when 'S' then 'sequence' else 'table' end, pgchorus.qualified(relation_oid))));
     end if;
     case relation.relkind
         when 'S' then perform pgchorus.interleave(relation_oid);
@@ -274,6 +275,7 @@ begin
     if (select relkind = 'r' from pg_class where oid = relation) then
         execute format('lock table only %s in exclusive mode', relation::regclass);
     end if;
+    perform pgchorus.rehearse(relation) where pgchorus.mode() = '';
     perform pgchorus.note('c', pgchorus.qualified(relation));
     execute format($insert$
         insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from %s source

@@ -290,6 +290,10 @@ begin
             format('select pgchorus.confine(%L, %s, %s)', pgchorus.qualified(seqrelid), seqmin, seqmax))
         from pg_sequence where seqrelid = any (reach.relations);
     end if;
+    -- Only where the code, or its search path, may be new, since this reads every row.
+    perform pgchorus.rehearse(relid) from pgchorus.relation r left join unnest(reach.known) k using (relid)
+    where relid = any (reach.relations) and relid <> all (computed) and r.untrusted
+        and (command.tag ~ ' (FUNCTION|ROUTINE)$' or (r.parts <@ k.parts and r.name = k.name) is not true);
     perform pgchorus.note_command(command, reach, jsonb_build_object(
         'temporary', pgchorus.temporary_names(command),
         'temporary_relations', pgchorus.temporary_relations(command),

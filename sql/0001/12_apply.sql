@@ -115,26 +115,30 @@ begin
 end $$;
 
 -- Prepares a table for rows that it has turned down, and returns the SQL that undoes this before the commit.
--- The origin has checked those rows; a check that reads the clock or other tables may disagree here, and the owner,
--- as whom the table's own code runs, may be shut out by row security or by missing privileges.
+-- The origin has checked those rows; a check, partition key or generated column may come out differently here, and
+-- the owner, as whom the table's own code runs, may be shut out by row security or by missing privileges.
 create function pgchorus.force(name text) returns text language plpgsql as $$
 declare
     relation constant pg_class := (select c from pg_class c where oid = (pgchorus.relation_named(name)).relid);
     domain_checks constant oid[] := array(
         select oid from pg_constraint
         where conrelid = 0 and contype = 'c' and contypid in (select oid from pgchorus.column_types(relation.oid)));
+    generated constant name[] := pgchorus.user_generated(relation.oid);
     undo text;
 begin
     -- Updates will be done as deletes and inserts, which a waiting READ COMMITTED statement could not follow.
     if relation.relkind = 'r' then
         execute format('lock table only %s in exclusive mode', name);
     end if;
-    update pg_class set relchecks = 0, relforcerowsecurity = false, relacl = null where oid = relation.oid;
+    update pg_class set relchecks = 0, relispartition = false, relforcerowsecurity = false, relacl = null where oid = relation.oid;
+    update pg_attribute set attgenerated = '' where attrelid = relation.oid and attname = any (generated);
     update pg_constraint set contype = 't' where oid = any (domain_checks);
     undo := format($undo$
-        update pg_class set relchecks = %s, relforcerowsecurity = %L, relacl = %L where oid = %s;
+        update pg_class set relchecks = %s, relispartition = %L, relforcerowsecurity = %L, relacl = %L where oid = %s;
+        update pg_attribute set attgenerated = 's' where attrelid = %5$s and attname = any (%L);
         update pg_constraint set contype = 'c' where oid = any (%L);$undo$,
-        relation.relchecks, relation.relforcerowsecurity, relation.relacl, relation.oid, domain_checks);
+        relation.relchecks, relation.relispartition, relation.relforcerowsecurity, relation.relacl, relation.oid,
+        generated, domain_checks);
 
     with closed as (
         select oid, nspacl from pg_namespace
@@ -181,10 +185,27 @@ begin
     end if;
 end $$;
 
+-- Each table's code needs its own search path, so tables that have any are truncated one by one. PostgreSQL looks for
+-- the foreign keys that would forbid this only if a table has triggers.
 create function pgchorus.replay_truncate(statement text) returns void language plpgsql as $$
+declare
+    tables constant oid[] := array(
+        select (pgchorus.relation_named(m[1])).relid from regexp_matches(statement, 'only ((?:"[^"]*"|[^ ,"])+)', 'g') m);
+    relation oid;
 begin
     set local backtrace_functions = pgchorus_node;
-    perform pgchorus.supervise(format('select pgchorus.rebuild(%L)', statement), null);
+    if not exists (select from pgchorus.relation where relid = any (tables) and untrusted) then
+        execute statement;
+        return;
+    end if;
+    foreach relation in array tables loop
+        execute format('lock table only %s', pgchorus.qualified(relation));
+        update pg_class set relhastriggers = false where oid = relation;
+        set local backtrace_functions = pgchorus_node;
+        perform pgchorus.supervise(
+            format('select pgchorus.rebuild(%s, %L)', relation, 'truncate only ' || pgchorus.qualified(relation)), null);
+        update pg_class set relhastriggers = true where oid = relation;
+    end loop;
     perform pgchorus.discard_temporary();
 end $$;
 

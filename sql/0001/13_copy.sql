@@ -60,12 +60,31 @@ begin atomic
     group by r.name;
 end;
 
+-- Some value of a type, as text, or null if none is found.
+create function pgchorus.specimen(type oid) returns text language plpgsql as $$
+declare
+    candidate text;
+begin
+    foreach candidate in array array(select enumlabel::text from pg_enum where enumtypid = pgchorus.base_type(type) limit 1)
+        || array['1', 'epoch', 'allballs', '{1}', '{}', '(,)', '(1,1)', '0.0.0.0', '000000000000', repeat('0', 32)]
+    loop
+        begin
+            execute format('select %L::%s', candidate, format_type(type, -1));
+            return candidate;
+        exception when others then
+            null;
+        end;
+    end loop;
+    return null;
+end $$;
+
 -- A dump's script runs as a superuser, and would run users' code: PostgreSQL folds constant calls of immutable functions,
 -- and checks the domains within literals. It stores the outcome of neither. So while the script runs, such functions have
 -- stand-ins for bodies and domains have no checks. This follows each statement that makes one.
 create function pgchorus.muzzle() returns void language plpgsql as $$
 begin
     create temp table if not exists muzzled as select oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc limit 0;
+    update pg_constraint set contype = 't' where conrelid = 0 and contype = 'c' and oid >= 16384;
     with fresh as (
         insert into pg_temp.muzzled
         select p.oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc p join pg_language l on l.oid = prolang
@@ -75,10 +94,8 @@ begin
         returning oid)
     -- A partition key must not come out constant, as it would if the stand-in were inlined, or gave an operator a null.
     update pg_proc p set prolang = (select oid from pg_language where lanname = 'sql'), prosecdef = true, proconfig = null,
-        prosqlbody = null, prosrc = format('select %L::%s',
-            case when t.typcategory in ('B', 'N', 'S', 'T') then 1 end, format_type(t.oid, -1))
-    from fresh, pg_type t where p.oid = fresh.oid and t.oid = prorettype;
-    update pg_constraint set contype = 't' where conrelid = 0 and contype = 'c' and oid >= 16384;
+        prosqlbody = null, prosrc = format('select %L::%s', pgchorus.specimen(prorettype), format_type(prorettype, -1))
+    from fresh where p.oid = fresh.oid;
 end $$;
 
 create function pgchorus.unmuzzle() returns void language plpgsql as $$

@@ -18,6 +18,9 @@ const AWKWARD: &str = "
     create table low partition of part for values from (0) to (9); insert into part values (1, 'a');
     create function twice(int) returns int immutable language sql return $1 * 2;
     create table owned (n int, m int generated always as (twice(n)) stored); insert into owned values (2);
+    create or replace function twice(int) returns int immutable language sql return $1 * 3;
+    create function epoch() returns date immutable language sql return date '2020-01-01';
+    create table aged (d date) partition by range ((d - epoch()));
     alter table owned owner to clerk, enable row level security, force row level security;
     create sequence countdown increment -1; select nextval('countdown');
     create sequence hidden; create function draw() returns bigint language plpgsql as 'begin return nextval(''hidden''); end'";
