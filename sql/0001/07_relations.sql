@@ -320,7 +320,7 @@ end;
 create function pgchorus.adopt(relation oid) returns void language plpgsql
 set backtrace_functions = pgchorus_housekeeping as $$
 begin
-    perform pgchorus.refresh(relation) where relation is not null;
+    perform pgchorus.refresh(relation), pgchorus.rehearse(relation) where relation is not null;
     perform pgchorus.note_mentions(oid) from pg_proc
     where relation is null and oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
     perform pgchorus.note_mentions(oid) from pg_class

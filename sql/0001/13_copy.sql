@@ -82,20 +82,27 @@ end $$;
 -- and checks the domains within literals. It stores the outcome of neither. So while the script runs, such functions have
 -- stand-ins for bodies and domains have no checks. This follows each statement that makes one.
 create function pgchorus.muzzle() returns void language plpgsql as $$
+declare
+    routine oid;
+    stand_in text;
 begin
     create temp table if not exists muzzled as select oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc limit 0;
     update pg_constraint set contype = 't' where conrelid = 0 and contype = 'c' and oid >= 16384;
-    with fresh as (
+    for routine in
         insert into pg_temp.muzzled
         select p.oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc p join pg_language l on l.oid = prolang
         where p.oid >= 16384 and provolatile = 'i' and lanname not in ('c', 'internal')
             and pronamespace <> 'pgchorus'::regnamespace and p.oid not in (select oid from pg_temp.muzzled)
             and not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e')
-        returning oid)
-    -- A partition key must not come out constant, as it would if the stand-in were inlined, or gave an operator a null.
-    update pg_proc p set prolang = (select oid from pg_language where lanname = 'sql'), prosecdef = true, proconfig = null,
-        prosqlbody = null, prosrc = format('select %L::%s', pgchorus.specimen(prorettype), format_type(prorettype, -1))
-    from fresh where p.oid = fresh.oid;
+        returning oid
+    loop
+        -- A partition key must not come out constant, as it would if the stand-in were inlined, or gave an operator a null.
+        select format('select %L::%s', pgchorus.specimen(prorettype), format_type(prorettype, -1)) into stand_in
+        from pg_proc where oid = routine;
+        update pg_proc set prolang = (select oid from pg_language where lanname = 'sql'), prosecdef = true, proconfig = null,
+            prosqlbody = null, prosrc = stand_in
+        where oid = routine;
+    end loop;
 end $$;
 
 create function pgchorus.unmuzzle() returns void language plpgsql as $$
