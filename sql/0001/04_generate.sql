@@ -289,9 +289,10 @@ begin
     if generated = '{}' then
         updating := updating || E';\n        get diagnostics updated = row_count';
     else
-        updating := format('with stored (is_same) as (%s returning %s) select pg_catalog.count(*) into updated from stored where is_same',
-            updating, (select string_agg(format('pg_catalog.record_image_eq(row(target.%1$I), row((change.new_row).%1$I))', name), ' and ')
-                       from unnest(generated) name));
+        updating := format($body$with stored (is_same) as (%s returning %s)
+        select pg_catalog.count(*) into updated from stored where is_same$body$, updating, (
+            select string_agg(format('pg_catalog.record_image_eq(row(target.%1$I), row((change.new_row).%1$I))', name), ' and ')
+            from unnest(generated) name));
         inserting := format($body$if (select attgenerated = '' from pg_catalog.pg_attribute where attrelid = %s and attname = %L) then
             %s;
             return true;

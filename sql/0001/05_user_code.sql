@@ -75,7 +75,7 @@ begin
         from pg_index where indrelid = relation and pgchorus.runs_user_code(concat(indexprs, indpred))) _ (condition));
 end $$;
 
--- The applier can skip a check, but must compute index entries and generated columns. These statements compute them
+-- The applier must compute index entries, and generated columns unless it is forced. These statements compute them
 -- as it will, so that a function which depends on the session fails on the origin, where that does no harm.
 create function pgchorus.rehearsal(relation oid) returns text language plpgsql stable as $$
 declare
