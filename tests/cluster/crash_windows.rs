@@ -57,7 +57,7 @@ fn in_a_commit_and_in_the_applier() {
 }
 
 #[test]
-#[ignore = "a long fault run; scripts/test-long has it"]
+#[ignore = "a long run; scripts/test-long has it"]
 fn in_a_join_and_in_a_full_copy() {
     let mut cluster = Cluster::start(&format!("{LEDGER}; insert into ledger values ('before')"));
     cluster.kill_proxy(3);

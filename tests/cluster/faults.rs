@@ -25,12 +25,13 @@ fn a_killed_proxy() {
 }
 
 #[test]
-#[ignore = "a long fault run; scripts/test-long has it"]
+#[ignore = "a long run; scripts/test-long has it"]
 fn a_frozen_proxy() {
     each_node_survives(|cluster, node| cluster.freeze_proxy(node), |cluster, node| cluster.thaw_proxy(node));
 }
 
 #[test]
+#[ignore = "a long run; scripts/test-long has it"]
 fn a_crashed_database() {
     each_node_survives(|cluster, node| cluster.crash_database(node), |cluster, node| cluster.restart_database(node));
 }

@@ -44,6 +44,7 @@ fn a_node_in_a_minority_reads_and_refuses_writes_and_its_doubts_are_settled_late
 }
 
 #[test]
+#[ignore = "a long run; scripts/test-long has it"]
 fn after_every_node_loses_power_no_commit_is_lost_and_no_id_comes_twice() {
     let mut cluster = Cluster::start(TABLE);
     let insert = "insert into t (note) select 'x' from generate_series(1, 100)";
@@ -64,7 +65,7 @@ fn after_every_node_loses_power_no_commit_is_lost_and_no_id_comes_twice() {
 }
 
 #[test]
-#[ignore = "a long fault run; scripts/test-long has it"]
+#[ignore = "a long run; scripts/test-long has it"]
 fn a_terminated_node_lets_transactions_finish_and_hands_over() {
     let cluster = Cluster::start(TABLE);
     let leader = cluster.leader();

@@ -21,7 +21,7 @@ fn forget_members(cluster: &Cluster, node: usize) {
 }
 
 #[test]
-#[ignore = "a long fault run; scripts/test-long has it"]
+#[ignore = "a long run; scripts/test-long has it"]
 fn the_leader_is_removed_and_joins_again_under_load() {
     let mut cluster = Cluster::start(TABLE);
     let (mut writer, done) = (cluster.client(2), AtomicBool::new(false));
@@ -51,6 +51,7 @@ fn the_leader_is_removed_and_joins_again_under_load() {
 }
 
 #[test]
+#[ignore = "a long run; scripts/test-long has it"]
 fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
     let mut cluster = Cluster::start(TABLE);
     cluster.is_refused(3, &["uninstall"], &["in use"]);
@@ -107,7 +108,7 @@ fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
 }
 
 #[test]
-#[ignore = "a long fault run; scripts/test-long has it"]
+#[ignore = "a long run; scripts/test-long has it"]
 fn one_survivor_of_a_lost_majority_starts_the_cluster_again() {
     let mut cluster = Cluster::start(TABLE);
     cluster.stop_proxy(3);

@@ -90,7 +90,7 @@ fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
 }
 
 #[test]
-#[ignore = "a long fault run; scripts/test-long has it"]
+#[ignore = "a long run; scripts/test-long has it"]
 fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
     let mut cluster = Cluster::start("create table t (id int primary key, filler text); insert into t values (1), (2)");
     for node in [1, 2] {
@@ -121,6 +121,7 @@ fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
 }
 
 #[test]
+#[ignore = "a long run; scripts/test-long has it"]
 fn a_replica_that_differs_is_named_stops_and_is_rebuilt() {
     let cluster =
         Cluster::start("create table t (id int primary key, v int); insert into t select generate_series(1, 500), 0");
