@@ -27,6 +27,7 @@ mod rejoin;
 mod scenarios;
 mod sessions;
 mod support;
+mod surface;
 mod upgrades;
 mod vote;
 mod watching;

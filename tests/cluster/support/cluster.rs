@@ -1,6 +1,7 @@
 //! A cluster run by `pgchorus demo`. Nodes are numbered from 1.
 
 mod operator;
+mod releases;
 
 use std::ops::RangeInclusive;
 use std::os::unix::fs::MetadataExt;
@@ -15,7 +16,7 @@ use nix::unistd::{Pid, Uid};
 use serde::Deserialize;
 
 use super::{
-    Client, Error, Ports, Sandbox, compare, compare_definitions, default_protocol, eventually, persist, pgchorus,
+    Client, Error, Ports, Release, Sandbox, compare, compare_definitions, default_protocol, eventually, persist,
 };
 
 #[derive(Deserialize)]
@@ -31,6 +32,8 @@ pub struct Node {
     pub state_dir: PathBuf,
     pub pgdata: PathBuf,
     pub pid: u32,
+    #[serde(skip)]
+    pub release: Release,
 }
 
 impl Node {
@@ -56,6 +59,8 @@ pub struct Cluster {
     nodes: Vec<Node>,
     demo: Child,
     restarted_proxies: Vec<Child>,
+    /// The proxies' `PGCHORUS_LOG`, if not that of the tests.
+    log_filter: Option<&'static str>,
     bindir: PathBuf,
     ports: Ports,
 }
@@ -68,21 +73,24 @@ impl Cluster {
     }
 
     pub fn start_with(protocol: &str, setup: &str) -> Self {
-        Self::launch(protocol, "3", setup)
+        Self::launch(Release::Current, None, protocol, 3, setup)
     }
 
     /// One node, for what needs no others.
     pub fn alone(setup: &str) -> Self {
-        Self::launch(&default_protocol(), "1", setup)
+        Self::launch(Release::Current, None, &default_protocol(), 1, setup)
     }
 
-    fn launch(protocol: &str, nodes: &str, setup: &str) -> Self {
+    fn launch(release: Release, log_filter: Option<&'static str>, protocol: &str, nodes: usize, setup: &str) -> Self {
         let (sandbox, ports) = (Sandbox::new(), Ports::reserve());
-        let demo = sandbox.spawn(Self::demo_command_with(protocol, ports.first).args(["--nodes", nodes]), "demo.log");
+        let mut demo = Self::demo_command_with(release, protocol, ports.first);
+        demo.args(["--nodes", &nodes.to_string()]).envs(log_filter.map(|filter| ("PGCHORUS_LOG", filter)));
+        let demo = sandbox.spawn(&mut demo, "demo.log");
         let (schema, protocol) = ("public".into(), protocol.into());
         let (inspectors, nodes, restarted_proxies, bindir) = Default::default();
-        let mut cluster = Self { schema, protocol, inspectors, sandbox, nodes, demo, restarted_proxies, bindir, ports };
-        cluster.await_start();
+        let mut cluster =
+            Self { schema, protocol, inspectors, sandbox, nodes, demo, restarted_proxies, log_filter, bindir, ports };
+        cluster.await_start(release);
         cluster.bindir = cluster.backend(1).run("select setting from pg_config where name = 'BINDIR'").into();
         cluster.set_up(setup);
         cluster
@@ -90,22 +98,23 @@ impl Cluster {
 
     /// To be run in a sandbox, where its folder is `demo`.
     pub fn demo_command(port: u16) -> Command {
-        Self::demo_command_with(&default_protocol(), port)
+        Self::demo_command_with(Release::Current, &default_protocol(), port)
     }
 
-    fn demo_command_with(protocol: &str, port: u16) -> Command {
-        let mut command = pgchorus();
+    fn demo_command_with(release: Release, protocol: &str, port: u16) -> Command {
+        let mut command = release.command();
         command.args(["demo", "--dir", "demo", "--protocol", protocol, "--port", &port.to_string()]);
         command
     }
 
-    fn await_start(&mut self) {
+    fn await_start(&mut self, release: Release) {
         self.nodes = eventually(|| {
             assert_eq!(self.demo.try_wait().unwrap(), None, "the demo has exited");
             let manifest = serde_json::from_str::<Manifest>(&self.sandbox.read("demo/cluster.json")).ok();
             let is_current = |manifest: &Manifest| manifest.nodes[0].port() == self.ports.first;
             manifest.filter(is_current).map(|manifest| manifest.nodes).ok_or("the demo has written no cluster.json")
         });
+        self.nodes.iter_mut().for_each(|node| node.release = release);
         self.await_voters();
     }
 
@@ -117,8 +126,10 @@ impl Cluster {
     /// Runs the demo again in the same folder, on other ports.
     pub fn reopen(&mut self) {
         self.ports = Ports::reserve();
-        self.demo = self.sandbox.spawn(&mut Self::demo_command_with(&self.protocol, self.ports.first), "demo.log");
-        self.await_start();
+        let release = self.node(1).release;
+        let mut demo = Self::demo_command_with(release, &self.protocol, self.ports.first);
+        self.demo = self.sandbox.spawn(&mut demo, "demo.log");
+        self.await_start(release);
     }
 
     /// One of PostgreSQL's programs, run as the owner of the data folders.
@@ -150,6 +161,14 @@ impl Cluster {
     #[track_caller]
     pub fn clients<const COUNT: usize>(&self, nodes: [usize; COUNT]) -> [Client; COUNT] {
         nodes.map(|node| self.client(node))
+    }
+
+    /// A client in any database, each of whose transactions sees every commit acknowledged before it.
+    #[track_caller]
+    pub fn strong_client(&self, node: usize, database: &str) -> Client {
+        let mut client = Client::login_to(database, self.node(node).port(), "postgres", "", &self.schema).unwrap();
+        client.run("set pgchorus.consistency = strong");
+        client
     }
 
     /// A client of the node's PostgreSQL itself, past the proxy.
@@ -284,8 +303,14 @@ impl Cluster {
     }
 
     pub fn restart_proxy(&mut self, node: usize) {
-        let mut command = pgchorus();
-        let proxy = self.sandbox.spawn(command.args(["run", "--config"]).arg(&self.node(node).config), proxy_log(node));
+        self.spawn_proxy(node, None);
+    }
+
+    fn spawn_proxy(&mut self, node: usize, failpoint: Option<&str>) {
+        let mut command = self.command(node, &["run"]);
+        command.envs(self.log_filter.map(|filter| ("PGCHORUS_LOG", filter)));
+        command.envs(failpoint.map(|name| ("PGCHORUS_FAILPOINT", name)));
+        let proxy = self.sandbox.spawn(&mut command, proxy_log(node));
         self.nodes[node - 1].pid = proxy.id();
         self.restarted_proxies.push(proxy);
     }
@@ -293,6 +318,10 @@ impl Cluster {
     /// Stops a database without a checkpoint, so that it loses whatever it had not written to its WAL.
     pub fn crash_database(&self, node: usize) {
         self.pg_ctl(node, &["stop", "--mode=immediate"]);
+    }
+
+    pub fn stop_database(&self, node: usize) {
+        self.pg_ctl(node, &["stop", "--mode=fast"]);
     }
 
     pub fn restart_database(&self, node: usize) {

@@ -4,6 +4,7 @@ mod client;
 mod cluster;
 pub mod message;
 mod plain;
+mod release;
 mod replica;
 mod sandbox;
 mod shared;
@@ -15,6 +16,7 @@ use std::{env, thread};
 pub use client::{Client, Error};
 pub use cluster::Cluster;
 pub use plain::Plain;
+pub use release::Release;
 pub use replica::{compare, compare_definitions, converge};
 pub use sandbox::{Ports, Sandbox, pgchorus};
 pub use shared::{Turn, in_new_schema, shared};
@@ -45,7 +47,7 @@ pub fn eventually<T, E: Display>(attempt: impl FnMut() -> Result<T, E>) -> T {
 }
 
 /// The pauses grow, so that asking does not take the processor from what is being waited for.
-fn persist<T, E>(mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
+pub fn persist<T, E>(mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
     let start = Instant::now();
     loop {
         match attempt() {

@@ -7,11 +7,11 @@ use std::process::Command;
 use nix::sys::signal::Signal;
 
 use super::{Cluster, proxy_log};
-use crate::support::{Client, Ports, eventually, pgchorus};
+use crate::support::{Client, Ports, eventually};
 
 impl Cluster {
     pub fn command(&self, node: usize, words: &[&str]) -> Command {
-        let mut command = pgchorus();
+        let mut command = self.node(node).release.command();
         command.args(words).arg("--config").arg(&self.node(node).config);
         command
     }
@@ -68,10 +68,7 @@ impl Cluster {
 
     /// Starts a proxy that will kill itself in the named window.
     pub fn restart_doomed(&mut self, node: usize, failpoint: &str) {
-        let proxy =
-            self.sandbox.spawn(self.command(node, &["run"]).env("PGCHORUS_FAILPOINT", failpoint), proxy_log(node));
-        self.nodes[node - 1].pid = proxy.id();
-        self.restarted_proxies.push(proxy);
+        self.spawn_proxy(node, Some(failpoint));
     }
 
     #[track_caller]
