@@ -4,7 +4,7 @@ create function pg_temp.refusal(relation oid) returns text language plpgsql as $
 declare
     hint text;
 begin
-    perform pgchorus.check_portable(relation), pgchorus.check_acts_once(relation), pgchorus.rehearse(relation);
+    perform pgchorus.check_portable(relation), pgchorus.check_acts_once(relation), pgchorus.dry_run(relation);
     return null;
 exception when feature_not_supported then
     get stacked diagnostics hint = pg_exception_hint;

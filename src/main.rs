@@ -8,6 +8,7 @@ mod config;
 mod demo;
 mod failpoint;
 mod files;
+mod format;
 #[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
 mod member;
@@ -15,6 +16,7 @@ mod metrics;
 mod node;
 mod order;
 mod peer;
+mod postgres;
 mod protocol;
 mod proxy;
 mod replica;

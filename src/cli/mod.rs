@@ -16,7 +16,7 @@ use crate::admin::{self, CopyBar};
 use crate::config::Config;
 use crate::demo;
 use crate::node::{self, offline};
-use crate::replica::Finding;
+use crate::postgres::Finding;
 
 #[derive(Clone, Copy)]
 enum Failure {

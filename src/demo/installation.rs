@@ -6,7 +6,7 @@ use std::process::Command;
 use std::{env, fs};
 
 use super::Error;
-use crate::replica::POSTGRES_MAJORS;
+use crate::postgres::POSTGRES_MAJORS;
 
 /// Packages that stay off the PATH: a folder, and how the names of the installations in it start.
 const PACKAGE_FOLDERS: [(&str, &str); 8] = [

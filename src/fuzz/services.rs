@@ -9,9 +9,10 @@ use serde::de::DeserializeOwned;
 use crate::member::{Members, NodeId, Refusal};
 use crate::node::operator;
 use crate::order::fuzzed as order;
+use crate::postgres::Platform;
 use crate::protocol::certify::fuzzed::{Checkpoint, Message, Outcome, Proposal, Ticket};
 use crate::protocol::vote::fuzzed as vote;
-use crate::replica::{Platform, Question};
+use crate::replica::Question;
 use crate::writeset::{Basis, Change, Changes, Claim, Mode, Row, Run, Space, Step, TableChanges, Version, WriteSet};
 
 const KINDS: &[fn(&[u8])] = &[

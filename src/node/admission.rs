@@ -15,9 +15,11 @@ use super::state::{Seat, State, cluster_name};
 use super::{Error, Node, bind_peers, greeting};
 use crate::config::Config;
 use crate::failpoint;
+use crate::format::Format;
 use crate::member::{Change, Member, NodeId};
 use crate::peer::{self, Connection, Conversation, Greeting, Service};
-use crate::replica::{self, Health, Platform, Server};
+use crate::postgres::{Platform, Server};
+use crate::replica::{self, Health};
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 const ATTEMPTS_BEFORE_WARNING: u32 = 50;
@@ -86,13 +88,14 @@ pub async fn is_disowned(config: &Config, known: &[String], cluster: u128, this_
 pub async fn found(config: &Config, state: &mut State) -> Result<(), Error> {
     let seat = Seat { is_founder: true, ..Seat::new(rand::random::<u128>().max(1), config.protocol, 0) };
     state.identity.server(config).found(&state.identity.enrolment(seat)).await?;
+    state.identity.format = Format::NEWEST;
     Ok(state.take_seat(seat)?)
 }
 
 /// Waits for PostgreSQL and for the other nodes, until this one has joined a cluster or, if it may, founded one.
 pub async fn find_seat(config: &Config, state: &mut State, quest: Quest) -> Result<(), Error> {
     let answer = |_, connection| drop(tokio::spawn(answer_as_stranger(connection)));
-    let listening = bind_peers(config, 0).await?.serve(answer);
+    let listening = bind_peers(config, greeting(config, 0)).await?.serve(answer);
     let seeking = async {
         for attempts in 1u32.. {
             let obstacle = match try_for_seat(config, state, quest).await {

@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 use super::operator::{Request, Status};
 use super::{Error, Identity, greeting};
 use crate::config::Config;
+use crate::format::Format;
 use crate::member::{Member, Members};
 use crate::peer::{self, Conversation, Greeting, Service};
 
@@ -56,6 +57,15 @@ impl Contact {
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
-        self.ask(&Request::Status).await
+        let mut node = self.open().await?;
+        let asking = async {
+            let status: Status = node.ask(&Request::Status).await?;
+            if node.0.format() >= Format::TWO {
+                Ok(Status { formats: node.hear().await?, ..status })
+            } else {
+                Ok(status)
+            }
+        };
+        asking.await.map_err(|error| self.unreachable(error))
     }
 }

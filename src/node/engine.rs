@@ -10,7 +10,7 @@ use super::{Error, greeting};
 use crate::config::{Config, Protocol, Settings};
 use crate::member::Member;
 use crate::order::{self, Order};
-use crate::peer::{Connection, Service};
+use crate::peer::{Connection, Greeting, Service};
 use crate::protocol::certify::{self, Certify};
 use crate::protocol::elect::{self, Elect};
 use crate::protocol::vote::{self, Vote};
@@ -29,23 +29,29 @@ pub enum Engine {
 pub type Work = BoxFuture<'static, Result<Infallible, Error>>;
 
 impl Engine {
-    pub async fn start(config: &Config, state: &State, seat: Seat, inbox: Inbox) -> Result<(Self, Work), Error> {
+    pub async fn start(
+        config: &Config,
+        state: &State,
+        seat: Seat,
+        greeting: Greeting,
+        inbox: Inbox,
+    ) -> Result<(Self, Work), Error> {
         match config.protocol {
             Protocol::Certify => {
-                let order = Order::start(order_settings(config, state, seat)).await?;
+                let order = Order::start(order::Settings { greeting, ..order_settings(config, state, seat) }).await?;
                 let (node, starts, checkpoint) = (state.identity.id, state.identity.starts, state.checkpoint());
                 let (spill_folder, max_log_bytes) = (state.spill_folder(), config.max_log_bytes);
                 let settings = certify::Settings { node, starts, checkpoint, spill_folder, max_log_bytes };
                 Ok((Self::Certify(order.clone()), Certify::new(settings, order, inbox).run().err_into().boxed()))
             }
             Protocol::Vote => {
-                let vote =
-                    Vote::open(&vote_settings(config, state, seat), beginning(config, state, seat), inbox).await?;
+                let settings = vote::Settings { greeting, ..vote_settings(config, state, seat) };
+                let vote = Vote::open(&settings, beginning(config, state, seat), inbox).await?;
                 Ok((Self::Vote(vote.door()), vote.run().err_into().boxed()))
             }
             Protocol::Elect => {
                 let Settings { weight, max_log_bytes, max_backlog_bytes, commit_timeout, .. } = **config;
-                let (node, folder, greeting) = (state.identity.id, state.log(), greeting(config, seat.cluster));
+                let (node, folder) = (state.identity.id, state.log());
                 let settings = elect::Settings {
                     node,
                     folder,

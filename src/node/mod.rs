@@ -9,6 +9,7 @@ pub mod offline;
 pub mod operator;
 mod overview;
 mod state;
+mod switch;
 
 use std::io;
 use std::sync::Arc;
@@ -26,9 +27,11 @@ pub use self::overview::Overview;
 pub use self::state::Identity;
 use self::state::State;
 use crate::config::Config;
+use crate::format::FormatInForce;
 use crate::metrics::Metrics;
 use crate::order;
 use crate::peer::{self, Conversation, Greeting, Listener, Service};
+use crate::postgres;
 use crate::protocol::{JournalError, Protocol, certify, elect, vote};
 use crate::proxy::{Entrance, Limits, Proxy, Rules};
 use crate::replica::{self, Health, Replica};
@@ -63,6 +66,12 @@ pub enum Error {
     Replica(#[from] replica::Error),
 }
 
+impl From<postgres::Error> for Error {
+    fn from(error: postgres::Error) -> Self {
+        Self::Replica(error.into())
+    }
+}
+
 /// What answers other nodes and operators.
 struct Node {
     greeting: Greeting,
@@ -79,12 +88,14 @@ struct Seated {
     state: Mutex<State>,
 }
 
+/// For a caller that is not the running node, and so talks to any release.
 pub fn greeting(config: &Config, cluster: u128) -> Greeting {
-    Greeting { cluster, protocol: config.protocol.to_string(), key: config.keys.peers.clone() }
+    let (protocol, key) = (config.protocol.to_string(), config.keys.peers.clone());
+    Greeting { cluster, protocol, key, format: FormatInForce::default() }
 }
 
-async fn bind_peers(config: &Config, cluster: u128) -> Result<Listener, Error> {
-    let listener = Listener::bind(&config.peer_listen, greeting(config, cluster)).await;
+async fn bind_peers(config: &Config, greeting: Greeting) -> Result<Listener, Error> {
+    let listener = Listener::bind(&config.peer_listen, greeting).await;
     listener.map_err(|source| Error::Listen { key: "peer_listen", address: config.peer_listen.clone(), source })
 }
 
@@ -149,6 +160,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
         Ok(Err(error)) = work => Err(error),
         Err(error) = node.keep_replica(&state) => Err(error),
         Err(error) = node.keep_seat(&config, &state) => Err(error),
+        Err(error) = node.keep_format(&state) => Err(error),
     };
     engine.shutdown().await;
     outcome
@@ -206,7 +218,7 @@ async fn start_engine(
     config: &Config,
     state: &mut State,
     mut quest: Quest,
-) -> Result<(Protocol, Engine, Work, state::Seat), Error> {
+) -> Result<(Protocol, Engine, Work, state::Seat, Greeting), Error> {
     loop {
         let Some(seat) = state.identity.seat else {
             admission::find_seat(config, state, quest).await?;
@@ -215,12 +227,13 @@ async fn start_engine(
         let now_s = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |now| now.as_secs());
         state.identity.starts = now_s.max(state.identity.starts + 1);
         let (protocol, inbox) = Protocol::new(state.identity.id);
+        let greeting = Greeting { format: FormatInForce::new(state.identity.format), ..greeting(config, seat.cluster) };
         let problem = if seat.has_log && !engine::has_log(config, state) {
             format!("the log in {} is gone", state.log().display())
         } else {
-            match Engine::start(config, state, seat, inbox).await {
+            match Engine::start(config, state, seat, greeting.clone(), inbox).await {
                 Err(error) if error.is_damaged_log() => error.to_string(),
-                started => return started.map(|(engine, work)| (protocol, engine, work, seat)),
+                started => return started.map(|(engine, work)| (protocol, engine, work, seat, greeting)),
             }
         };
         if state.identity.peers.len() < 2 {
@@ -236,16 +249,17 @@ async fn start_engine(
 }
 
 async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Seated, Error> {
-    let (protocol, engine, work, seat) = start_engine(config, &mut state, quest).await?;
+    let (protocol, engine, work, seat, greeting) = start_engine(config, &mut state, quest).await?;
     state.identity.seat = Some(state::Seat { has_log: true, ..seat });
     state.save()?;
 
     let work = tokio::spawn(work);
-    let replica = Replica::new(state.identity.server(config), state.identity.enrolment(seat), state.spill_folder());
-    let node = Arc::new(Node { greeting: greeting(config, seat.cluster), protocol, replica, rebuild: Notify::new() });
+    let (server, enrolment) = (state.identity.server(config), state.identity.enrolment(seat));
+    let replica = Replica::new(server, enrolment, greeting.format.clone(), state.spill_folder());
+    let node = Arc::new(Node { greeting: greeting.clone(), protocol, replica, rebuild: Notify::new() });
 
     let (served_engine, served_node) = (engine.clone(), Arc::clone(&node));
-    tokio::spawn(bind_peers(config, seat.cluster).await?.serve(move |service, connection| {
+    tokio::spawn(bind_peers(config, greeting).await?.serve(move |service, connection| {
         let node = Arc::clone(&served_node);
         // A caller that goes away is its own concern.
         match service {

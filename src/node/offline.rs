@@ -4,7 +4,7 @@ use super::state::{Seat, State};
 use super::{Error, admission, engine};
 use crate::config::Config;
 use crate::member::NodeId;
-use crate::replica::{self, Finding, Server};
+use crate::postgres::{self, Finding, Server};
 
 pub async fn check(config: &Config) -> Result<Vec<Finding>, Error> {
     let server = Server::new(config.postgres.clone(), config.keys.postgres.clone(), NodeId::default());
@@ -33,7 +33,7 @@ async fn survivor(config: &Config) -> Result<(State, Seat), Error> {
     let seat = seat.ok_or_else(|| Error::Refused("this node has never run in a cluster".into()))?;
     match state.identity.server(config).version(&state.identity.enrolment(seat)).await {
         Ok(version) if engine::can_replay_from(config, &state, seat, version)? => Ok((state, seat)),
-        Ok(_) | Err(replica::Error::NeedsCopy) => {
+        Ok(_) | Err(postgres::Error::NeedsCopy) => {
             Err(Error::Refused("this node needs a full copy itself; recover from another survivor".into()))
         }
         Err(error) => Err(error.into()),

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use super::Node;
+use crate::format::Format;
 use crate::member::{Change, Members, NodeId};
 use crate::peer::{self, Conversation};
 use crate::protocol::Verdict;
@@ -18,7 +19,7 @@ const COMPARISON_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// Answered with a [`Status`].
+    /// Answered with a [`Status`], and from format 2 on then with its [`Formats`].
     Status,
     /// Answered with an [`Outcome`] of nothing.
     Remove {
@@ -55,6 +56,22 @@ pub struct Status {
     /// Only those that are not 1.
     pub weights: BTreeMap<NodeId, u32>,
     pub leader: Option<NodeId>,
+    #[serde(skip)]
+    pub formats: Formats,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Formats {
+    pub in_force: Format,
+    /// The newest that the node's release knows.
+    pub newest: Format,
+}
+
+impl Default for Formats {
+    /// Of release 0.1.0, which does not say.
+    fn default() -> Self {
+        Self { in_force: Format::ONE, newest: Format::ONE }
+    }
 }
 
 enum Interruption {
@@ -77,7 +94,11 @@ impl From<SnapshotError> for Interruption {
 impl Node {
     pub(super) async fn answer_operator(&self, mut caller: Conversation) -> Result<(), peer::Error> {
         match caller.hear().await? {
-            Request::Status => caller.say(&self.status()).await,
+            Request::Status => {
+                let status = self.status();
+                caller.say(&status).await?;
+                if caller.0.format() >= Format::TWO { caller.say(&status.formats).await } else { Ok(()) }
+            }
             Request::Remove { name, force } => {
                 let change = if force && self.protocol.is_optimistic() {
                     Change::Abandon { name }
@@ -129,6 +150,7 @@ impl Node {
             voters: view.voters.into_iter().collect(),
             weights: view.weights,
             leader: view.leader,
+            formats: Formats { in_force: self.greeting.format.get(), newest: Format::NEWEST },
         }
     }
 

@@ -5,12 +5,17 @@ use serde::Serialize;
 
 use super::operator::Status;
 use super::{Contact, Error};
+use crate::format::Format;
 use crate::peer::Greeting;
 use crate::replica::Health;
 
 #[derive(Serialize)]
 pub struct Overview {
     members: Vec<Line>,
+    /// The one in force.
+    format: Format,
+    /// The members that keep the cluster from switching to this release's format.
+    switch_waits_for: Vec<String>,
     #[serde(skip)]
     pub takes_writes: bool,
 }
@@ -28,6 +33,18 @@ struct Line {
     undecided: Option<u64>,
     detail: Option<String>,
     release: Option<String>,
+    #[serde(skip)]
+    newest_format: Option<Format>,
+}
+
+impl Line {
+    /// Why the switch has to wait for this member. One that is not serving may yet turn out to need its old release.
+    fn holds_up_switch(&self) -> Option<String> {
+        match (&self.release, self.newest_format) {
+            (Some(release), Some(newest)) if newest < Format::NEWEST => Some(format!("release {release}")),
+            _ => (self.state != "serving").then(|| self.state.to_owned()),
+        }
+    }
 }
 
 impl Overview {
@@ -36,6 +53,8 @@ impl Overview {
         let contacts = Contact::all(&view.members, &greeting);
         let answers = join_all(contacts.iter().map(Contact::status)).await;
         let newest = answers.iter().flatten().map(|status| status.version.0).max().unwrap_or(0);
+        let format =
+            answers.iter().flatten().map(|status| status.formats.in_force).fold(view.formats.in_force, Format::max);
 
         let line = |(contact, answer): (Contact, Result<Status, Error>)| {
             let id = view.members.iter().find(|(_, member)| member.name == contact.name).map(|(&id, _)| id);
@@ -46,6 +65,7 @@ impl Overview {
             };
             let version = answer.as_ref().ok().map(|status| status.version.0);
             let release = answer.as_ref().ok().map(|status| status.release.clone());
+            let newest_format = answer.as_ref().ok().map(|status| status.formats.newest);
             let undecided = answer.as_ref().ok().map(|status| status.undecided);
             let (state, detail) = match answer.map(|status| (status.health, status.in_majority)) {
                 Ok((Health::Serving, true)) => {
@@ -73,10 +93,27 @@ impl Overview {
                 undecided,
                 detail,
                 release,
+                newest_format,
             }
         };
-        let members = contacts.into_iter().zip(answers).map(line).collect();
-        Self { members, takes_writes: view.health == Health::Serving && view.in_majority }
+        let members: Vec<_> = contacts.into_iter().zip(answers).map(line).collect();
+        let awaited = members.iter().filter(|line| format < Format::NEWEST && line.holds_up_switch().is_some());
+        let switch_waits_for = awaited.map(|line| line.name.clone()).collect();
+        Self { members, format, switch_waits_for, takes_writes: view.health == Health::Serving && view.in_majority }
+    }
+
+    pub fn is_ready_to_switch(&self) -> bool {
+        self.format < Format::NEWEST && self.switch_waits_for.is_empty()
+    }
+
+    fn format_in_words(&self) -> String {
+        let (in_force, next) = (format!("Format {} is in force.", self.format), Format::NEWEST);
+        let reason = |line: &Line| Some(format!("{} ({})", line.name, line.holds_up_switch()?));
+        match &self.members.iter().filter_map(reason).collect::<Vec<_>>()[..] {
+            _ if self.format >= next => in_force,
+            [] => format!("{in_force} The switch to format {next} is under way."),
+            awaited => format!("{in_force} The switch to format {next} waits for {}.", awaited.join(", ")),
+        }
     }
 
     pub fn json(&self) -> String {
@@ -86,19 +123,19 @@ impl Overview {
     pub fn table(&self) -> String {
         let number = |number: Option<u64>| number.map_or("-".to_owned(), |number| number.to_string());
         let cells = |line: &Line| {
-            let Line { name, address, role, weight, state, version, lag, detail, .. } = line;
+            let Line { name, address, role, weight, state, version, lag, detail, release, .. } = line;
             let role = if *weight == 1 { (*role).to_owned() } else { format!("{role}*{weight}") };
-            [name, address, &role, *state, &number(*version), &number(*lag), detail.as_deref().unwrap_or("")]
-                .map(String::from)
+            let (release, detail) = (release.as_deref().unwrap_or("-"), detail.as_deref().unwrap_or(""));
+            [name, address, &role, *state, &number(*version), &number(*lag), release, detail].map(String::from)
         };
-        let heading = ["NAME", "ADDRESS", "ROLE", "STATE", "VERSION", "LAG", ""].map(String::from);
+        let heading = ["NAME", "ADDRESS", "ROLE", "STATE", "VERSION", "LAG", "RELEASE", ""].map(String::from);
         let rows: Vec<_> = [heading].into_iter().chain(self.members.iter().map(cells)).collect();
         let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0) + 2;
-        let padded = |row: &[String; 7]| {
+        let padded = |row: &[String; 8]| {
             let cells: String =
                 row.iter().enumerate().map(|(column, cell)| format!("{cell:0$}", width(column))).collect();
             cells.trim_end().to_owned()
         };
-        rows.iter().map(padded).collect::<Vec<_>>().join("\n")
+        rows.iter().map(padded).chain([self.format_in_words()]).collect::<Vec<_>>().join("\n")
     }
 }

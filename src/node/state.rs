@@ -15,10 +15,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Config, Protocol};
 use crate::files;
+use crate::format::Format;
 use crate::member::NodeId;
-use crate::replica::{Enrolment, Server};
+use crate::postgres::{Enrolment, Server};
 
-const FORMAT: u32 = 1;
 const IDENTITY: &str = "node.json";
 
 #[derive(Debug, thiserror::Error)]
@@ -27,8 +27,8 @@ pub enum Error {
     Io { path: PathBuf, source: io::Error },
     #[error("{0} is in use by another pgchorus process; stop that first")]
     InUse(PathBuf),
-    #[error("{0} has format {1}, and this pgchorus reads format {FORMAT}; upgrade it")]
-    Format(PathBuf, u32),
+    #[error("{0} has format {1}, and this pgchorus knows none past {newest}; upgrade it", newest = Format::NEWEST)]
+    Format(PathBuf, Format),
     #[error("{path} belongs to node {owner}; give each node a state_dir of its own")]
     Foreign { path: PathBuf, owner: String },
     #[error("this node's cluster runs the protocol \"{0}\", which cannot be changed; set `protocol` back to that")]
@@ -41,7 +41,8 @@ fn at(path: &Path) -> impl FnOnce(io::Error) -> Error {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Identity {
-    format: u32,
+    /// The cluster's, so that a release which could not follow it does not start. The fields are the same in all so far.
+    pub format: Format,
     pub name: String,
     pub id: NodeId,
     /// The database keeps it too, so that neither is used with another's partner.
@@ -83,7 +84,7 @@ impl Identity {
         let random = || format!("{:032x}", rand::random::<u128>());
         let (id, token, secret) = (NodeId(rand::random_range(1..1 << 53)), random(), random());
         Self {
-            format: FORMAT,
+            format: Format::ONE,
             name: name.to_owned(),
             id,
             token,
@@ -99,12 +100,12 @@ impl Identity {
     pub fn read(folder: &Path) -> Result<Option<Self>, Error> {
         #[derive(Deserialize)]
         struct Versioned {
-            format: u32,
+            format: Format,
         }
         let path = folder.join(IDENTITY);
         let Some(bytes) = files::if_found(fs::read(&path)).map_err(at(&path))? else { return Ok(None) };
         match serde_json::from_slice(&bytes) {
-            Ok(Versioned { format }) if format != FORMAT => Err(Error::Format(path, format)),
+            Ok(Versioned { format }) if format > Format::NEWEST => Err(Error::Format(path, format)),
             _ => serde_json::from_slice(&bytes).map_err(io::Error::other).map_err(at(&path)),
         }
     }

@@ -6,6 +6,7 @@ use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::Error;
+use crate::format::Format;
 
 pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 const HEADER_BYTES: usize = size_of::<u32>();
@@ -24,17 +25,17 @@ impl Connection {
         writer: impl AsyncWrite + Send + Sync + Unpin + 'static,
     ) -> Self {
         Self {
-            sender: Sender { stream: Box::new(writer), buffer: Vec::new(), written_bytes: 0, format: 0 },
+            sender: Sender { stream: Box::new(writer), buffer: Vec::new(), written_bytes: 0, format: Format::ONE },
             receiver: Receiver { stream: Box::new(reader), buffer: BytesMut::new() },
         }
     }
 
     /// The newest format that both ends speak, which is the one for every message after the handshake.
-    pub fn format(&self) -> u16 {
+    pub fn format(&self) -> Format {
         self.sender.format
     }
 
-    pub(super) fn settle(&mut self, format: u16) {
+    pub(super) fn settle(&mut self, format: Format) {
         self.sender.format = format;
     }
 
@@ -54,7 +55,7 @@ pub struct Sender {
     stream: Box<dyn AsyncWrite + Send + Sync + Unpin>,
     buffer: Vec<u8>,
     written_bytes: usize,
-    format: u16,
+    format: Format,
 }
 
 impl Sender {

@@ -15,8 +15,12 @@ use crate::tls::PeerKey;
 const FORMATS: Formats = 2..=4;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
-static GREETING: LazyLock<Greeting> =
-    LazyLock::new(|| Greeting { cluster: 1, protocol: "vote".into(), key: PeerKey::derive(b"") });
+static GREETING: LazyLock<Greeting> = LazyLock::new(|| Greeting {
+    cluster: 1,
+    protocol: "vote".into(),
+    key: PeerKey::derive(b""),
+    format: Default::default(),
+});
 
 pub fn check(bytes: &[u8]) {
     let bodies = bodies(bytes);
@@ -34,14 +38,14 @@ pub fn check(bytes: &[u8]) {
         let answered = handshake::answer(&mut connection, FORMATS, &GREETING).await;
         let asked = bodies.get(2).and_then(|body| postcard::from_bytes(body).ok());
         let expected = asked.and_then(|service| Some((service, deserved_format(&bodies, service)?)));
-        assert_eq!(answered.ok().map(|service| (service, connection.format())), expected);
+        assert_eq!(answered.ok().map(|service| (service, connection.format().0)), expected);
 
         for service in [Service::Order, Service::Admission] {
             let mut connection = hearing(bytes);
             let called = handshake::call(&mut connection, FORMATS, &GREETING, service).await;
             let is_offered = bodies.get(2).is_some_and(|body| body.starts_with(&[1]));
             let expected = deserved_format(&bodies, service).filter(|_| is_offered);
-            assert_eq!(called.ok().map(|()| connection.format()), expected);
+            assert_eq!(called.ok().map(|()| connection.format().0), expected);
         }
     });
 }

@@ -10,10 +10,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Connection, Error, Greeting, Service};
+use crate::format::Format;
 
 const MAGIC: [u8; 8] = *b"pgchorus";
-/// The formats that this build speaks. They cover the messages of every service, and what those carry into a log.
-pub(super) const FORMATS: Formats = 1..=1;
 pub(super) const MAX_HANDSHAKE_MESSAGE_BYTES: usize = 1024;
 
 pub(super) type Formats = RangeInclusive<u16>;
@@ -38,7 +37,7 @@ pub enum Mismatch {
     Stranger,
     #[error("the two ends hold different secrets; give every node a copy of the same `secret_file`")]
     Secret,
-    #[error("the peer speaks the formats {theirs:?} and this node {ours:?}; upgrade the older of the two")]
+    #[error("{}", format_advice(ours, theirs))]
     Format { ours: Formats, theirs: Formats },
     #[error("the peer belongs to cluster {theirs:032x} and this node to {ours:032x}; check the peer addresses")]
     Cluster { ours: u128, theirs: u128 },
@@ -49,6 +48,20 @@ pub enum Mismatch {
     Protocol { ours: String, theirs: String },
     #[error("the called node does not offer the requested service; upgrade it")]
     Service,
+}
+
+fn format_advice(ours: &Formats, theirs: &Formats) -> String {
+    if theirs.end() < ours.start() {
+        let (in_force, newest) = (ours.start(), theirs.end());
+        format!(
+            "the cluster has switched to format {in_force}, and the peer knows none past {newest}; upgrade pgchorus there"
+        )
+    } else {
+        let (in_force, newest) = (theirs.start(), ours.end());
+        format!(
+            "the cluster has switched to format {in_force}, and this node knows none past {newest}; upgrade pgchorus here"
+        )
+    }
 }
 
 pub(super) async fn call(
@@ -98,7 +111,7 @@ async fn meet(connection: &mut Connection, ours: Formats) -> Result<Introduction
     if !(ours.contains(&newest) && theirs.contains(&newest)) {
         return Err(Mismatch::Format { ours, theirs }.into());
     }
-    connection.settle(newest);
+    connection.settle(Format(newest));
     receive(connection).await
 }
 

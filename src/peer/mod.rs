@@ -28,9 +28,9 @@ use tracing::{debug, warn};
 pub use self::acceptor::Acceptor;
 pub use self::connection::{Connection, Receiver, Sender};
 pub use self::conversation::Conversation;
-use self::handshake::FORMATS;
 pub use self::handshake::Mismatch;
 pub use self::throttle::Throttle;
+use crate::format::FormatInForce;
 use crate::tls::PeerKey;
 
 /// As long as the kernel's first retransmission: a fresh attempt finds a returning host sooner than waiting on.
@@ -46,6 +46,7 @@ pub struct Greeting {
     pub cluster: u128,
     pub protocol: String,
     pub key: PeerKey,
+    pub format: FormatInForce,
 }
 
 /// What a connection is for. The wire carries a variant's position, so new ones go last.
@@ -89,7 +90,7 @@ pub async fn connect(address: &str, greeting: &Greeting, service: Service) -> Re
     let socket = timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::TimedOut)??;
     let handshake = async {
         let mut connection = secure_call(socket, &greeting.key).await?;
-        handshake::call(&mut connection, FORMATS, greeting, service).await.map(|()| connection)
+        handshake::call(&mut connection, greeting.format.spoken(), greeting, service).await.map(|()| connection)
     };
     timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)?
 }
@@ -104,7 +105,7 @@ async fn admit(socket: TcpStream, greeting: &Greeting) -> Result<(Service, Conne
     socket.set_nodelay(true)?;
     let handshake = async {
         let mut connection = frame(greeting.key.acceptor.accept(socket).await)?;
-        Ok((handshake::answer(&mut connection, FORMATS, greeting).await?, connection))
+        Ok((handshake::answer(&mut connection, greeting.format.spoken(), greeting).await?, connection))
     };
     timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)?
 }
@@ -159,7 +160,7 @@ impl Listener {
                 let (greeting, handler, refusals) = &*shared;
                 match admit(socket, greeting).await {
                     Ok((service, connection)) => {
-                        debug!(?service, format = connection.format(), "admitted {caller}");
+                        debug!(?service, format = %connection.format(), "admitted {caller}");
                         handler(service, connection);
                     }
                     Err(error) if error.is_mismatch() && refusals.allows() => warn!("refused {caller}: {error}"),

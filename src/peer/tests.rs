@@ -2,9 +2,10 @@ use tokio::io::AsyncWriteExt;
 
 use super::handshake::Formats;
 use super::*;
+use crate::format::Format;
 
 fn greeting(cluster: u128, protocol: &str) -> Greeting {
-    Greeting { cluster, protocol: protocol.into(), key: PeerKey::derive(b"ours") }
+    Greeting { cluster, protocol: protocol.into(), key: PeerKey::derive(b"ours"), format: FormatInForce::default() }
 }
 
 fn refusal<T>(outcome: Result<T, Error>) -> Mismatch {
@@ -71,7 +72,7 @@ async fn settled(calling: Formats, answering: Formats) -> [Result<u16, Error>; 2
         handshake::call(&mut caller, calling, &greeting, Service::Order),
         handshake::answer(&mut called, answering, &greeting)
     );
-    [call.map(|()| caller.format()), answer.map(|_| called.format())]
+    [call.map(|()| caller.format().0), answer.map(|_| called.format().0)]
 }
 
 #[tokio::test]
@@ -91,20 +92,35 @@ async fn ends_that_share_no_format_both_say_so() {
     }
 }
 
+#[tokio::test]
+async fn a_listener_refuses_an_old_release_from_the_switch_on() {
+    let listener = Listener::bind("127.0.0.1:0", greeting(1, "certify")).await.unwrap();
+    let (address, in_force) = (listener.address(), listener.greeting.format.clone());
+    tokio::spawn(listener.serve(|_, _| {}));
+    let call = async || {
+        handshake::call(&mut ungreeted(address.clone()).await, 1..=1, &greeting(1, "certify"), Service::Order).await
+    };
+    call().await.unwrap();
+    in_force.raise(Format::TWO);
+    assert!(
+        refusal(call().await).to_string().ends_with("format 2, and this node knows none past 1; upgrade pgchorus here")
+    );
+}
+
 /// The bytes are spelled out, since every release to come has to be able to send them.
 #[tokio::test]
 async fn a_later_release_may_add_fields_to_its_handshake() {
     let later = b"\0\0\0\x0dpgchorus\x01\x09new\0\0\0\x0c\x01\x07certifynew\0\0\0\x04\x01new";
     let mut connection = Connection::new(&later[..], tokio::io::sink());
-    let service = handshake::answer(&mut connection, FORMATS, &greeting(1, "certify")).await.unwrap();
-    assert_eq!((service, connection.format()), (Service::Operator, *FORMATS.end()));
+    let service = handshake::answer(&mut connection, 1..=2, &greeting(1, "certify")).await.unwrap();
+    assert_eq!((service, connection.format()), (Service::Operator, Format(2)));
 }
 
 #[tokio::test]
 async fn an_unknown_service_is_refused() {
     let (_, called) = refused(async |to| {
         let mut connection = ungreeted(to).await;
-        handshake::introduce(&mut connection, FORMATS, &greeting(1, "certify")).unwrap();
+        handshake::introduce(&mut connection, 1..=2, &greeting(1, "certify")).unwrap();
         connection.send(&99_u32).await.unwrap();
         connection
     })

@@ -96,7 +96,7 @@ impl Session {
 
     fn mark(&mut self, version: Version) {
         let arguments = [self.proxy.replica.secret(), &version.to_sql().to_be_bytes()];
-        self.relay.call(self.greeting.mark, &arguments, Audience::Proxy);
+        self.relay.call(self.greeting.functions.record_version, &arguments, Audience::Proxy);
     }
 
     async fn take_turn(&mut self, turn: Turn, chain: bool) -> bool {

@@ -83,7 +83,7 @@ impl Session {
             let hints = self.transaction.hints;
             let scan_sequences = u8::from(hints.sets_sequence || hints.draws_sequence);
             let arguments = [self.proxy.replica.secret(), &[scan_sequences], &[u8::from(is_blind)]];
-            self.relay.call(self.greeting.take, &arguments, Audience::ProxyWithNotices);
+            self.relay.call(self.greeting.functions.extract_write_set, &arguments, Audience::ProxyWithNotices);
         }
         self.answer().await
     }
@@ -112,7 +112,7 @@ impl Session {
             };
             match capture.add(page).await {
                 _ if capture.taken_bytes() > limit_bytes => break Problem::TooLarge { limit_bytes },
-                Ok(true) => self.relay.call(self.greeting.page, &[replica.secret()], Audience::Proxy),
+                Ok(true) => self.relay.call(self.greeting.functions.next_chunk, &[replica.secret()], Audience::Proxy),
                 Ok(false) => match capture.finish() {
                     Ok(Some(taken)) if self.proxy.protocol.is_optimistic() => {
                         return self.add_terms(taken, began).await;
@@ -129,7 +129,7 @@ impl Session {
     }
 
     async fn add_terms(&mut self, mut taken: Taken, began: Version) -> Result<Take, Ending> {
-        self.relay.call(self.greeting.terms, &[self.proxy.replica.secret()], Audience::Proxy);
+        self.relay.call(self.greeting.functions.dependencies, &[self.proxy.replica.secret()], Audience::Proxy);
         let answer = self.answer().await?;
         if let Some(setback) = self.setback(answer.error) {
             return Ok(setback);

@@ -43,7 +43,7 @@ impl Session {
         };
         self.forgo_retry();
         self.relay.check(text, Audience::Both);
-        self.relay.call(self.greeting.introduce, &[&text_array(&[text, name, other])], Audience::Both);
+        self.relay.call(self.greeting.functions.describe_session, &[&text_array(&[text, name, other])], Audience::Both);
         let answer = self.answer().await?;
         let Some(json) = answer.value.as_ref().and_then(first_value).filter(|_| self.relay.failure.is_none()) else {
             return Ok(());

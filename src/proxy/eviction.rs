@@ -44,7 +44,7 @@ impl Session {
         self.roll_back().await?;
         self.relay.run(b"BEGIN", Audience::Proxy);
         if has_failed {
-            self.relay.call(self.greeting.fail, &[], Audience::Proxy);
+            self.relay.call(self.greeting.functions.abort_transaction, &[], Audience::Proxy);
         } else {
             self.relay.sync(Audience::Proxy);
         }

@@ -1,4 +1,4 @@
-//! Answers what a statement asks of the proxy through `pgchorus.ask`.
+//! Answers what a statement asks of the proxy through `pgchorus.ask_proxy`.
 
 use std::time::Duration;
 

@@ -233,7 +233,7 @@ impl Session {
     /// Fails the statement at hand with an error of ours, and its transaction with it.
     pub async fn fail(&mut self, problem: Problem, failure: Failure) -> Result<(), Ending> {
         if self.succeeded().await? {
-            self.relay.call(self.greeting.fail, &[], Audience::Proxy);
+            self.relay.call(self.greeting.functions.abort_transaction, &[], Audience::Proxy);
             match self.insist().await?.error {
                 Some(error) if error.code() == b"25P02" => self.relay.pass_on(error),
                 _ => self.relay.raise(&problem, failure),

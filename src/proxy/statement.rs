@@ -97,10 +97,18 @@ impl Session {
                 self.standing_hints = if name.is_some() { self.standing_hints | plan.hints } else { Hints::default() };
             }
             Kind::Ddl(ddl) if ddl.silent && self.succeeded().await? => {
-                self.relay.call(self.greeting.announce, &[self.proxy.replica.secret(), &plan.text], Audience::Both);
+                self.relay.call(
+                    self.greeting.functions.record_untriggered_ddl,
+                    &[self.proxy.replica.secret(), &plan.text],
+                    Audience::Both,
+                );
             }
             _ if hints.sets_sequence && is_managed && self.succeeded().await? => {
-                self.relay.call(self.greeting.realign, &[self.proxy.replica.secret()], Audience::Both);
+                self.relay.call(
+                    self.greeting.functions.align_used_sequences,
+                    &[self.proxy.replica.secret()],
+                    Audience::Both,
+                );
             }
             _ => {}
         }
@@ -239,7 +247,7 @@ impl Session {
         if names.is_empty() || !self.succeeded().await? || self.relay.status == Status::Failed {
             return Ok(());
         }
-        self.relay.call(self.greeting.tables_named, &[&text_array(names)], Audience::Both);
+        self.relay.call(self.greeting.functions.tables_named, &[&text_array(names)], Audience::Both);
         let answer = self.answer().await?;
         let tables = answer.value.as_ref().and_then(first_value).and_then(|json| serde_json::from_slice(json).ok());
         let mut tables: Vec<String> = tables.unwrap_or_default();

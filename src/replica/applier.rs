@@ -72,13 +72,14 @@ impl Applier {
     async fn follow(&mut self) -> Result<std::convert::Infallible, Error> {
         let replica = Arc::clone(&self.replica);
         let anchor = Arc::new(replica.server.connect_home().await?);
-        let version = replica.server.survey(&anchor.client, &replica.enrolment).await?;
+        let version = replica.server.survey(&anchor, &replica.enrolment).await?;
         anchor.client.check_connection().await?;
         replica.applied.send_replace(version);
         replica.brake.restart(version);
         replica.reads.forget();
         *lock(&replica.durable) = Version(0);
         *lock(&replica.anchor) = Some(Arc::clone(&anchor));
+        replica.upgrade_databases().await?;
 
         let (protocol, upkeep) = (self.protocol.clone(), Arc::clone(&self.upkeep));
         let reporter = Arc::clone(&replica);
@@ -164,6 +165,8 @@ impl Applier {
         let first = decode(head)?;
         if let [Step::Database(command)] = &first.steps[..] {
             return self.apply_database_command(head, command, origin).await.map(|()| 1);
+        } else if let Some(format) = first.switches_to() {
+            return self.apply_format_switch(head, format).await.map(|()| 1);
         }
         let (mut merger, mut count) = (Merger::default(), 1);
         if waiting.len() > 1 && merger.admits(&first) {

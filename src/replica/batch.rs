@@ -10,8 +10,8 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Statement};
 
-use super::server::Connection;
 use super::{Error, lock, tentative};
+use crate::postgres::Connection;
 use crate::writeset::{Bulk, Change, Changes, Ddl, Run, Spool, Step, TableChanges, Version};
 
 /// The most row data in one statement.
@@ -27,14 +27,14 @@ const CLEARINGS_MAX: usize = 100;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Manner {
     Plain,
-    /// Locks the tables, deletes before it inserts, and suspends their checks. `pgchorus.force` has the reasons.
+    /// Locks the tables, deletes before it inserts, and suspends their checks. `pgchorus.suspend_checks` has the reasons.
     Forced,
 }
 
 /// The applier's connection to one database.
 pub struct Writer {
     pub connection: Connection,
-    /// By the names of their tables. See `pgchorus.shortcut`.
+    /// By the names of their tables. See `pgchorus.apply_statement`.
     shortcuts: Mutex<HashMap<String, Option<Statement>>>,
     runs_applied: Arc<AtomicU64>,
 }
@@ -153,7 +153,7 @@ impl Writer {
         if is_full || tables.len() > SHORTCUT_TABLES {
             return Ok(None);
         }
-        let statement = match self.client().query_one("select pgchorus.shortcut($1)", &[&tables]).await?.get(0) {
+        let statement = match self.client().query_one("select pgchorus.apply_statement($1)", &[&tables]).await?.get(0) {
             Some(text) => Some(self.client().prepare(text).await?),
             None => None,
         };
@@ -218,7 +218,11 @@ impl Writer {
         let Some(error) = error.as_db_error() else { return Ok(false) };
         let (code, problem) =
             (error.code().code(), format!("{} {}", error.message(), error.detail().unwrap_or_default()));
-        Ok(self.client().query_one("select pgchorus.clear_obstacles($1, $2)", &[&code, &problem]).await?.get(0))
+        Ok(self
+            .client()
+            .query_one("select pgchorus.drop_blocking_temporaries($1, $2)", &[&code, &problem])
+            .await?
+            .get(0))
     }
 
     async fn apply_steps(
@@ -238,11 +242,9 @@ impl Writer {
             match &steps[0] {
                 Step::Rows(tables) => self.apply_rows(tables, manner).await?,
                 Step::Bulk(bulk) => self.apply_bulk(bulk, spool, manner).await?,
-                Step::Clear(table) => drop(self.client().execute("select pgchorus.clear($1)", &[table]).await?),
-                Step::Generated(statement) if statement.starts_with("truncate ") => {
-                    self.client().execute("select pgchorus.replay_truncate($1)", &[statement]).await?;
-                }
-                Step::Generated(statements) => self.client().batch_execute(statements).await?,
+                Step::Clear(table) => drop(self.client().execute("select pgchorus.clear_table($1)", &[table]).await?),
+                Step::Operation(operation) => self.connection.run_operation(operation).await?,
+                Step::Sql(text) => self.connection.run_format_1(text).await?,
                 Step::Ddl(ddl) => self.replay(ddl, manner).await?,
                 Step::Increments(increments) => {
                     let undo = self.force(vec![increments.rows.table], manner).await?;
@@ -261,10 +263,10 @@ impl Writer {
         let (names, values): (Vec<_>, Vec<_>) = settings.iter().unzip();
         let (call, arguments): (_, &[&(dyn ToSql + Sync)]) = match manner {
             Manner::Plain => {
-                ("select pgchorus.replay($1, $2, $3, $4, $5)", &[role, &names, &values, statement, replaced])
+                ("select pgchorus.replay_ddl($1, $2, $3, $4, $5)", &[role, &names, &values, statement, replaced])
             }
             Manner::Forced => (
-                "select pgchorus.force_replay($1, $2, $3, $4, $5, $6)",
+                "select pgchorus.force_replay_ddl($1, $2, $3, $4, $5, $6)",
                 &[role, &names, &values, statement, kept, replaced],
             ),
         };
@@ -317,7 +319,7 @@ impl Writer {
     async fn force(&self, tables: Vec<&str>, manner: Manner) -> Result<String, Error> {
         let mut undo = String::new();
         for table in tables.iter().filter(|_| manner == Manner::Forced) {
-            undo.insert_str(0, self.client().query_one("select pgchorus.force($1)", &[table]).await?.get(0));
+            undo.insert_str(0, self.client().query_one("select pgchorus.suspend_checks($1)", &[table]).await?.get(0));
         }
         Ok(undo)
     }

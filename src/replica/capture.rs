@@ -7,7 +7,9 @@ use super::ddl::Recorder;
 use super::record::Record;
 use super::{Error, Replica};
 use crate::wire::sql::Refusal;
-use crate::writeset::{Basis, Change, Claim, Draft, Mode, Space, Step, Terms, Version, WriteSet, in_proportion};
+use crate::writeset::{
+    Basis, Change, Claim, Draft, Mode, Operation, Space, Step, Terms, Version, WriteSet, in_proportion,
+};
 
 const LOCKS_OUT: Refusal = Refusal {
     what: "a change that shuts pgchorus out of a database",
@@ -109,7 +111,7 @@ impl<'a> Capture<'a> {
 
     /// What leads to a recorded state of the roles from the one before, or from the committed one.
     async fn difference(&mut self, state: &str) -> Result<Option<Difference>, CaptureError> {
-        let query = "select pgchorus.shared_difference(before, after), pgchorus.takes_rights(before, after),
+        let query = "select pgchorus.shared_difference(before, after), pgchorus.revokes_rights(before, after),
                          pgchorus.locks_out(after)
                      from (select coalesce($1::text, pgchorus.shared_state())::jsonb, $2::text::jsonb offset 0) _ (before, after)";
         let before = self.shared_state.replace(state.to_owned());
@@ -141,8 +143,7 @@ impl<'a> Capture<'a> {
             }
             // Those rows come without their keys, so they must not be netted with any that have them.
             b'z' => self.draft.end_rows()?,
-            b't' => self.draft.step(&Step::Generated(format!("truncate {table} cascade").into()))?,
-            b'g' => self.draft.step(&Step::Generated(record.body().into()))?,
+            b'g' => self.operation(serde_json::from_str(record.body()).map_err(|_| CaptureError::Malformed)?)?,
             b'd' => {
                 if let Some(ddl) = self.ddl.command(record.subject, record.detail(), record.body())? {
                     self.draft.step(&Step::Ddl(ddl))?;
@@ -183,10 +184,14 @@ impl<'a> Capture<'a> {
         self.draft.row(table, change)
     }
 
+    fn operation(&mut self, operation: Operation) -> std::io::Result<()> {
+        self.draft.step(&operation.into_step(self.replica.format.get()))
+    }
+
     /// `replayed` says that DDL made the change, and will make it again in its replay.
     fn shared_change(&mut self, difference: Difference, replayed: bool) -> std::io::Result<()> {
         if !replayed {
-            self.draft.step(&Step::Generated(difference.statements.into()))?;
+            self.operation(Operation::ChangeRoles { statements: difference.statements })?;
         }
         self.snapshot_claim("the roles".into(), Space::roles(), Mode::Exclusive, self.began);
         if difference.takes_rights {

@@ -9,8 +9,8 @@ use std::time::Duration;
 use tokio_postgres::error::{DbError, SqlState};
 
 use super::applier::{Applier, Trouble, cause, diverged};
-use super::server::Connection;
-use super::{Error, Replica, install};
+use super::{Error, Replica};
+use crate::postgres::Connection;
 use crate::protocol::{Decided, Origin};
 use crate::wire::sql;
 use crate::writeset::{
@@ -57,8 +57,8 @@ impl Replica {
 
     /// Whether a database was made past the proxy.
     async fn is_stray(&self, home: &Connection, name: &str) -> Result<bool, Error> {
-        let is_open = install::database_names(&home.client).await?.iter().any(|open| open == name);
-        Ok(is_open && !install::is_enrolled(&self.server.connect(name).await?.client).await?)
+        let is_open = home.database_names().await?.iter().any(|open| open == name);
+        Ok(is_open && !self.server.connect(name).await?.is_enrolled().await?)
     }
 
     pub fn database_write_set(&self, command: DatabaseCommand) -> WriteSet {
@@ -153,20 +153,11 @@ impl Applier {
     }
 
     async fn enrol_new(&self, home: &Connection, name: &str) -> Result<(), Error> {
-        let query = "select format('alter database %I allow_connections ', datname) from pg_database \
-                     where datname = $1 and not datallowconn";
-        let toggle: Option<String> = home.client.query_opt(query, &[&name]).await?.map(|row| row.get(0));
-        if let Some(toggle) = &toggle {
-            home.client.batch_execute(&format!("{toggle} true")).await?;
+        let visit = self.replica.server.visit(home, name).await?;
+        if !visit.connection.is_enrolled().await? {
+            visit.connection.enrol(&self.replica.enrolment, home.format().await?).await?;
         }
-        let connection = self.replica.server.connect(name).await?;
-        if !install::is_enrolled(&connection.client).await? {
-            install::enrol(&connection.client, &self.replica.enrolment).await?;
-        }
-        if let Some(toggle) = &toggle {
-            home.client.batch_execute(&format!("{toggle} false")).await?;
-        }
-        Ok(())
+        Ok(visit.end().await?)
     }
 }
 

@@ -185,10 +185,12 @@ fn grants_on_temporary(statement: &str, dialect: Dialect, at: &Circumstances) ->
     !objects.is_empty() && objects.iter().all(is_temporary)
 }
 
-/// The functions that are generated for a table have its OID in their names, which differs between nodes.
+/// The functions that are generated for a table have its OID in their names, which differs between nodes. On a node
+/// of release 0.1.0, `keys` is called `claims`.
 fn is_generated(name: &str) -> bool {
-    name.split_once('_')
-        .is_some_and(|(kind, oid)| matches!(kind, "apply" | "capture" | "claims") && oid.parse::<u32>().is_ok())
+    name.split_once('_').is_some_and(|(kind, oid)| {
+        matches!(kind, "apply" | "capture" | "keys" | "claims") && oid.parse::<u32>().is_ok()
+    })
 }
 
 fn check(statement: &str, dialect: Dialect, at: &Circumstances) -> Result<(), CaptureError> {

@@ -4,7 +4,6 @@ mod applier;
 mod batch;
 mod brake;
 mod capture;
-mod check;
 mod claims;
 mod compare;
 mod copy;
@@ -12,13 +11,12 @@ mod counters;
 mod databases;
 mod ddl;
 mod evict;
-mod install;
 mod reads;
 mod record;
-mod server;
 mod snapshot;
 mod tentative;
 mod terms;
+mod upgrade;
 mod upkeep;
 
 use std::path::PathBuf;
@@ -31,18 +29,16 @@ use tokio::sync::watch;
 pub use self::applier::Applier;
 use self::brake::Brake;
 pub use self::capture::{Capture, CaptureError, Isolation, Taken};
-pub use self::check::Finding;
 pub use self::compare::Question;
 pub use self::copy::CopyError;
 pub use self::databases::Rehearsal;
 use self::evict::Tenants;
 pub use self::evict::{Cause, Eviction, Tenancy};
-pub use self::install::{Enrolment, POSTGRES_MAJORS, Platform};
 use self::reads::Findings;
-use self::server::Connection;
-pub use self::server::Server;
 pub use self::snapshot::{HOLD_LIMIT, SnapshotError};
 pub use self::terms::draw_up_terms;
+use crate::format::FormatInForce;
+use crate::postgres::{self, Connection, Enrolment, Server, describe};
 use crate::writeset::{Basis, Claim, Sequencer, Stamp, Version, WriteSet};
 
 const UNCHECKED_KEYS_PER_GENERATION: usize = 50_000;
@@ -67,8 +63,14 @@ pub enum Error {
     Diverged { version: Version, database: String, problem: String },
 }
 
-fn describe(error: &tokio_postgres::Error) -> String {
-    std::error::Error::source(error).map_or_else(|| error.to_string(), ToString::to_string)
+impl From<postgres::Error> for Error {
+    fn from(error: postgres::Error) -> Self {
+        match error {
+            postgres::Error::Query(error) => Self::Postgres(error),
+            postgres::Error::NeedsCopy => Self::NeedsCopy,
+            postgres::Error::Unfit(reason) => Self::Unfit(reason),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,25 +86,31 @@ pub enum Health {
     Stopped(Arc<str>),
 }
 
-/// The OIDs of the functions in `sql/` that the proxy calls in a client's session, and what else it learns at login.
+/// What the proxy learns of a client's session at login.
 #[derive(Debug, Deserialize)]
 pub struct Greeting {
     pub database: String,
     pub consistency: String,
-    pub take: u32,
-    pub page: u32,
-    pub terms: u32,
-    pub mark: u32,
-    pub realign: u32,
-    pub announce: u32,
-    pub introduce: u32,
+    pub functions: Functions,
+}
+
+/// The OIDs of the functions in `sql/` that the proxy calls in a client's session.
+#[derive(Debug, Deserialize)]
+pub struct Functions {
+    pub extract_write_set: u32,
+    pub next_chunk: u32,
+    pub dependencies: u32,
+    pub record_version: u32,
+    pub align_used_sequences: u32,
+    pub record_untriggered_ddl: u32,
+    pub describe_session: u32,
     pub tables_named: u32,
-    pub fail: u32,
+    pub abort_transaction: u32,
 }
 
 impl Greeting {
     /// The owner is checked because the secret is about to be passed to whatever the answer names.
-    pub const QUERY: &str = "select pgchorus.greet() from pg_catalog.pg_namespace \
+    pub const QUERY: &str = "select pgchorus.session_info() from pg_catalog.pg_namespace \
         where nspname operator(pg_catalog.=) 'pgchorus' and (select rolsuper from pg_catalog.pg_roles \
         where oid operator(pg_catalog.=) nspowner)";
 
@@ -115,6 +123,7 @@ impl Greeting {
 pub struct Replica {
     server: Server,
     enrolment: Enrolment,
+    format: FormatInForce,
     /// Where the changes of large transactions go.
     spill_folder: PathBuf,
     health: watch::Sender<Health>,
@@ -134,10 +143,11 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(server: Server, enrolment: Enrolment, spill_folder: PathBuf) -> Arc<Self> {
+    pub fn new(server: Server, enrolment: Enrolment, format: FormatInForce, spill_folder: PathBuf) -> Arc<Self> {
         Arc::new(Self {
             server,
             enrolment,
+            format,
             spill_folder,
             health: watch::Sender::new(Health::Starting),
             applied: watch::Sender::new(Version(0)),
@@ -205,7 +215,13 @@ impl Replica {
         }
     }
 
-    /// Replies to `pgchorus.ask`.
+    /// What PostgreSQL has stored of a role's password.
+    pub async fn verifier(&self, role: &str) -> Result<Option<String>, Error> {
+        let query = "select (select rolpassword from pg_authid where rolname = $1::text::name)";
+        Ok(self.anchor()?.client.query_one(query, &[&role]).await?.get(0))
+    }
+
+    /// Replies to `pgchorus.ask_proxy`.
     pub async fn reply(&self, database: &str, question: i64, answer: &str) -> Result<(), Error> {
         let connection = self.server.connect(database).await?;
         connection.client.execute("insert into pgchorus.answer values ($1, $2)", &[&question, &answer]).await?;

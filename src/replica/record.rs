@@ -1,4 +1,4 @@
-//! The records that the take returns. `sql/0001/01_tables.sql` and `pgchorus.collect` list their kinds.
+//! The records that the take returns. `sql/code/extract.sql` lists their kinds.
 
 use bytes::Buf;
 

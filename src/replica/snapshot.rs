@@ -6,8 +6,8 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::brake::{Freeze, Hold};
-use super::server::Connection;
-use super::{Error, Replica, install};
+use super::{Error, Replica};
+use crate::postgres::{self, Connection};
 use crate::protocol::{Protocol, Verdict};
 use crate::writeset::Version;
 
@@ -30,6 +30,12 @@ pub enum SnapshotError {
 
 impl From<tokio_postgres::Error> for SnapshotError {
     fn from(error: tokio_postgres::Error) -> Self {
+        Self::Replica(error.into())
+    }
+}
+
+impl From<postgres::Error> for SnapshotError {
+    fn from(error: postgres::Error) -> Self {
         Self::Replica(error.into())
     }
 }
@@ -68,11 +74,10 @@ impl Replica {
         self.reach(hold.version).await.then_some(()).ok_or(SnapshotError::NotServing)?;
         let (freeze, anchor) = (hold.freeze(), self.anchor()?);
         let mut databases = BTreeMap::new();
-        for name in install::database_names(&anchor.client).await? {
+        for name in anchor.database_names().await? {
             let connection = self.server.connect(&name).await?;
-            if install::is_enrolled(&connection.client).await? {
-                let begin =
-                    "begin isolation level repeatable read; select set_config(setting, value, true) from pgchorus.pin";
+            if connection.is_enrolled().await? {
+                let begin = "begin isolation level repeatable read; select set_config(setting, value, true) from pgchorus.pinned_setting";
                 connection.client.batch_execute(begin).await?;
                 let id = connection.client.query_one("select pg_export_snapshot()", &[]).await?.get(0);
                 databases.insert(name, Exported { connection, id });

@@ -30,7 +30,7 @@ pub async fn list_dead(client: &Client, steps: &[Step<'_>]) -> Result<(), Error>
     }
     for obituaries in obituaries.chunks(ROWS_PER_CALL) {
         let json = serde_json::to_string(obituaries).expect("it is plain data");
-        client.execute("select pgchorus.list_dead($1::text::json)", &[&json]).await?;
+        client.execute("select pgchorus.record_aborted($1::text::json)", &[&json]).await?;
     }
     for rows in rows.chunks(ROWS_PER_CALL) {
         let (ids, tables): (Vec<_>, Vec<_>) = rows.iter().map(|&(id, table, _)| (id, table)).unzip();

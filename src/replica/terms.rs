@@ -11,7 +11,7 @@ use super::CaptureError;
 use super::counters::{Counter, split_off_increments};
 use crate::writeset::{Basis, Changes, Claim, Mode, Space, Step, Terms, Version, WriteSet};
 
-/// What `pgchorus.terms` returns.
+/// What `pgchorus.dependencies` returns.
 #[derive(Deserialize)]
 struct Session {
     commit: String,

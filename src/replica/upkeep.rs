@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
-use super::server::Connection;
 use super::{Error, Replica, lock};
+use crate::postgres::Connection;
 
 const EVERY: Duration = Duration::from_secs(2);
 
@@ -22,7 +22,7 @@ const SWEEP: [&str; 2] = [
     "delete from pgchorus.version where version >= 0 and version < (select max(version) from pgchorus.version);
      delete from pgchorus.capture;
      delete from pgchorus.answer where given_at < now() - interval '1 minute'",
-    "vacuum (truncate off, skip_locked, index_cleanup on) pgchorus.capture, pgchorus.armed, pgchorus.version",
+    "vacuum (truncate off, skip_locked, index_cleanup on) pgchorus.capture, pgchorus.pending_guard, pgchorus.version",
 ];
 
 pub struct Upkeep {
@@ -107,8 +107,9 @@ impl Upkeep {
 impl Replica {
     /// Puts a database's sequences back on this node's values, after a transaction that called setval has failed.
     pub async fn realign(&self, database: &str) {
-        let realign =
-            async { self.server.connect(database).await?.client.batch_execute("select pgchorus.align_all()").await };
+        let realign = async {
+            self.server.connect(database).await?.client.batch_execute("select pgchorus.align_all_sequences()").await
+        };
         if let Err(error) = realign.await {
             tracing::warn!(database, error = super::describe(&error), "could not realign the sequences");
         }

@@ -7,7 +7,7 @@ use std::io;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Bulk, Run, Spool};
+use super::{Bulk, Operation, Run, Spool};
 
 /// Borrows its rows from the buffer that it was read from.
 #[derive(Debug, Default, PartialEq)]
@@ -36,21 +36,23 @@ impl<'a> Changes<'a> {
     }
 }
 
-/// Tables are named by their quoted, qualified names.
+/// Tables are named by their quoted, qualified names. A log holds a variant's position, so new ones go last.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Step<'a> {
     Rows(#[serde(borrow)] Vec<TableChanges<'a>>),
     Bulk(#[serde(borrow)] Bulk<'a>),
     /// Deletes every row of a table, to make way for those that DDL computed.
     Clear(&'a str),
-    /// SQL that pgchorus itself wrote, which runs as a superuser.
-    Generated(#[serde(borrow)] Cow<'a, str>),
+    /// SQL that pgchorus itself wrote, which runs as a superuser: an operation in format 1, or a switch of formats.
+    Sql(#[serde(borrow)] Cow<'a, str>),
     Ddl(Ddl),
     /// Cannot run in a transaction, so it is the only step of its write set.
     Database(DatabaseCommand),
     Increments(#[serde(borrow)] Increments<'a>),
     /// Lists a tentative transaction as dead, with some of its rows.
     Obituary(Obituary, #[serde(borrow)] Vec<TableChanges<'a>>),
+    /// From format 2 on.
+    Operation(Operation),
 }
 
 impl Step<'_> {

@@ -7,8 +7,10 @@ mod claim;
 mod draft;
 mod merger;
 mod net;
+mod operation;
 mod sequencer;
 mod spool;
+mod switch;
 
 use std::fmt;
 
@@ -24,6 +26,7 @@ pub use self::claim::{Basis, Claim, Mode, Space};
 pub use self::draft::Draft;
 pub use self::merger::Merger;
 pub use self::net::net;
+pub use self::operation::Operation;
 pub use self::sequencer::{Sequencer, Stamp};
 pub use self::spool::{Extent, Spool};
 

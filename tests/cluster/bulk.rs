@@ -72,10 +72,10 @@ fn a_table_that_becomes_a_partition_or_gets_a_trigger_is_captured_row_by_row() {
 fn a_receipt_covers_no_later_write_and_cannot_be_forged() {
     let cluster = shared("create table t (id int)");
     let mut direct = cluster.backend(1);
-    direct.run("begin; insert into t values (1); select pgchorus.leave_receipt(); insert into t values (2)");
+    direct.run("begin; insert into t values (1); select pgchorus.set_watermark(); insert into t values (2)");
     direct.fails("commit", "0A000");
     direct.run("set session authorization pg_write_all_data");
-    direct.fails("select set_config('backtrace_functions', pgchorus.receipt(), true)", "42501");
+    direct.fails("select set_config('backtrace_functions', pgchorus.capture_watermark(), true)", "42501");
 }
 
 #[test]

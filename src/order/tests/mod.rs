@@ -13,7 +13,7 @@ use crate::peer::Listener;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 fn greeting() -> Greeting {
-    Greeting { cluster: 1, protocol: "test".into(), key: crate::tls::PeerKey::derive(b"") }
+    Greeting { cluster: 1, protocol: "test".into(), key: crate::tls::PeerKey::derive(b""), format: Default::default() }
 }
 
 fn id(node: usize) -> NodeId {

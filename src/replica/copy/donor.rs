@@ -12,7 +12,9 @@ use tokio_postgres::Client;
 
 use super::{CopyError, Piece, Plan, inheritance};
 use crate::failpoint;
+use crate::format::Format;
 use crate::peer::Conversation;
+use crate::postgres::Connection;
 use crate::protocol::Protocol;
 use crate::replica::snapshot::{Exported, Snapshot, SnapshotError};
 use crate::replica::{Health, Replica};
@@ -56,6 +58,12 @@ impl Replica {
         for (name, exported) in &snapshot.databases {
             schemas.push(joiner.busy(self.dump_schema(name, exported)).await??);
         }
+        let format = self.home_in(snapshot)?.format().await?;
+        if format > joiner.0.format() {
+            return Err(CopyError::JoinerTooOld(format));
+        } else if format > Format::ONE {
+            joiner.say(&Piece::Format(format)).await?;
+        }
         joiner.say(&Piece::Plan(plan)).await?;
 
         for ((name, exported), schema) in snapshot.databases.iter().zip(schemas) {
@@ -81,8 +89,12 @@ impl Replica {
         Ok(())
     }
 
+    fn home_in<'a>(&self, snapshot: &'a Snapshot<'_>) -> Result<&'a Connection, SnapshotError> {
+        Ok(&snapshot.databases.get(self.server.home()).ok_or(SnapshotError::NotServing)?.connection)
+    }
+
     async fn plan(&self, snapshot: &Snapshot<'_>, protocol_state: Bytes) -> Result<Plan, CopyError> {
-        let home = &snapshot.databases.get(self.server.home()).ok_or(SnapshotError::NotServing)?.connection.client;
+        let home = &self.home_in(snapshot)?.client;
         let closed = "select datname from pg_database where not datallowconn and datname <> 'template0' limit 1";
         if let Some(row) = home.query_opt(closed, &[]).await? {
             return Err(CopyError::Closed(row.get(0)));
@@ -120,7 +132,7 @@ impl Replica {
         }
         let dump = String::from_utf8(output.stdout).map_err(|error| CopyError::Dump(error.to_string()))?;
 
-        let heirs = client.query("select name, columns from pgchorus.heirs()", &[]).await?;
+        let heirs = client.query("select name, columns from pgchorus.child_tables()", &[]).await?;
         let heirs: Vec<(String, String)> = heirs.iter().map(|row| (row.get(0), row.get(1))).collect();
         Ok(inheritance::keep_column_order(without_psql_commands(&dump), &heirs))
     }

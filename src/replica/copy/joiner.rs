@@ -2,12 +2,13 @@
 
 use tokio_postgres::Client;
 
-use super::{CopyError, Piece, Plan, SCAFFOLD};
+use super::{CopyError, Piece, Plan};
 use crate::failpoint;
+use crate::format::Format;
 use crate::peer::Conversation;
+use crate::postgres::{Connection, SCAFFOLD};
 use crate::protocol::Protocol;
-use crate::replica::server::Connection;
-use crate::replica::{Error, Health, Replica, install, lock};
+use crate::replica::{Error, Health, Replica, lock};
 use crate::wire::sql::{self, Dialect};
 
 /// Each group is one transaction, which must not run out of locks.
@@ -21,8 +22,12 @@ impl Replica {
     }
 
     pub async fn receive_copy(&self, protocol: &Protocol, donor: &mut Conversation) -> Result<(), CopyError> {
-        let Piece::Plan(plan) = hear(donor).await? else { return Err(CopyError::Garbled) };
-        let scaffold = self.raise_scaffold().await?;
+        let (format, piece) = match hear(donor).await? {
+            Piece::Format(format) => (format, hear(donor).await?),
+            piece => (Format::ONE, piece),
+        };
+        let Piece::Plan(plan) = piece else { return Err(CopyError::Garbled) };
+        let scaffold = self.raise_scaffold(format).await?;
         protocol.import(plan.protocol_state.clone()).await.then_some(()).ok_or(CopyError::Garbled)?;
         self.replace_roles_and_databases(&scaffold.client, &plan).await?;
         failpoint::reach("copy-emptied");
@@ -30,14 +35,16 @@ impl Replica {
         let (mut target, mut table, mut rows) = (None, String::new(), 0);
         loop {
             match (hear(donor).await?, &target) {
-                (Piece::Database { name, schema }, _) => target = Some(self.restore_schema(&name, &schema).await?),
+                (Piece::Database { name, schema }, _) => {
+                    target = Some(self.restore_schema(&name, &schema, format).await?)
+                }
                 (Piece::Table(name), Some(Connection { client, .. })) => {
                     // An extension's script may have filled it.
-                    client.execute("select pgchorus.clear($1)", &[&name]).await?;
+                    client.execute("select pgchorus.clear_table($1)", &[&name]).await?;
                     table = name;
                 }
                 (Piece::Rows(images), Some(Connection { client, .. })) => {
-                    client.execute("select pgchorus.load($1, $2)", &[&table, &images]).await?;
+                    client.execute("select pgchorus.load_rows($1, $2)", &[&table, &images]).await?;
                     rows += images.len() as u64;
                     self.health.send_replace(Health::Copying { rows, total_rows: plan.total_rows.max(rows) });
                     failpoint::reach("copy-loading");
@@ -62,15 +69,16 @@ impl Replica {
     }
 
     /// Also gives the copy a place to stand while it drops every other database.
-    async fn raise_scaffold(&self) -> Result<Connection, Error> {
-        let client = self.server.connect_anywhere().await?.client;
-        if !install::database_names(&client).await?.iter().any(|name| name == SCAFFOLD) {
+    async fn raise_scaffold(&self, format: Format) -> Result<Connection, Error> {
+        let connection = self.server.connect_anywhere().await?;
+        let client = &connection.client;
+        if !connection.database_names().await?.iter().any(|name| name == SCAFFOLD) {
             // A DROP that was cut short leaves one that cannot be used.
             client.batch_execute(&format!("drop database if exists \"{SCAFFOLD}\"")).await?;
             client.batch_execute(&format!("create database \"{SCAFFOLD}\" template template0")).await?;
         }
         let scaffold = self.server.connect(SCAFFOLD).await?;
-        install::enrol(&scaffold.client, &self.enrolment).await?;
+        scaffold.enrol(&self.enrolment, format).await?;
         Ok(scaffold)
     }
 
@@ -89,29 +97,30 @@ impl Replica {
         Ok(scaffold.batch_execute(&plan.properties).await?)
     }
 
-    async fn restore_schema(&self, database: &str, script: &str) -> Result<Connection, Error> {
+    async fn restore_schema(&self, database: &str, script: &str, format: Format) -> Result<Connection, Error> {
         // The script changes its session's settings.
         let restorer = self.server.connect(database).await?;
-        install::enrol(&restorer.client, &self.enrolment).await?;
+        restorer.enrol(&self.enrolment, format).await?;
         let prepare = "set backtrace_functions = pgchorus_housekeeping;
-                       select set_config(setting, value, false) from pgchorus.pin";
+                       select set_config(setting, value, false) from pgchorus.pinned_setting";
         restorer.client.batch_execute(prepare).await?;
         for group in sql::split(script.as_bytes(), Dialect::default()).chunks(STATEMENTS_PER_GROUP) {
-            let statements: Vec<_> = group.iter().map(|statement| muzzled(&script[statement.range.clone()])).collect();
+            let statements: Vec<_> =
+                group.iter().map(|statement| with_stubs(&script[statement.range.clone()])).collect();
             restorer.client.batch_execute(&statements.join(";\n")).await?;
         }
-        restorer.client.batch_execute("select pgchorus.unmuzzle()").await?;
+        restorer.client.batch_execute("select pgchorus.restore_user_code()").await?;
         let loader = self.server.connect(database).await?;
-        install::adopt(&loader.client).await?;
+        loader.adopt().await?;
         Ok(loader)
     }
 }
 
 /// Keeps the rest of the script from running any code that this statement of it defines.
-fn muzzled(statement: &str) -> String {
+fn with_stubs(statement: &str) -> String {
     let defines_code =
         ["CREATE FUNCTION ", "CREATE DOMAIN ", "ALTER DOMAIN "].iter().any(|start| statement.starts_with(start));
-    format!("{statement}{}", if defines_code { ";\nselect pgchorus.muzzle()" } else { "" })
+    format!("{statement}{}", if defines_code { ";\nselect pgchorus.stub_user_code()" } else { "" })
 }
 
 async fn hear(donor: &mut Conversation) -> Result<Piece, CopyError> {

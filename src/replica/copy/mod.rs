@@ -11,12 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Error;
 use super::snapshot::SnapshotError;
-use crate::peer;
+use crate::format::Format;
 use crate::writeset::Version;
-
-/// It exists from before the joiner drops anything until the copy is durable. So it marks a server as unfit to
-/// serve, and as free to overwrite.
-pub(super) const SCAFFOLD: &str = "pgchorus copying";
+use crate::{peer, postgres};
 
 #[derive(Debug, thiserror::Error)]
 pub enum CopyError {
@@ -28,6 +25,8 @@ pub enum CopyError {
     Dump(String),
     #[error("database {0} does not allow connections, so it cannot be copied; allow them for the time being")]
     Closed(String),
+    #[error("the cluster has switched to format {0}; upgrade pgchorus on the joining node")]
+    JoinerTooOld(Format),
     #[error("the donor sent something that this pgchorus cannot use")]
     Garbled,
     #[error(transparent)]
@@ -44,7 +43,14 @@ impl From<tokio_postgres::Error> for CopyError {
     }
 }
 
-/// In the order in which they are sent: the plan, then for each database a `Database` and what fills it.
+impl From<postgres::Error> for CopyError {
+    fn from(error: postgres::Error) -> Self {
+        Self::Replica(error.into())
+    }
+}
+
+/// The plan comes first, and then for each database a `Database` and what fills it. The wire carries a variant's
+/// position, so new ones go last.
 #[derive(Serialize, Deserialize)]
 enum Piece {
     Plan(Plan),
@@ -60,6 +66,8 @@ enum Piece {
     /// The donor let a schema change through.
     GaveWay,
     Failed(String),
+    /// Goes ahead of the plan, unless the copy is in format 1.
+    Format(Format),
 }
 
 #[derive(Serialize, Deserialize)]

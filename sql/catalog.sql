@@ -1,0 +1,156 @@
+-- Every write to a system catalog. PostgreSQL does not support these, so each says why no command will do, and
+-- tests/cluster/scenarios/catalog.scenarios tries it on every major version. docs/security.md lists them for DBAs.
+--
+-- The first group leaves its changes in place. The second undoes them before anybody else can see them.
+
+-- pg_trigger. As with those of a foreign key, this keeps our triggers out of dumps and out of DISABLE TRIGGER USER.
+-- CREATE TRIGGER cannot make an internal one.
+create or replace function pgchorus.make_triggers_internal(relation oid, names name[]) returns void language plpgsql as $$
+begin
+    update pg_trigger set tgisinternal = true where tgrelid = relation and tgname = any (names);
+end $$;
+
+-- pg_depend. A generated function becomes a part of its table, so that it is dropped with it and pg_dump leaves it out.
+-- No command makes a function depend on a table in that way.
+create or replace function pgchorus.attach_function(routine oid, relation oid) returns void language plpgsql as $$
+begin
+    insert into pg_depend (classid, objid, objsubid, refclassid, refobjid, refobjsubid, deptype)
+    select 'pg_proc'::regclass, routine, 0, 'pg_class'::regclass, relation, 0, 'i'
+    where not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = routine and deptype = 'i');
+end $$;
+
+create or replace function pgchorus.detach_function(routine oid) returns void language plpgsql as $$
+begin
+    delete from pg_depend where classid = 'pg_proc'::regclass and objid = routine and deptype = 'i';
+end $$;
+
+-- pg_shdepend. A function of ours that runs as some role must not be among what DROP OWNED and REASSIGN OWNED find.
+-- ALTER FUNCTION always records its owner there.
+create or replace function pgchorus.hide_owner(routine oid) returns void language plpgsql as $$
+begin
+    delete from pg_shdepend where classid = 'pg_proc'::regclass and objid = routine
+        and dbid = (select oid from pg_database where datname = current_database());
+end $$;
+
+-- pg_db_role_setting. The statements that copy a row as it is, in the form of pgchorus.shared_fact. ALTER ROLE SET would
+-- check each value again, on a server that may lack the locale or the library that it names, and a replica must not fail.
+create or replace view pgchorus.role_setting_fact (make, undo) as
+select '["insert into pg_db_role_setting select "]' || place || to_jsonb(format(', %L', setconfig)),
+    '["delete from pg_db_role_setting where (setdatabase, setrole) = ("]' || place || '")"'
+from pg_db_role_setting left join pg_database d on d.oid = setdatabase, lateral (
+    select jsonb_build_array(format('coalesce((select oid from pg_database where datname = %L), 0), ', datname))
+        || case setrole when 0 then '["0"]' else jsonb_build_array(
+            '(select oid from pg_authid where rolname = ', jsonb_build_array(setrole::bigint), ')') end) _ (place);
+
+-- pg_attribute. Gives the old rows of a table the value that a new column's default had on the origin, as with now().
+-- ADD COLUMN computes it anew, and only pg_upgrade may call the function that sets it.
+create or replace function pgchorus.store_missing_value(name text, column_name text, value text) returns void language plpgsql as $$
+declare
+    undo text;
+begin
+    -- Reading the value runs its domain's checks.
+    if exists (select from pgchorus.column_types(name::regclass) where typtype = 'd') then
+        undo := pgchorus.suspend_checks(name);
+    end if;
+    update pg_attribute set atthasmissing = value is not null, attmissingval = array_in(textout(value), atttypid, atttypmod)
+    where attrelid = name::regclass and attname = column_name;
+    if undo is not null then
+        execute undo;
+    end if;
+end $$;
+call pgchorus.pin_settings('pgchorus.store_missing_value');
+
+-- pg_class. While this transaction writes rows into a materialized view, it sees it as a table; nobody else does.
+-- The only command that fills one is REFRESH, which would compute the rows again.
+create or replace function pgchorus.switch_relkind(view_oid oid, as_table bool) returns void language plpgsql as $$
+begin
+    update pg_class
+    set relkind = case when as_table then 'r' else 'm' end::"char", relhasrules = not as_table, relispopulated = true
+    where oid = view_oid;
+end $$;
+
+-- pg_class. Lets TRUNCATE empty one table at a time: it looks for foreign keys only if a table has triggers. The commands
+-- that would drop and add those keys check every row again.
+create or replace function pgchorus.set_has_triggers(relation oid, has_triggers bool) returns void language plpgsql as $$
+begin
+    update pg_class set relhastriggers = has_triggers where oid = relation;
+end $$;
+
+-- pg_class, pg_attribute, pg_constraint and pg_namespace.
+-- Prepares a table for rows that it has turned down, and returns the SQL that undoes this before the commit.
+-- The origin has checked those rows; a check, partition key or generated column may come out differently here, and
+-- the owner, as whom the table's own code runs, may be shut out by row security or by missing privileges.
+-- No command suspends a check or a generated column. ALTER TABLE would shut out readers, and REVOKE cannot put an access
+-- list back as it was.
+create or replace function pgchorus.suspend_checks(name text) returns text language plpgsql as $$
+declare
+    relation constant pg_class := (select c from pg_class c where oid = (pgchorus.relation_named(name)).relid);
+    domain_checks constant oid[] := array(
+        select oid from pg_constraint
+        where conrelid = 0 and contype = 'c' and contypid in (select oid from pgchorus.column_types(relation.oid)));
+    generated constant name[] := pgchorus.user_generated(relation.oid);
+    undo text;
+begin
+    -- Updates will be done as deletes and inserts, which a waiting READ COMMITTED statement could not follow.
+    if relation.relkind = 'r' then
+        execute format('lock table only %s in exclusive mode', name);
+    end if;
+    update pg_class set relchecks = 0, relispartition = false, relforcerowsecurity = false, relacl = null where oid = relation.oid;
+    update pg_attribute set attgenerated = '' where attrelid = relation.oid and attname = any (generated);
+    update pg_constraint set contype = 't' where oid = any (domain_checks);
+    undo := format($undo$
+        update pg_class set relchecks = %s, relispartition = %L, relforcerowsecurity = %L, relacl = %L where oid = %s;
+        update pg_attribute set attgenerated = 's' where attrelid = %5$s and attname = any (%L);
+        update pg_constraint set contype = 'c' where oid = any (%L);$undo$,
+        relation.relchecks, relation.relispartition, relation.relforcerowsecurity, relation.relacl, relation.oid,
+        generated, domain_checks);
+
+    with closed as (
+        select oid, nspacl from pg_namespace
+        where nspname !~ '^pg_' and not has_schema_privilege(relation.relowner, oid, 'usage')
+    ), opened as (
+        update pg_namespace n set nspacl = array[makeaclitem(0, n.nspowner, 'USAGE', false)] from closed where n.oid = closed.oid
+    )
+    select concat(undo, string_agg(format('update pg_namespace set nspacl = %L where oid = %s;', nspacl, oid), ''))
+    into undo from closed;
+    return undo;
+end $$;
+
+-- pg_proc and pg_constraint, during a full copy, while the node serves nobody.
+-- A dump's script runs as a superuser, and would run users' code: PostgreSQL folds constant calls of immutable functions,
+-- and checks the domains within literals. It stores the outcome of neither. So while the script runs, such functions have
+-- stubs for bodies and domains have no checks. This follows each statement that makes one. CREATE OR REPLACE would parse
+-- a body again in putting it back, and so run the very code that is to be kept from running.
+create or replace function pgchorus.stub_user_code() returns void language plpgsql as $$
+declare
+    routine oid;
+    stub text;
+begin
+    create temp table if not exists stubbed as select oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc limit 0;
+    update pg_constraint set contype = 't' where conrelid = 0 and contype = 'c' and oid >= 16384;
+    for routine in
+        insert into pg_temp.stubbed
+        select p.oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc p join pg_language l on l.oid = prolang
+        where p.oid >= 16384 and provolatile = 'i' and lanname not in ('c', 'internal')
+            and pronamespace <> 'pgchorus'::regnamespace and p.oid not in (select oid from pg_temp.stubbed)
+            and not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e')
+        returning oid
+    loop
+        -- A partition key must not come out constant, as it would if the stub were inlined, or gave an operator a null.
+        select format('select %L::%s', pgchorus.dummy_value(prorettype), format_type(prorettype, -1)) into stub
+        from pg_proc where oid = routine;
+        update pg_proc set prolang = (select oid from pg_language where lanname = 'sql'), prosecdef = true, proconfig = null,
+            prosqlbody = null, prosrc = stub
+        where oid = routine;
+    end loop;
+end $$;
+
+create or replace function pgchorus.restore_user_code() returns void language plpgsql as $$
+begin
+    perform pgchorus.stub_user_code();
+    update pg_proc p set (prolang, prosecdef, proconfig, prosrc, prosqlbody)
+        = (m.prolang, m.prosecdef, m.proconfig, m.prosrc, m.prosqlbody)
+    from pg_temp.stubbed m where p.oid = m.oid;
+    update pg_constraint set contype = 'c' where conrelid = 0 and contype = 't';
+    drop table pg_temp.stubbed;
+end $$;

@@ -1,0 +1,111 @@
+-- The full copy of one node to another. Most of these return statements to run.
+
+create or replace function pgchorus.estimate_rows() returns bigint language sql stable
+return (select coalesce(sum(greatest(reltuples::bigint, pg_stat_get_live_tuples(oid), 0)), 0)
+        from pgchorus.relation join pg_class on oid = relid);
+
+create or replace function pgchorus.create_database(database pg_database) returns text language sql stable
+return (select concat(
+    format('create database %I template template0 encoding %L lc_collate %L lc_ctype %L', database.datname,
+        pg_encoding_to_char(database.encoding), database.datcollate, database.datctype),
+    case database.datlocprovider
+        when 'c' then ' locale_provider libc'
+        when 'i' then format(' locale_provider icu icu_locale %L', coalesce(fields ->> 'daticulocale', fields ->> 'datlocale'))
+        else format(' locale_provider builtin builtin_locale %L', fields ->> 'datlocale') end,
+    ' icu_rules ' || quote_literal(fields ->> 'daticurules'),
+    (select format(' tablespace %I', spcname) from pg_tablespace where oid = database.dattablespace))
+    from to_jsonb(database) fields);
+
+-- The statements that give bare roles and databases the properties that they have here.
+-- A database that is not among `copied` was made past the proxy, and is left out.
+create or replace function pgchorus.set_properties(copied text[]) returns text language sql stable
+return (
+    select pgchorus.shared_difference(state || '{"facts": []}', state || jsonb_build_object('facts', (
+        select jsonb_agg(fact) from jsonb_array_elements(state -> 'facts') fact
+        where not exists (
+            select from pg_database, jsonb_array_elements_text(fact -> 'make') piece
+            where datname <> all (copied || 'template0'::text) and (strpos(piece, format('database %I ', datname)) > 0
+                or piece = format('comment on database %I', datname)
+                or strpos(piece, format('datname = %L', datname)) > 0)))))
+    from (select pgchorus.shared_state()::jsonb) _ (state));
+
+create or replace function pgchorus.drop_databases() returns setof text language sql stable
+begin atomic
+    select statement from pg_database, lateral (values
+        (1, case when datistemplate then format('alter database %I is_template false', datname) end),
+        (2, format('drop database %I with (force)', datname))) _ (step, statement)
+    where datname not in ('template0', current_database()) and statement is not null order by step;
+end;
+
+-- Leaves exactly the roles named, with no properties.
+create or replace function pgchorus.replace_roles(names text[]) returns setof text language sql stable
+begin atomic
+    select statement from (
+        select 1, pgchorus.shared_difference(state, state || '{"facts": []}')
+        from (select pgchorus.shared_state()::jsonb) _ (state)
+        union all select 2, format('reassign owned by %1$I to current_user; drop role %1$I', rolname)
+        from pg_authid where rolname <> all (names)
+        union all select 3, format('create role %I', name) from unnest(names) name
+        where not exists (select from pg_authid where rolname = name)
+    ) _ (step, statement) where statement is not null order by step;
+end;
+
+-- The tables that inherit, but not as partitions, with all their columns.
+create or replace function pgchorus.child_tables() returns table (name text, columns text) language sql stable
+begin atomic
+    select r.name, string_agg(
+        format('%I %s%s', attname, format_type(atttypid, atttypmod), pgchorus.collate_clause(attcollation)), ', ' order by attnum)
+    from pgchorus.relation r join pg_class c on c.oid = relid join pg_attribute on attrelid = relid
+    where attnum > 0 and not attisdropped and not relispartition and exists (select from pg_inherits where inhrelid = relid)
+    group by r.name;
+end;
+
+-- Some value of a type, as text, or null if none is found.
+create or replace function pgchorus.dummy_value(type oid) returns text language plpgsql as $$
+declare
+    candidate text;
+begin
+    foreach candidate in array array(select enumlabel::text from pg_enum where enumtypid = pgchorus.base_type(type) limit 1)
+        || array['1', 'epoch', 'allballs', '{1}', '{}', '(,)', '(1,1)', '0.0.0.0', '000000000000', repeat('0', 32)]
+    loop
+        begin
+            execute format('select %L::%s', candidate, format_type(type, -1));
+            return candidate;
+        exception when others then
+            null;
+        end;
+    end loop;
+    return null;
+end $$;
+
+create or replace function pgchorus.load_rows(name text, images text[]) returns void language plpgsql as $$
+declare
+    undo constant text := pgchorus.suspend_checks(name);
+begin
+    perform pgchorus.apply('{}', array[name], array[0, 0, cardinality(images)], images, '{}', '{}');
+    execute undo;
+end $$;
+
+-- The value that this node would draw next, which is past every value committed on any node.
+create or replace function pgchorus.next_value(sequence pg_sequence) returns numeric language sql
+return coalesce(pg_sequence_last_value(sequence.seqrelid)::numeric + sequence.seqincrement, pgchorus.high_water_mark(sequence));
+
+-- What neither the schema's dump nor the rows hold. The joiner may be of another release, so these statements keep to
+-- the names in format1.sql.
+create or replace function pgchorus.copy_remainder() returns setof text language sql
+begin atomic
+    select statement from (
+        select 1, 0, format('select pgchorus.align(%L::regclass, %s)', pgchorus.qualified_name(seqrelid), pgchorus.next_value(s))
+        from pg_sequence s join pg_class c on c.oid = seqrelid where pgchorus.is_replicated(c)
+        union all select 1, 0, 'drop schema public' where to_regnamespace('public') is null
+        union all select 1, 0, format('select lo_create(%1$s); alter large object %1$s owner to %2$s', oid, lomowner::regrole)
+        from pg_largeobject_metadata
+        union all select 2, 0, format('grant %s on large object %s to %s%s', privilege_type, oid,
+            case grantee when 0 then 'public' else grantee::regrole::text end,
+            case when is_grantable then ' with grant option' end)
+        from pg_largeobject_metadata, aclexplode(lomacl)
+        union all select 3, pageno, format('select lo_put(%s, %s, %L)', loid,
+            pageno::bigint * (current_setting('block_size')::int / 4), data)
+        from pg_largeobject
+    ) _ (step, page, statement) order by step, page;
+end;

@@ -1,0 +1,124 @@
+-- Refuses DDL whose replay on another node would not do the same.
+
+-- This session's temporary objects.
+create or replace view pgchorus.temporary_object as
+select classid, objid, case classid
+    when 'pg_type'::regclass then (select typname::text from pg_type where oid = objid)
+    else (pg_identify_object_as_address(classid, objid, 0)).object_names[2] end as name
+from pg_depend where refclassid = 'pg_namespace'::regclass and refobjid = pg_my_temp_schema();
+
+-- The temporary objects that a command could use without leaving a dependency on them. It may name none of these.
+create or replace function pgchorus.temporary_names(command pgchorus.command) returns text[] language plpgsql as $$
+begin
+    return array(select name from pgchorus.temporary_object
+        where name is not null and (classid <> 'pg_class'::regclass or command.tag in ('GRANT', 'REVOKE', 'ALTER EXTENSION')
+            or command.source ~* E'\\mlike\\M|%\\s*type\\M'));
+end $$;
+
+-- Those that a bare name in GRANT or REVOKE is sure to mean: they come first in a path that does not place them.
+create or replace function pgchorus.temporary_relations(command pgchorus.command) returns text[] language plpgsql as $$
+begin
+    return array(select name from pgchorus.temporary_object
+        where classid = 'pg_class'::regclass and command.context #>> '{settings, search_path}' !~* 'pg_temp');
+end $$;
+
+create or replace function pgchorus.is_built_on_temporary() returns bool language plpgsql as $$
+begin
+    return pg_my_temp_schema() <> 0 and exists (
+        with temporary (classid, objid) as (
+            select classid, objid from pgchorus.temporary_object
+            union all select 'pg_type'::regclass, unnest(array[t.oid, t.typarray]) from pgchorus.temporary_object o
+                join pg_class c on c.oid = o.objid join pg_type t on t.oid = c.reltype)
+        select from temporary t join pg_depend d on d.refclassid = t.classid and d.refobjid = t.objid and d.deptype <> 'i',
+            pg_identify_object(d.classid, d.objid, 0) o, pg_identify_object_as_address(d.classid, d.objid, 0) a
+        where pgchorus.schema_of(o.schema, o.type, a.object_names) is distinct from 'pg_temp');
+end $$;
+
+-- The parser turns 'now' into a constant as soon as it knows that a time is meant, and that is what gets stored.
+create or replace function pgchorus.has_frozen_time(source text, objects oid[]) returns bool language plpgsql as $$
+begin
+    if source !~* E'[''$][^''a-z]*\\m(now|today|tomorrow|yesterday)\\M(?!\\s*[(])[^''a-z]*([''$]|[a-z/_]+'')' then
+        return false;
+    end if;
+    return exists (
+        select from pgchorus.types_within(array(
+            select m[1]::oid from (
+                select xmin, adbin::text from pg_attrdef where adrelid = any (objects)
+                union all select xmin, conbin::text from pg_constraint where conrelid = any (objects) or contypid = any (objects)
+                union all select xmin, concat(indexprs, indpred) from pg_index where indexrelid = any (objects)
+                union all select xmin, concat(ev_qual, ev_action) from pg_rewrite where ev_class = any (objects) or oid = any (objects)
+                union all select xmin, concat(polqual, polwithcheck) from pg_policy where oid = any (objects)
+                union all select xmin, tgqual::text from pg_trigger where oid = any (objects)
+                union all select xmin, typdefaultbin::text from pg_type where oid = any (objects)
+                union all select xmin, concat(proargdefaults, prosqlbody) from pg_proc where oid = any (objects)
+            ) _ (writer, tree), regexp_matches(tree, E':consttype (\\d+) [^}]*:constisnull false', 'g') m
+            where age(writer) <= 0))
+        where typcategory = 'D');
+end $$;
+
+-- A call stack quotes each statement and escapes nothing, so a quoted name can look like the end of one.
+create or replace function pgchorus.has_false_frame(stack text) returns bool language sql immutable
+return regexp_count(stack, E'"\nPL/pgSQL function ')
+    > regexp_count(stack, E'(^|\n)(SQL|PL/pgSQL) (statement|expression|assignment) "');
+
+create or replace function pgchorus.check_replayable(command pgchorus.command, affected pgchorus.affected_objects) returns void
+language plpgsql as $$
+declare
+    nested constant bool := (command.context -> 'nested')::bool;
+begin
+    if 'pg_temp' = any (affected.schemas) then
+        perform pgchorus.refuse('one command on both temporary and permanent objects', 'Use one command for each.');
+    elsif command.tag = 'IMPORT FOREIGN SCHEMA' then
+        perform pgchorus.refuse(command.tag, 'Use CREATE FOREIGN TABLE.');
+    elsif nested and command.source !~ '^SQL statement "' then
+        perform pgchorus.refuse('DDL inside a function that is not PL/pgSQL', 'Write the function in PL/pgSQL.');
+    elsif nested and pgchorus.has_false_frame(command.source) then
+        perform pgchorus.refuse('DDL in a routine that quotes a call stack', 'Send it as a statement of its own.');
+    elsif pgchorus.has_frozen_time(command.source, affected.objects || affected.relations) then
+        perform pgchorus.refuse('DDL with ''now'', ''today'', ''tomorrow'' or ''yesterday'' as a constant',
+            'Use now() or CURRENT_DATE for the time of each use, or write out a fixed date.');
+    elsif command.tag = 'CREATE CAST' and exists (
+        select from pg_cast join pg_type t on t.oid = casttarget where castsource = 'text'::regtype and t.typtype = 'c')
+    then
+        perform pgchorus.refuse('a cast from text to a row type', 'Call the conversion function by name.');
+    end if;
+end $$;
+
+create or replace view pgchorus.enclosing_command with (security_invoker) as
+select old::jsonb as context, new as source
+from (select * from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' offset 0) _;
+
+create or replace function pgchorus.refuse_inner_command() returns void language sql
+return pgchorus.refuse('DDL by an ordinary role in the middle of another command', 'Run it before or after that command.');
+
+-- Capture is only brought up to date when the outermost command ends. Until then, an ordinary role must not change what
+-- a table's triggers are, or what the names in them mean.
+create or replace function pgchorus.check_inner_command(started bigint) returns void language plpgsql as $$
+begin
+    if exists (select from pgchorus.capture where xid = pg_current_xact_id() and cmin::text::bigint > started
+               and case when kind = 'k' then old::jsonb ->> 'schema' is distinct from 'pg_temp' end)
+        and not exists (select from pgchorus.enclosing_command where context ->> 'tag' like '% EXTENSION')
+    then
+        perform pgchorus.refuse_inner_command();
+    end if;
+end $$;
+
+-- Refuses DDL inside another command whose replay would not repeat it.
+create or replace function pgchorus.check_enclosed(stack text) returns void language plpgsql as $$
+begin
+    -- Users' event triggers do not fire in a replay.
+    if exists (select from pg_event_trigger join pg_proc p on p.oid = evtfoid
+               where pronamespace <> 'pgchorus'::regnamespace and strpos(stack, quote_ident(proname) || '() line ') > 0)
+    then
+        perform pgchorus.refuse('DDL by an event trigger in the middle of another command',
+            'Run it on ddl_command_end, and not for the script of an extension.');
+    -- PostgreSQL reports nothing of it, so it cannot be recorded either. CONCURRENTLY runs some of its own.
+    elsif exists (
+        select from pgchorus.enclosing_command
+        where context ->> 'tag' = 'REFRESH MATERIALIZED VIEW'
+            and case when (context -> 'nested')::bool then left(stack, -length(source)) else stack end
+                !~ '^SQL statement "(CREATE TEMP|ALTER|DROP) TABLE pg_temp_[0-9]+[.][^;]*$')
+    then
+        perform pgchorus.refuse('DDL in the query of a materialized view', 'Run it before the refresh.');
+    end if;
+end $$;

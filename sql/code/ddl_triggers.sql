@@ -1,0 +1,233 @@
+-- Records DDL among the row changes. Only the outermost command is recorded: what it runs inside itself, such as an
+-- extension's script, is run again by its replay. Whatever it computes is recorded as rows.
+
+-- `id` is the command id at its start, and `captured` how many records the session had made by then.
+create type pgchorus.command as (tag text, context jsonb, source text, id bigint, captured bigint);
+
+-- Who is running the command, and with what settings. The recorder runs as a superuser and could not see either, so
+-- this runs just before it with the caller's rights. No code of the caller's comes between the two.
+create or replace function pgchorus.record_caller() returns event_trigger language plpgsql as $$
+begin
+    perform pg_catalog.set_config('pgchorus.caller', pgchorus.caller()::pg_catalog.text, true);
+end $$;
+
+create or replace function pgchorus.caller() returns jsonb language sql stable
+return jsonb_build_object('role', current_user, 'settings', (
+    select jsonb_object_agg(name, current_setting(name)) from unnest(array[
+        'search_path', 'standard_conforming_strings', 'backslash_quote', 'array_nulls', 'transform_null_equals',
+        'DateStyle', 'IntervalStyle', 'TimeZone', 'timezone_abbreviations', 'extra_float_digits', 'bytea_output',
+        'lc_monetary', 'lc_numeric', 'lc_time', 'xmlbinary', 'xmloption', 'default_text_search_config',
+        'default_tablespace', 'default_table_access_method', 'default_toast_compression']) name));
+grant execute on function pgchorus.caller to public;
+
+create or replace function pgchorus.visible_version() returns bigint language plpgsql as $$
+begin
+    -- Reading the table would tie all serializable transactions to each other. The proxy has a bound for them.
+    if current_setting('transaction_isolation') = 'serializable' then
+        return 0;
+    end if;
+    return coalesce((select version from pgchorus.version order by version desc limit 1), 0);
+end $$;
+
+-- What the proxy needs beside the text, to replay a command and to know what it depends on.
+create or replace function pgchorus.ddl_context(caller jsonb, source text) returns jsonb language plpgsql as $$
+begin
+    return caller || jsonb_build_object(
+        'settings', (
+            select coalesce(jsonb_object_agg(name, value), '{}')
+            from (select pgchorus.custom_settings(source)
+                  union select word from pgchorus.routine_reference where word < 'sequence' or word > 'sequence'
+                  union select lower(m[1]) from regexp_matches(source, E'\\mset\\s+"?([\\w.]+)"?\\s+from\\s+current\\M', 'gi') m
+                  except select lower(jsonb_object_keys(caller -> 'settings'))) _ (name),
+                current_setting(name, true) value
+            where value is not null) || (caller -> 'settings'),
+        'since', pgchorus.visible_version());
+end $$;
+
+-- These commands run a query, and are replayed without it.
+create or replace function pgchorus.runs_query(tag text) returns bool language sql immutable
+return tag in ('CREATE TABLE AS', 'SELECT INTO', 'CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW');
+
+-- Each command in progress has a note: of kind e if DDL that now runs inside it is recorded by itself, and else b.
+create or replace function pgchorus.is_enclosed() returns bool language plpgsql as $$
+begin
+    return exists (select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b');
+end $$;
+
+create or replace function pgchorus.command_starts() returns event_trigger language plpgsql security definer
+set lc_messages = 'C' as $$
+declare
+    caller constant jsonb := current_setting('pgchorus.caller');
+    brief constant text := jsonb_build_object('tag', tg_tag, 'is_ordinary', pgchorus.is_ordinary(caller ->> 'role'));
+    stack text;
+    nested bool;
+    source text;
+begin
+    if tg_tag = 'REINDEX' then
+        return;
+    elsif pgchorus.mode() = 'housekeeping' then
+        perform pgchorus.refuse_inner_command() where pgchorus.is_ordinary(caller ->> 'role') and pgchorus.is_enclosed();
+        return;
+    end if;
+    get diagnostics stack = pg_context;
+    nested := strpos(stack, E'\n') > 0;
+    source := case when nested then substr(stack, strpos(stack, E'\n') + 1) else current_query() end;
+    if pgchorus.mode() = 'apply' then
+        perform pgchorus.add_record('b', null, brief);
+    elsif pgchorus.is_enclosed() then
+        perform pgchorus.check_enclosed(source);
+        perform pgchorus.add_record('b', null, brief, source);
+    else
+        perform pgchorus.record_shared_state();
+        perform pgchorus.add_record(case when pgchorus.runs_query(tg_tag) and tg_tag !~ '^REFRESH' then 'e' else 'b' end::"char",
+            pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
+            (pgchorus.ddl_context(caller, source) || jsonb_build_object('nested', nested, 'tag', tg_tag))::text,
+            source);
+        -- Nothing can be deferred while such a view's query runs, so the guard is queued beforehand.
+        if tg_tag like '% MATERIALIZED VIEW' then
+            set constraints pgchorus.record_added immediate;
+        end if;
+    end if;
+end $$;
+call pgchorus.pin_settings('pgchorus.command_starts');
+
+-- Leaves a note of one object that a command made, changed or dropped, for the end of the outermost command.
+create or replace function pgchorus.record_object(catalog oid, object oid, schema text, name text, dropped bool, relations oid[])
+returns void language plpgsql as $$
+begin
+    if schema = 'pgchorus' or catalog = 'pg_namespace'::regclass and name = 'pgchorus'
+        or catalog = 'pg_proc'::regclass and exists (select from pg_depend
+            where classid = catalog and objid = object and refclassid = 'pg_class'::regclass and deptype = 'i')
+    then
+        perform pgchorus.refuse('a change to the pgchorus schema', 'Leave that schema to pgchorus.');
+    end if;
+    if catalog in ('pg_proc'::regclass, 'pg_class'::regclass) and schema <> 'pg_temp' then
+        perform pgchorus.record_references(object);
+    end if;
+    insert into pgchorus.capture (kind, subject, old) values ('k', name,
+        jsonb_build_object('schema', schema, 'relations', relations::bigint[],
+            'object', case when not dropped then object::bigint end));
+end $$;
+
+-- Parts of a table, such as triggers, have no schema of their own. Their address starts with their table's.
+create or replace function pgchorus.schema_of(schema text, type text, address text[]) returns text language sql immutable
+return regexp_replace(
+    coalesce(schema, case when type in ('trigger', 'rule', 'policy', 'default value') then address[1] end),
+    '^pg_(toast_)?temp_[0-9]+$', 'pg_temp');
+
+-- The relations whose capture may have changed with a dropped object.
+create or replace function pgchorus.dependents_of_dropped(type text, catalog oid, object oid, part int, address text[]) returns oid[]
+language plpgsql as $$
+declare
+    relations constant oid[] := array(select relid from pgchorus.relation where parts @> array[object]);
+begin
+    return relations || case
+        when part > 0 then array(select pgchorus.affected_by(catalog, object))
+        when type in ('trigger', 'default value') then array[to_regclass(format('%I.%I', address[1], address[2]))::oid]
+    end;
+end $$;
+
+create or replace function pgchorus.objects_dropped() returns event_trigger language plpgsql security definer as $$
+declare
+    gone record;
+    name text;
+    relations oid[];
+begin
+    if pgchorus.mode() = 'housekeeping' then
+        return;
+    end if;
+    for gone in
+        select *, case when is_temporary then 'pg_temp' else pgchorus.schema_of(schema_name, object_type, address_names) end as schema
+        from pg_event_trigger_dropped_objects()
+        where object_type not in ('toast table', 'type') or original or normal
+    loop
+        continue when gone.schema = 'pgchorus' and gone.object_identity ~ '^pgchorus.(apply|capture|keys)_[0-9]';
+        -- The replay does not name these, and so does not miss them.
+        continue when gone.schema = 'pg_temp' and (not gone.original or tg_tag = 'DROP OWNED');
+        if gone.classid = 'pg_class'::regclass and gone.objsubid = 0 then
+            delete from pgchorus.relation r where relid = gone.objid returning r.name into name;
+            perform pgchorus.add_record('x', name) where found;
+            delete from pgchorus.sequence where relid = gone.objid;
+        end if;
+        relations := pgchorus.dependents_of_dropped(gone.object_type, gone.classid, gone.objid, gone.objsubid, gone.address_names);
+        -- REINDEX CONCURRENTLY gives an index another OID.
+        if tg_tag = 'DROP INDEX' and gone.original and gone.schema <> 'pg_temp' and relations = '{}' then
+            relations := array(select relation from pgchorus.locked_relation where mode = 'AccessExclusiveLock');
+        end if;
+        perform pgchorus.record_object(gone.classid, gone.objid, gone.schema,
+            coalesce(gone.object_name, gone.address_names[least(2, cardinality(gone.address_names))]), true, relations);
+    end loop;
+
+    -- The command has done its work. What users' own sql_drop triggers do next is no part of it.
+    perform pgchorus.end_command(tg_tag);
+    perform pgchorus.add_record('e', 'ended');
+end $$;
+call pgchorus.pin_settings('pgchorus.objects_dropped');
+
+create or replace function pgchorus.table_rewritten() returns event_trigger language plpgsql security definer as $$
+declare
+    volatile_default constant int := 2;
+    column_type constant int := 4;
+    reason constant int := pg_event_trigger_table_rewrite_reason();
+    rewritten constant oid := pg_event_trigger_table_rewrite_oid();
+begin
+    if pgchorus.mode() = '' and (
+        reason & volatile_default <> 0
+        -- Any rewrite stores the default of a new column in the rows, be it now().
+        or exists (select from pgchorus.relation r, pg_class c where r.relid = rewritten and c.oid = rewritten and relnatts > columns)
+        or reason & column_type <> 0 and exists (
+            select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and new ~* E'\\musing\\M'))
+    then
+        perform pgchorus.add_record('w', rewritten::text);
+    end if;
+end $$;
+call pgchorus.pin_settings('pgchorus.table_rewritten');
+
+-- Closes the innermost command, and records it unless another encloses it.
+create or replace function pgchorus.end_command(tag text) returns void language plpgsql as $$
+declare
+    command record;
+    started record;
+    ended pgchorus.command;
+begin
+    select ctid, cmin::text::bigint as command_id, subject, old, new into started from pgchorus.capture
+    where xid = pg_current_xact_id() and kind in ('b', 'e') order by cmin::text::bigint desc limit 1;
+    delete from pgchorus.capture where ctid = started.ctid;
+    if started.subject = 'ended' then
+        return;
+    end if;
+
+    for command in
+        select c.*, a.object_names from pg_event_trigger_ddl_commands() c
+        left join lateral (select * from pg_identify_object_as_address(c.classid, c.objid, 0) where c.objid <> 0) a on true
+    loop
+        perform pgchorus.record_object(command.classid, command.objid,
+            pgchorus.schema_of(command.schema_name, command.object_type, command.object_names),
+            coalesce((select typname from pg_type where command.classid = 'pg_type'::regclass and oid = command.objid),
+                command.object_names[least(2, cardinality(command.object_names))]),
+            false,
+            case when command.command_tag not in ('COMMENT', 'SECURITY LABEL', 'CREATE SCHEMA', 'CREATE EXTENSION')
+                then array(select pgchorus.affected_by(command.classid, command.objid)) end);
+    end loop;
+    if pgchorus.is_enclosed() then
+        perform pgchorus.check_inner_command(started.command_id) where (started.old::jsonb -> 'is_ordinary')::bool;
+        return;
+    end if;
+    if tag like '% MATERIALIZED VIEW' then
+        set constraints pgchorus.record_added deferred;
+    end if;
+    ended := row(tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint);
+    if current_setting('transaction_isolation') = 'read committed' then
+        perform pgchorus.finish_command(ended);
+    else
+        perform pgchorus.finish_command_in_snapshot(ended);
+    end if;
+end $$;
+
+create or replace function pgchorus.command_ends() returns event_trigger language plpgsql security definer as $$
+begin
+    if pgchorus.mode() <> 'housekeeping' and tg_tag <> 'REINDEX' then
+        perform pgchorus.end_command(tg_tag);
+    end if;
+end $$;
+call pgchorus.pin_settings('pgchorus.command_ends');

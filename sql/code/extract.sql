@@ -1,0 +1,216 @@
+-- Write-set extraction: hands the proxy what a transaction has recorded, just before it commits.
+--
+-- The guard objects to any record that was not extracted. After the commit they are litter, which the node sweeps up in bulk.
+--
+--   kind  subject        old             new          meaning
+--   r     table          old image       new image    a changed row
+--   i     table                          new images   a run of inserted rows
+--   c, z  table                                       every row was replaced by those between these two
+--   x     table                                       the table's definition changed
+--   d     command tag    context         source text  DDL
+--   g                                    JSON         an operation of our own, such as TRUNCATE
+--   s     change count                   state        the roles and databases as they are now
+--   o                                                 a row names an object, which DDL must not have removed
+--   b, e, k, p, w                                     scratch notes of a command in progress
+
+-- Every record that the proxy extracts has this form. Text goes as UTF-8 bytes, past the client's encoding.
+create or replace function pgchorus.encode(kind "char", old_key bigint, new_key bigint, subject text, old text, new text,
+    keys bytea) returns bytea language sql stable
+return record_send(row(kind, old_key, new_key,
+    convert_to(subject, 'UTF8'), convert_to(old, 'UTF8'), convert_to(new, 'UTF8'), keys));
+
+create or replace function pgchorus.encode(kind "char", subject text, detail text default null) returns bytea language sql stable
+return pgchorus.encode(kind, null, null, subject, detail, null, null);
+
+create or replace function pgchorus.has_untriggered() returns bool language sql volatile
+return not current_setting('track_counts')::bool or pg_stat_get_xact_tuples_inserted('pg_class'::regclass)
+    + pgchorus.large_object_changes() + pgchorus.shared_changes() > 0;
+grant execute on function pgchorus.has_untriggered to public;
+
+-- Looks into the catalogs whose changes no trigger sees. The counters can include transactions just rolled back.
+create or replace function pgchorus.check_untriggered() returns void language plpgsql as $$
+begin
+    if not current_setting('track_counts')::bool then
+        perform pgchorus.refuse('a write with track_counts off', 'Set track_counts to on.');
+    elsif pgchorus.large_object_changes() > 0 then
+        perform pg_stat_force_next_flush();
+        perform pgchorus.refuse('a change to a large object', 'Store the data in a bytea column.');
+    elsif pg_stat_get_xact_tuples_inserted('pg_class'::regclass) > 0 and exists (
+        select from pgchorus.locked_relation l join pg_class c on c.oid = l.relation
+        where l.mode = 'AccessExclusiveLock' and c.relkind in ('r', 'm') and pgchorus.is_replicated(c)
+            and not exists (select from pgchorus.relation where relid = c.oid))
+    then
+        perform pgchorus.refuse('a table made by EXPLAIN ANALYZE', 'Run the command without EXPLAIN.');
+    end if;
+    perform pgchorus.record_shared_state();
+end $$;
+
+-- The next megabyte of the records that extract_all has left in a cursor. If there are more, one of kind m ends it.
+create or replace function pgchorus.next_chunk(secret bytea) returns bytea language plpgsql security definer
+set search_path = pg_catalog, pg_temp
+set debug_print_plan = off as $$
+declare
+    remaining constant refcursor := 'pgchorus records';
+    record bytea;
+    records bytea[];
+    size_bytes bigint := 0;
+begin
+    perform pgchorus.authenticate(secret);
+    for place in 1 .. 1000000 loop
+        if size_bytes > 1000000 then
+            records[place] := pgchorus.encode('m', null);
+            exit;
+        end if;
+        fetch remaining into record;
+        exit when not found;
+        records[place] := record;
+        size_bytes := size_bytes + octet_length(record);
+    end loop;
+    return (select coalesce(string_agg(r, ''), '') from unnest(records) r);
+end $$;
+grant execute on function pgchorus.next_chunk to public;
+
+create or replace function pgchorus.sequence_records(sequences oid[]) returns bytea language plpgsql as $$
+begin
+    return (select string_agg(pgchorus.encode('q', pgchorus.qualified_name(seqrelid), pgchorus.high_water_mark(s)::text), '')
+            from pg_sequence s where seqrelid = any (sequences) and not seqcycle);
+end $$;
+
+create or replace function pgchorus.lock_records() returns bytea language plpgsql as $$
+begin
+    return (
+        with held as materialized (select * from pgchorus.locked_relation
+            where mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock'))
+        select string_agg(distinct record, '') from (
+            select pgchorus.encode('x', name) from held join pgchorus.relation on relid = held.relation
+            where mode <> 'ShareUpdateExclusiveLock'
+            union all select pgchorus.encode('n', relname) from held join pg_class c on c.oid = held.relation) _ (record));
+end $$;
+
+-- Predicate locks outlive their transactions, so the process id alone would find older ones too.
+create or replace function pgchorus.read_records() returns bytea language plpgsql as $$
+begin
+    return (
+        with held as materialized (select * from pg_locks where pid = pg_backend_pid())
+        select string_agg(distinct pgchorus.encode('R', r.name), '')
+        from held left join pg_index i on i.indexrelid = held.relation
+        join pgchorus.relation r on r.relid = coalesce(i.indrelid, held.relation)
+        where held.mode = 'SIReadLock'
+            and held.virtualtransaction in (select virtualtransaction from held where locktype = 'virtualxid'));
+end $$;
+
+create or replace function pgchorus.snapshot_record() returns bytea language sql volatile
+return pgchorus.encode('v', current_setting('transaction_isolation'), pgchorus.visible_version()::text);
+
+-- Returns the first chunk of the transaction's records, in the order of the commands that made them, or null if it has
+-- none. Before them come:
+--   v  the isolation level and the visible version    x  a table locked against writers by DDL
+--   q  a sequence and how far it has got              n  the bare name of a relation locked against other DDL
+--   R  a table read under SERIALIZABLE
+create or replace function pgchorus.extract_all(secret bytea, scan_sequences bool) returns bytea language plpgsql security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off
+set plan_cache_mode = force_generic_plan
+set debug_print_plan = off as $$
+declare
+    remaining refcursor := 'pgchorus records';
+    only_rows bool;
+    defaults text;
+    sequences oid[];
+    drawn bytea;
+begin
+    if pgchorus.authenticate(secret) and pgchorus.has_untriggered() then
+        perform pgchorus.check_untriggered();
+    end if;
+    perform pgchorus.set_watermark();
+    select bool_and(c.only_rows), string_agg(c.sequences, ',') into only_rows, defaults
+    from (select bool_and(kind in ('r', 'i')) as only_rows, c.sequences from pgchorus.capture c
+          where xid = pg_current_xact_id_if_assigned() group by c.sequences) c;
+    if only_rows is not null and current_setting('transaction_read_only') = 'on' then
+        perform pgchorus.refuse('a transaction that became read-only after writing', 'Leave it read-write.');
+    end if;
+
+    sequences := string_to_array(defaults, ',');
+    if scan_sequences or pgchorus.routines_use_sequences() or not only_rows then
+        sequences := pgchorus.used_sequences();
+        perform pgchorus.align_sequence(unnest(sequences));
+    end if;
+    drawn := case when sequences <> '{}' then pgchorus.sequence_records(sequences) end;
+    if only_rows is null and drawn is null then
+        return null;
+    end if;
+
+    open remaining no scroll for
+    select pgchorus.encode(kind, old_key, new_key, subject, old, new, keys)
+    from (select * from pgchorus.capture where xid = pg_current_xact_id_if_assigned() order by cmin::text::bigint offset 0) _;
+    return pgchorus.snapshot_record() || coalesce(drawn, '')
+        || coalesce(case when not only_rows then pgchorus.lock_records() end, '')
+        || coalesce(case current_setting('transaction_isolation') when 'serializable' then pgchorus.read_records() end, '')
+        || pgchorus.next_chunk(secret);
+end $$;
+grant execute on function pgchorus.extract_all to public;
+
+-- Does what extract_all does for the usual transaction, which has changed a few small rows, and returns null for any other.
+-- Under READ COMMITTED the proxy knows a good enough version, unless it `is_blind` to what the last statement waited for.
+create or replace function pgchorus.extract_fast(secret bytea, is_blind bool) returns bytea language plpgsql security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off
+set debug_print_plan = off as $$
+declare
+    records bytea;
+    defaults text;
+begin
+    if not pgchorus.authenticate(secret) or pgchorus.set_watermark() is null then
+        return null;
+    end if;
+    select case when count(*) = count(record) and count(*) < 200 then string_agg(record, '') end, string_agg(sequences, ',')
+    into records, defaults
+    from (select case when kind = 'r' and coalesce(octet_length(old), 0) + coalesce(octet_length(new), 0) < 20000
+                     then pgchorus.encode(kind, old_key, new_key, subject, old, new, keys) end as record, sequences
+          from pgchorus.capture where xid = pg_current_xact_id_if_assigned() limit 200) _;
+    if defaults is not null then
+        records := coalesce(pgchorus.sequence_records(string_to_array(defaults, ',')::oid[]), '') || records;
+    end if;
+    if is_blind or current_setting('transaction_isolation') <> 'read committed' then
+        return pgchorus.snapshot_record() || records;
+    end if;
+    return records;
+end $$;
+grant execute on function pgchorus.extract_fast to public;
+
+-- Whether the fast path, which ran before deferred triggers fired, has seen all that the transaction did.
+create or replace function pgchorus.fast_path_suffices() returns bool language sql volatile
+return pgchorus.is_extracted() and not pgchorus.has_untriggered() and not pgchorus.routines_use_sequences()
+    and current_setting('transaction_isolation') <> 'serializable' and current_setting('transaction_read_only') = 'off';
+grant execute on function pgchorus.fast_path_suffices to public;
+
+-- A commit is exempt from these.
+create or replace function pgchorus.has_timeouts() returns bool language sql stable
+return current_setting('statement_timeout') <> '0' or current_setting('idle_in_transaction_session_timeout') <> '0';
+grant execute on function pgchorus.has_timeouts to public;
+
+-- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
+create or replace function pgchorus.extract_write_set(secret bytea, scan_sequences bool, is_blind bool default true) returns bytea
+language plpgsql
+set debug_print_plan = off as $$
+declare
+    records pg_catalog.bytea;
+begin
+    if pg_catalog.pg_current_xact_id_if_assigned() is null and not scan_sequences and not pgchorus.routines_use_sequences() then
+        -- Or what it has read would count among the dependencies of the next transaction.
+        if pg_catalog.current_setting('pgchorus.commit', true) is not null then
+            perform pg_catalog.pg_stat_force_next_flush();
+        end if;
+        return null;
+    elsif pgchorus.has_timeouts() then
+        -- This call's timer is already running, so an empty result asks for another call.
+        set local statement_timeout = 0;
+        set local idle_in_transaction_session_timeout = 0;
+        return '';
+    end if;
+    records := pgchorus.extract_fast(secret, is_blind);
+    set constraints all immediate;
+    if records is not null and not scan_sequences and pgchorus.fast_path_suffices() then
+        return records;
+    end if;
+    return pgchorus.extract_all(secret, scan_sequences);
+end $$;
+grant execute on function pgchorus.extract_write_set to public;

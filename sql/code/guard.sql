@@ -1,0 +1,79 @@
+-- The database's own defence: a transaction whose changes the proxy has not extracted cannot commit.
+-- A direct connection, or a commit point that the proxy missed, then costs an error and never a divergence.
+
+-- Changes with each record that the transaction makes.
+create or replace function pgchorus.capture_watermark() returns text language sql volatile
+return 'pgchorus_' || pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text;
+grant execute on function pgchorus.capture_watermark to public;
+
+-- The extraction leaves its watermark in the setting that cannot be forged, which is far cheaper than a row.
+create or replace function pgchorus.set_watermark() returns text language sql volatile
+return set_config('backtrace_functions', pgchorus.capture_watermark(), true);
+
+create or replace function pgchorus.is_extracted() returns bool language sql volatile
+return current_setting('backtrace_functions') = pgchorus.capture_watermark();
+grant execute on function pgchorus.is_extracted to public;
+
+create or replace function pgchorus.queue_guard() returns void language plpgsql as $$
+begin
+    insert into pgchorus.pending_guard default values on conflict do nothing;
+end $$;
+
+create or replace function pgchorus.add_record(kind "char", subject text, old text default null, new text default null)
+returns void language plpgsql as $$
+begin
+    insert into pgchorus.capture (kind, subject, old, new) values (kind, subject, old, new);
+end $$;
+
+-- Records a step that is neither rows nor a client's DDL. `Operation`, in src/writeset, lists the names and their fields.
+create or replace function pgchorus.add_operation(name text, fields jsonb default null) returns void language plpgsql as $$
+begin
+    perform pgchorus.add_record('g', null, null, jsonb_build_object(name, fields)::text);
+end $$;
+
+-- Each record queues this. It normally runs during the extraction, and then has nothing to do.
+create or replace function pgchorus.record_added() returns trigger language plpgsql security definer as $$
+begin
+    if pgchorus.is_extracted() then
+        return null;
+    elsif pgchorus.mode() operator(pg_catalog.=) '' then
+        perform pgchorus.queue_guard();
+    end if;
+    return null;
+end $$;
+
+create constraint trigger record_added after insert on pgchorus.capture
+deferrable initially deferred for each row execute function pgchorus.record_added();
+alter table pgchorus.capture enable always trigger record_added;
+
+-- Runs at commit, but also when a client says SET CONSTRAINTS ALL IMMEDIATE. To tell which, it queues itself again:
+-- if that call runs at once, constraints are immediate, and it only has to put itself off until the commit.
+-- Rows are found by their addresses, since under SERIALIZABLE an index scan would tie transactions to each other.
+create or replace function pgchorus.guard() returns trigger language plpgsql security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off
+as $$
+declare
+    probe_address tid;
+begin
+    delete from pgchorus.pending_guard where ctid = new.ctid;
+    if new.probe or not found or pgchorus.is_extracted() then
+        return null;
+    end if;
+
+    insert into pgchorus.pending_guard (probe) values (true) returning ctid into probe_address;
+    delete from pgchorus.pending_guard where ctid = probe_address;
+    if not found then
+        set constraints pgchorus.guard deferred;
+        perform pgchorus.queue_guard();
+    elsif exists (select from pgchorus.capture where xid = pg_current_xact_id()) then
+        raise feature_not_supported using
+            message = 'a write that bypasses pgchorus cannot be replicated',
+            hint = 'Connect to the pgchorus proxy instead of this server.',
+            schema = 'pgchorus', constraint = 'guard';
+    end if;
+    return null;
+end $$;
+
+create constraint trigger guard after insert on pgchorus.pending_guard
+deferrable initially deferred for each row execute function pgchorus.guard();
+alter table pgchorus.pending_guard enable always trigger guard;

@@ -1,0 +1,253 @@
+-- Writes the SQL that hashes a row's keys. Values that an index holds equal must hash alike on every node.
+-- Where that cannot be promised a column is left out, which costs false conflicts and never a missed one.
+--
+-- Nodes of different releases must hash alike too. So any change here holds only from a new format on, and
+-- pgchorus.rekeyed_relations must list the tables that it concerns.
+
+create or replace function pgchorus.cluster_format() returns int language sql stable
+return (select cluster_format from pgchorus.node);
+
+-- Whether a foreign key has a PERIOD. The column that says so is new in PostgreSQL 18.
+create or replace function pgchorus.has_period(fk pg_constraint) returns bool language sql stable
+return fk.contype = 'f' and to_jsonb(fk) @> '{"conperiod": true}';
+
+-- The tables whose keys would be hashed differently in a later format.
+create or replace function pgchorus.rekeyed_relations(new_format int) returns setof pgchorus.relation language sql stable
+begin atomic
+    select * from pgchorus.relation
+    where pgchorus.cluster_format() < 2 and new_format >= 2 and relid in (
+        select unnest(array[conrelid, confrelid]) from pg_constraint k where contype = 'f' and pgchorus.has_period(k));
+end;
+
+-- The types given, and every type inside them.
+create or replace function pgchorus.types_within(outer_types oid[]) returns setof pg_type language plpgsql stable rows 5 as $$
+begin
+    -- The usual case, at a fraction of the cost.
+    if not exists (select from pg_type where oid = any (outer_types) and (typtype not in ('b', 'e') or typelem <> 0)) then
+        return query select * from pg_type where oid = any (outer_types);
+        return;
+    end if;
+    return query
+    with recursive reached (oid) as (
+        select unnest(outer_types)
+        union
+        select inner_type from reached r, lateral (
+            select t.typbasetype from pg_type t where t.oid = r.oid and t.typtype = 'd'
+            union all select t.typelem from pg_type t where t.oid = r.oid and t.typlen = -1 and t.typelem <> 0
+            union all select a.atttypid from pg_type t join pg_attribute a on a.attrelid = t.typrelid
+                where t.oid = r.oid and a.attnum > 0 and not a.attisdropped
+            union all select g.rngsubtype from pg_range g where g.rngtypid = r.oid
+            union all select g.rngtypid from pg_range g where g.rngmultitypid = r.oid
+        ) _ (inner_type)
+    )
+    select t.* from pg_type t where t.oid = any (array(select oid from reached));
+end $$;
+
+create or replace function pgchorus.is_leaf(t pg_type) returns bool language sql immutable
+return t.typtype in ('b', 'e', 'p') and not (t.typlen = -1 and t.typelem <> 0);
+
+-- The types that store an OID and print a name.
+create or replace function pgchorus.names_an_object(t pg_type) returns bool language sql immutable
+return t.oid < 16384 and t.typname ~ '^(reg|aclitem)';
+
+-- A column of the row `side`. Always quoted, since PL/pgSQL reserves words that SQL does not.
+create or replace function pgchorus.field(side text, column_name name) returns text language sql immutable
+return side || '."' || replace(column_name, '"', '""') || '"';
+
+create or replace function pgchorus.base_type(type oid) returns oid language plpgsql stable as $$
+declare
+    base constant oid := (select typbasetype from pg_type where oid = type);
+begin
+    return case when base = 0 then type else pgchorus.base_type(base) end;
+end $$;
+
+create or replace function pgchorus.collate_clause(collation_oid oid) returns text language plpgsql stable as $$
+begin
+    return coalesce((select format(' collate %s.%I', collnamespace::regnamespace, collname)
+                     from pg_collation where oid = collation_oid), '');
+end $$;
+
+-- Whether all strings within a value are equal only if their bytes are.
+create or replace function pgchorus.collates_by_bytes(type oid, collation_oid oid) returns bool language plpgsql stable as $$
+begin
+    return not exists (
+        select from pgchorus.types_within(array[type]) t
+        left join pg_attribute a on a.attrelid = t.typrelid
+        left join pg_range g on g.rngtypid = t.oid
+        join pg_collation c on c.oid in (collation_oid, t.typcollation, a.attcollation, g.rngcollation)
+        where not c.collisdeterministic);
+end $$;
+
+-- What to hash for a value, or null if nothing can stand for it.
+create or replace function pgchorus.hash_term(value text, type oid, collation_oid oid) returns text language plpgsql stable as $$
+declare
+    hashable bool;
+    spelt_one_way bool;
+begin
+    select bool_and(t.typtype = 'b' and not pgchorus.names_an_object(t) and exists (
+               select from pg_opclass c
+               join pg_am m on m.oid = c.opcmethod and m.amname = 'hash'
+               join pg_amproc p on p.amprocfamily = c.opcfamily and p.amproclefttype = c.opcintype and p.amprocnum = 2
+               where c.opcdefault and c.opcintype = case t.oid
+                   when 'varchar'::regtype then 'text'::regtype when 'cidr'::regtype then 'inet'::regtype else t.oid end)),
+           bool_and(t.typtype = 'e' or pgchorus.names_an_object(t) or t.oid = any (
+               '{bool, int2, int4, int8, uuid, money, bit, varbit, date, timestamp, timestamptz, bytea, tsvector}'::regtype[])
+               or t.oid in ('text'::regtype, 'varchar'::regtype) and pgchorus.collates_by_bytes(type, collation_oid))
+    into hashable, spelt_one_way
+    from pgchorus.types_within(array[type]) t where pgchorus.is_leaf(t);
+
+    return case
+        when hashable then format('(%s)%s', value, pgchorus.collate_clause(collation_oid))
+        when spelt_one_way then format('pg_catalog.format(''%%s'', %s)', value)
+    end;
+end $$;
+
+-- Whether an operator is the equality that the hash functions of its type agree with.
+create or replace function pgchorus.is_usual_equality(operator_oid oid) returns bool language plpgsql stable as $$
+begin
+    return exists (
+        select from pg_amop o
+        join pg_opclass c on c.opcfamily = o.amopfamily and c.opcintype = o.amoplefttype and c.opcdefault
+        join pg_am m on m.oid = c.opcmethod and m.amname = 'btree'
+        where o.amopopr = operator_oid and o.amopstrategy = 3);
+end $$;
+
+-- The key columns of a unique or exclusion index: as an expression over a row, and with the operator that makes two
+-- of them clash. A plain column is taken from the row `side`, if one is given.
+create or replace function pgchorus.index_columns(index pg_index, side text, with_terms bool default true)
+returns table (place int, value text, term text, type oid, operator_oid oid) language plpgsql stable rows 2 as $$
+declare
+    clash constant oid[] := (
+        select conexclop from pg_constraint where conrelid = index.indrelid and conindid = index.indexrelid and contype = 'x');
+begin
+    foreach place in array array(select generate_series(1, index.indnkeyatts)) loop
+        if index.indkey[place - 1] <> 0 then
+            select coalesce(pgchorus.field(side, attname), quote_ident(attname)), atttypid into value, type
+            from pg_attribute where attrelid = index.indrelid and attnum = index.indkey[place - 1];
+        else
+            value := pg_get_indexdef(index.indexrelid, place, false);
+            -- Not by planning the expression, which would run its constant calls as a superuser.
+            select case c.opckeytype when 0 then a.atttypid else c.opcintype end into type from pg_attribute a, pg_opclass c
+            where a.attrelid = index.indexrelid and a.attnum = place and c.oid = index.indclass[place - 1];
+        end if;
+        operator_oid := coalesce(clash[place], (
+            select o.amopopr from pg_opclass c join pg_amop o on o.amopfamily = c.opcfamily
+            where c.oid = index.indclass[place - 1] and o.amopstrategy = 3
+                and o.amoplefttype = c.opcintype and o.amoprighttype = c.opcintype));
+        term := case when with_terms and pgchorus.is_usual_equality(operator_oid)
+            then pgchorus.hash_term(value, type, index.indcollation[place - 1]) end;
+        return next;
+    end loop;
+end $$;
+
+create or replace function pgchorus.hash_call(terms text) returns text language sql immutable
+return coalesce('pg_catalog.hash_record_extended(row(' || terms || '), 0)', '0::bigint');
+
+-- The bytes of one certification key. Modes: u is a value that the applier's insert waits for; U is one that it does not wait
+-- for; r is a reference to such a value, which any number of transactions may share.
+create or replace function pgchorus.key_call(mode text, space text, terms text) returns text language sql stable
+return format('decode(%L, ''hex'') || int8send(%s)',
+    encode(convert_to(mode, 'UTF8') || substr(sha256(convert_to(space, 'UTF8')), 1, 8), 'hex'), pgchorus.hash_call(terms));
+
+-- The row `side` (old or new) has the key that `expression` computes, if it differs from the other in `columns`.
+create type pgchorus.certification_key as (side text, columns name[], expression text);
+
+-- A PL/pgSQL statement that adds such a key to `keys`.
+create or replace function pgchorus.key_statement(key pgchorus.certification_key) returns text language sql stable
+return format(
+    E'    if operation = %L or operation = ''UPDATE'' and not pg_catalog.record_image_eq(row(%s), row(%s)) then\n'
+    '        keys := coalesce(keys, '''') || coalesce(%s, '''');\n    end if;\n',
+    case key.side when 'new' then 'INSERT' else 'DELETE' end,
+    (select string_agg(pgchorus.field('old', c), ', ') from unnest(key.columns) c),
+    (select string_agg(pgchorus.field('new', c), ', ') from unnest(key.columns) c),
+    key.expression);
+
+-- A query for expressions over a table's columns, as they are in the new row.
+create or replace function pgchorus.over_new_row(relation oid, expressions text, condition text) returns text language sql stable
+return format('(select %s from (select new.*) %I where %s)',
+    expressions, (select relname from pg_class where oid = relation), coalesce(condition, 'true'));
+
+-- The key for the new value of a unique or exclusion index. The old one needs none: nobody can take it before seeing
+-- the commit that freed it.
+create or replace function pgchorus.index_key(index pg_index) returns pgchorus.certification_key language plpgsql stable as $$
+declare
+    plain constant bool := index.indexprs is null and index.indpred is null;
+    predicate constant text := pg_get_expr(index.indpred, index.indrelid);
+    read_columns constant name[] := array(
+        select attname from pg_attribute
+        where attrelid = index.indrelid and attnum > 0 and not attisdropped and (attnum = any (index.indkey) or exists (
+            select from regexp_matches(concat(index.indexprs, index.indpred), E':varattno (\\d+)', 'g') m
+            where m[1]::int in (attnum, 0)))
+        order by attname);
+    key_values text;
+    terms text;
+    key text;
+begin
+    select string_agg(value, ', ' order by place), string_agg(term, ', ' order by place) into key_values, terms
+    from pgchorus.index_columns(index, case when plain then 'new' end);
+
+    key := pgchorus.key_call(case when index.indimmediate then 'u' else 'U' end,
+        concat_ws(' ', 'index', pgchorus.qualified_name(index.indrelid), key_values, predicate), terms);
+    if not index.indnullsnotdistinct then
+        key := format('case when pg_catalog.num_nulls(%s) = 0 then %s end', key_values, key);
+    end if;
+    if not plain then
+        key := pgchorus.over_new_row(index.indrelid, key, predicate);
+    end if;
+    return row('new'::text, read_columns, key);
+end $$;
+
+-- The key for one end of a foreign key: the child's new reference, or the key that the parent gives up.
+-- Both ends hash the values as the parent's types, in the order of the parent's column names. A child's period need only
+-- be covered by its parents', so from format 2 on it is left out.
+create or replace function pgchorus.reference_key(fk pg_constraint, as_child bool) returns pgchorus.certification_key
+language plpgsql stable as $$
+declare
+    side constant text := case when as_child then 'new' else 'old' end;
+    integers constant regtype[] := '{int2, int4, int8}';
+    period constant int2 := case when pgchorus.has_period(fk) and pgchorus.cluster_format() >= 2
+        then fk.confkey[cardinality(fk.confkey)] end;
+    columns name[];
+    parent_columns name[];
+    key_values text;
+    terms text;
+begin
+    select array_agg(own_name order by p.attname), array_agg(p.attname order by p.attname),
+           string_agg(value, ', ' order by p.attname),
+           string_agg(pgchorus.hash_term(
+               case when own_type = parent_type or array[own_type, parent_type]::regtype[] <@ integers then value
+                    when own_type < 16384 then format('%s::%s', value, format_type(parent_type, -1))
+                    -- A cast from a user's type is that user's code.
+                    else format('pg_catalog.format(''%%s'', %s)::%s', value, format_type(parent_type, -1)) end,
+               parent_type, p.attcollation), ', ' order by p.attname) filter (where k.parent is distinct from period)
+    into columns, parent_columns, key_values, terms
+    from unnest(fk.conkey, fk.confkey) k (child, parent)
+    join pg_attribute c on c.attrelid = fk.conrelid and c.attnum = k.child
+    join pg_attribute p on p.attrelid = fk.confrelid and p.attnum = k.parent,
+    lateral (select case when as_child then c.attname else p.attname end,
+                    pgchorus.base_type(case when as_child then c.atttypid else p.atttypid end),
+                    pgchorus.base_type(p.atttypid)) types (own_name, own_type, parent_type),
+    lateral (select pgchorus.field(side, own_name)) _ (value);
+
+    return row(side, columns, format('case when pg_catalog.num_nulls(%s) = 0 then %s end', key_values,
+        pgchorus.key_call(case when as_child then 'r' else 'U' end,
+            concat_ws(' ', 'reference', pgchorus.qualified_name(coalesce(pg_partition_root(fk.confrelid), fk.confrelid)),
+                parent_columns),
+            terms)));
+end $$;
+
+-- Every certification key of a row but its primary key, which travels with the row itself.
+create or replace function pgchorus.keys_of(relation oid) returns pgchorus.certification_key[] language plpgsql stable as $$
+begin
+    return array(select distinct key from (
+        select pgchorus.index_key(i) from pg_index i
+        where i.indrelid = relation and (i.indisunique or i.indisexclusion) and not (i.indisprimary and i.indimmediate)
+        union all
+        select pgchorus.reference_key(k, true) from pg_constraint k where k.conrelid = relation and k.contype = 'f'
+        union all
+        -- Found through its triggers, since pg_constraint has no index on the referenced table.
+        select pgchorus.reference_key(k, false) from pg_constraint k
+        where k.oid = any (array(select tgconstraint from pg_trigger where tgrelid = relation))
+            and k.confrelid = relation and k.contype = 'f'
+    ) _ (key) order by key);
+end $$;

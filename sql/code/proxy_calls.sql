@@ -1,0 +1,120 @@
+-- What the proxy calls inside a client's transaction. It uses the protocol's FunctionCall message, which no
+-- prepared statement, search_path or client encoding can affect, and passes a secret that the client never sees.
+
+-- It never changes while a client is connected, so plans may hold it as a constant. Whatever calls this must keep
+-- plans from being printed.
+create or replace function pgchorus.secret() returns bytea language plpgsql immutable as $$
+begin
+    return (select secret from pgchorus.node);
+end $$;
+
+create or replace function pgchorus.deny() returns bool language plpgsql as $$
+begin
+    raise insufficient_privilege using message = 'only the pgchorus proxy may call this function';
+end $$;
+
+create or replace function pgchorus.authenticate(offered bytea) returns bool language sql volatile
+return case when offered = pgchorus.secret() then true else pgchorus.deny() end;
+
+-- The cluster's log has made this commit durable, so PostgreSQL need not wait for its own.
+create or replace function pgchorus.record_version(secret bytea, version bigint) returns void language plpgsql security definer
+set debug_print_plan = off as $$
+begin
+    if pgchorus.authenticate(secret) and pg_catalog.set_config('synchronous_commit', 'off', true) is not null then
+        insert into pgchorus.version values (version);
+    end if;
+end $$;
+grant execute on function pgchorus.record_version to public;
+
+-- Follows a statement that may have called setval, before the next can draw a value that is another node's.
+create or replace function pgchorus.align_used_sequences(secret bytea) returns void language plpgsql security definer
+set search_path = pg_catalog, pg_temp
+set debug_print_plan = off as $$
+begin
+    perform pgchorus.authenticate(secret);
+    if current_setting('transaction_read_only') = 'off' then
+        perform pgchorus.align_sequence(unnest(pgchorus.used_sequences()));
+    end if;
+end $$;
+grant execute on function pgchorus.align_used_sequences to public;
+
+create or replace function pgchorus.record_untriggered_ddl_as(secret bytea, caller jsonb, source text) returns void language plpgsql
+security definer as $$
+begin
+    perform pgchorus.authenticate(secret);
+    if exists (select from pg_event_trigger where (evtname ~ '^[!~]pgchorus ') <> (evtenabled in ('A', 'R'))
+               and evtname !~ '^[!~]pgchorus ')
+        or (select count(*) from pg_event_trigger where evtname ~ '^[!~]pgchorus ' and evtenabled = 'A') <> 5
+    then
+        perform pgchorus.refuse('this change to an event trigger',
+            'Leave those of pgchorus alone, and use plain ENABLE for your own.');
+    end if;
+    perform pgchorus.record_shared_state();
+    perform pgchorus.add_record('d', 'SILENT', (pgchorus.ddl_context(caller, source) || '{"nested": false}')::text, source);
+    perform pgchorus.refresh_owners();
+    perform pgchorus.add_operation('refresh_owners');
+end $$;
+call pgchorus.pin_settings('pgchorus.record_untriggered_ddl_as');
+grant execute on function pgchorus.record_untriggered_ddl_as to public;
+
+-- Follows DDL that fires no event trigger.
+create or replace function pgchorus.record_untriggered_ddl(secret bytea, source text) returns void language sql
+set debug_print_plan = off
+return pgchorus.record_untriggered_ddl_as(secret, pgchorus.caller(), source);
+grant execute on function pgchorus.record_untriggered_ddl to public;
+
+-- Describes the session for a command that the applier will run on its behalf, and reads names in its encoding.
+create or replace function pgchorus.describe_session(texts text[]) returns bytea language sql stable
+return convert_to(jsonb_build_object('role', current_user, 'texts', texts,
+    'read_only', current_setting('transaction_read_only')::bool)::text, 'UTF8');
+grant execute on function pgchorus.describe_session to public;
+
+-- The replicated tables behind some names, as the session resolves them, with their partitions and children.
+create or replace function pgchorus.tables_named(names text[]) returns bytea language plpgsql stable as $$
+declare
+    name pg_catalog.text;
+    relations pg_catalog.oid[];
+begin
+    foreach name in array names loop
+        begin
+            relations := pg_catalog.array_append(relations, pg_catalog.to_regclass(name)::pg_catalog.oid);
+        exception when others then
+            null; -- The statement itself will report a bad name.
+        end;
+    end loop;
+    return pgchorus.table_families(relations);
+end $$;
+grant execute on function pgchorus.tables_named to public;
+
+create or replace function pgchorus.table_families(relations oid[]) returns bytea language sql stable security definer
+set search_path = pg_catalog, pg_temp set quote_all_identifiers = off
+begin atomic
+    with recursive named (relid) as (
+        select coalesce((select indrelid from pg_index where indexrelid = r), r) from unnest(relations) r
+    ), family (relid) as (
+        select relid from named
+        union select inhrelid from family join pg_inherits on inhparent = relid
+    )
+    select convert_to(coalesce(jsonb_agg(name), '[]')::text, 'UTF8') from pgchorus.relation join family using (relid);
+end;
+grant execute on function pgchorus.table_families to public;
+
+-- Called at login. Defines the consistency setting, so that SHOW can later read it without taking a snapshot.
+create or replace function pgchorus.session_info() returns text language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    return (select encode(convert_to(jsonb_build_object(
+        'database', current_database(),
+        'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'local', false)),
+        'functions', (select jsonb_object_agg(name, ('pgchorus.' || name)::regproc::oid::bigint) from unnest(array[
+            'extract_write_set', 'next_chunk', 'dependencies', 'record_version', 'align_used_sequences',
+            'record_untriggered_ddl', 'describe_session', 'tables_named', 'abort_transaction']) name))::text, 'UTF8'), 'hex')
+    from pgchorus.node where database = (select oid from pg_database where datname = current_database()));
+end $$;
+grant execute on function pgchorus.session_info to public;
+
+-- Puts the transaction into the failed state, to match an error that the proxy reports.
+create or replace function pgchorus.abort_transaction() returns void language plpgsql as $$
+begin
+    raise transaction_rollback using message = 'pgchorus has ended this transaction';
+end $$;
+grant execute on function pgchorus.abort_transaction to public;

@@ -1,0 +1,64 @@
+-- Tracks which of users' routines and views name a sequence function or a custom setting.
+
+-- nextval usually leaves no trace in its transaction, so one that a routine may have called has to be looked for.
+-- Every commit asks whether any routine might, so the answer is the very body of pgchorus.routines_use_sequences.
+-- That cannot be replaced while an extension's script runs, so this follows the outermost command.
+create or replace function pgchorus.publish_routine_summary() returns void language plpgsql as $$
+declare
+    body constant text := (select 'select ' || uses_sequences from pgchorus.routine_summary);
+begin
+    if body is distinct from (select prosrc from pg_proc where oid = to_regproc('pgchorus.routines_use_sequences')) then
+        perform pgchorus.execute_internal(format(
+            'create or replace function pgchorus.routines_use_sequences() returns bool language sql stable as %L', body));
+    end if;
+end $$;
+select pgchorus.publish_routine_summary();
+grant execute on function pgchorus.routines_use_sequences to public;
+
+-- A view counts as a routine here.
+create or replace function pgchorus.record_references(routine_oid oid) returns void language plpgsql as $$
+declare
+    body constant text := coalesce(
+        (select concat(prosrc, pg_get_function_sqlbody(oid)) from pg_proc
+         where oid = routine_oid and pronamespace <> 'pgchorus'::regnamespace),
+        (select pg_get_viewdef(oid) from pg_class where oid = routine_oid and relkind = 'v'));
+    draws constant bool := body ~* '(next|set)val';
+    drew constant bool := exists (select from pgchorus.routine_reference where word = 'sequence' and routine = routine_oid);
+begin
+    delete from pgchorus.routine_reference where routine = routine_oid;
+    insert into pgchorus.routine_reference (routine, word)
+    select routine_oid, 'sequence' where draws
+    union select routine_oid, pgchorus.custom_settings(body);
+    if draws or drew then
+        -- The lock lets the next statement see what others have changed meanwhile.
+        perform from pgchorus.routine_summary for update;
+        update pgchorus.routine_summary
+        set uses_sequences = exists (select from pgchorus.routine_reference where word = 'sequence');
+    end if;
+end $$;
+
+-- PostgreSQL cannot list custom settings, so those that matter are found by the calls that read them.
+create or replace function pgchorus.custom_settings(source text) returns setof text language sql immutable
+begin atomic
+    select lower(m[1]) from regexp_matches(source, E'current_setting\\s*\\(\\s*''+(\\w+\\.[\\w.]+)''', 'gi') m
+    where lower(m[1]) not like 'pgchorus.%';
+end;
+
+-- Whether a query that calls no function by name might still change what only an extraction would notice: either a view
+-- or a policy calls such a built-in function, or one of those or an operator calls a routine, and some routine might.
+create or replace function pgchorus.hides_writes() returns bool language plpgsql stable as $$
+declare
+    builtins constant text := 'nextval|setval|lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite';
+    calls constant text := (select format(':funcid (%s) ', string_agg(oid::text, '|')) from pg_proc
+                            where oid < 16384 and proname ~ format('^(%s)$', builtins));
+begin
+    return exists (select from pg_rewrite where oid >= 16384 and ev_action::text ~ calls)
+        or exists (select from pg_policy where polqual::text ~ calls)
+        or exists (select from pg_depend d join pg_proc p on p.oid = d.refobjid
+                   where d.classid in ('pg_rewrite'::regclass, 'pg_policy'::regclass, 'pg_operator'::regclass)
+                       and d.refclassid = 'pg_proc'::regclass and p.oid >= 16384 and p.probin is null
+                       and p.pronamespace <> 'pgchorus'::regnamespace)
+        and exists (select from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace
+                    and concat(prosrc, pg_get_function_sqlbody(oid))
+                        ~* format(E'\\m(%s|grant|revoke|(create|alter|drop|on)\\s+(role|user|group|database))\\M', builtins));
+end $$;

@@ -1,0 +1,277 @@
+-- Keeps each relation's capture in step with its definition.
+
+create or replace function pgchorus.is_replicated(relation pg_class) returns bool language sql stable
+return relation.relkind in ('r', 'p', 'm', 'S') and relation.relpersistence <> 't' and relation.oid >= 16384
+    and relation.relnamespace <> 'pgchorus'::regnamespace;
+
+-- Puts back any trigger that is missing or switched off. The name sorts first, so they fire first.
+-- A partitioned table holds no rows, but its own AFTER TRUNCATE triggers fire before those of its partitions.
+-- Replica sessions have a row trigger of their own, so that only they pay for the condition which spares the applier.
+-- The statement trigger serves both kinds, since a session can change its kind between a row and the statement's end.
+create or replace function pgchorus.ensure_triggers(relation pg_class) returns void language plpgsql as $$
+declare
+    holds_rows constant bool := relation.relkind = 'r';
+    by_statement constant bool := holds_rows and pgchorus.inserts_by_statement(relation,
+        (select delegated from pgchorus.relation r where relid = relation.oid));
+    row_events constant text := case when by_statement then 'after update or delete' else 'after insert or update or delete' end;
+    capture constant text := 'capture_' || relation.oid;
+    on_insert constant int := 4;
+    creations text;
+    enablings text;
+    names name[];
+begin
+    select string_agg(concat(
+               case when t.oid is not null then format('drop trigger %I on %s; ', name, relation.oid::regclass) end,
+               case when is_wanted then format('create trigger %I %s on %s %s execute function pgchorus.%s(%s);',
+                   name, events, relation.oid::regclass, level, routine,
+                   case when routine = capture and firing <> 'O' then 'replica' end) end), ' '),
+           string_agg(format('enable %s trigger %I', case firing when 'A' then 'always' when 'R' then 'replica' end, name), ', ')
+               filter (where is_wanted),
+           array_agg(name)
+    into creations, enablings, names
+    from (values
+        ('!pgchorus rows'::name, holds_rows, 'O'::"char", row_events, 'for each row', capture),
+        ('!pgchorus inserts', by_statement, 'A', 'after insert', 'referencing new table as inserted', capture),
+        ('!pgchorus replica', holds_rows, 'R', row_events,
+            $when$for each row when (current_setting('backtrace_functions') <> 'pgchorus_apply')$when$, capture),
+        ('!pgchorus before truncate', holds_rows, 'A', 'before truncate', '', 'capture_truncate'),
+        ('!pgchorus after truncate', true, 'A', 'after truncate', '', 'capture_truncate')
+    ) _ (name, is_wanted, firing, events, level, routine)
+    left join pg_trigger t on tgrelid = relation.oid and tgname = name
+    where case when is_wanted
+        then (tgenabled = firing and tgfoid = to_regproc('pgchorus.' || routine)
+            and (tgtype & on_insert <> 0) = (events like '%insert%')) is not true
+        else t.oid is not null end;
+
+    if names is not null then
+        perform pgchorus.execute_internal(creations);
+        perform pgchorus.make_triggers_internal(relation.oid, names);
+        perform pgchorus.execute_internal(format('alter table only %s %s', relation.oid::regclass, enablings)) where enablings is not null;
+    end if;
+end $$;
+
+-- The applier relies on session_replication_role to keep users' triggers and rules from acting a second time. And one
+-- of ours under another name would capture each row twice.
+create or replace function pgchorus.check_acts_once(relation oid) returns void language plpgsql as $$
+begin
+    if exists (select from pg_trigger where tgrelid = relation
+               and (tgenabled in ('A', 'R') or tgfoid = to_regproc('pgchorus.capture_' || relation))
+               and not (tgisinternal and tgname ~ '^!pgchorus (rows|inserts|replica|before truncate|after truncate)$'))
+        or exists (select from pg_rewrite where ev_class = relation and ev_enabled in ('A', 'R'))
+    then
+        perform pgchorus.refuse(format('an ALWAYS or REPLICA trigger or rule on %s', relation::regclass),
+            'Use plain ENABLE. What it writes on the node where it fires is replicated.');
+    end if;
+end $$;
+
+-- Refuses a table whose rows could not be read back, or would depend on OIDs, which differ between nodes.
+create or replace function pgchorus.check_portable(relation oid) returns void language plpgsql as $$
+begin
+    if exists (select from pgchorus.column_types(relation) where typcategory = 'Z' and typname <> 'char'
+               or typname = 'gtsvector')
+    then
+        perform pgchorus.refuse('a column of a type that has no input', 'Cast it to text.');
+    elsif exists (select from pg_cast join pg_class c on c.reltype = casttarget
+                  where castsource = 'text'::regtype and c.oid = relation)
+    then
+        perform pgchorus.refuse('a cast from text to a row type', 'Call the conversion function by name.');
+    elsif exists (select from pg_attrdef where adrelid = relation and adbin::text like '%:varattno -%') then
+        perform pgchorus.refuse('a column generated from tableoid', 'Select tableoid in the query instead.');
+    elsif exists (
+        select from pg_partitioned_table p where partrelid = relation and partstrat = 'h' and (
+            exists (select from pg_opclass where oid = any (partclass) and opcintype = 'anyenum'::regtype)
+            or exists (select from pgchorus.types_within(array(
+                    select atttypid from pg_attribute where attrelid = relation and attnum = any (partattrs))) t
+                where t.typtype = 'e' or pgchorus.names_an_object(t))))
+    then
+        perform pgchorus.refuse('hash partitioning by an enum or a reg* type', 'Partition by LIST.');
+    end if;
+end $$;
+
+-- The columns of a relation, and of the row types within them.
+create or replace function pgchorus.row_shape(relation oid) returns text language plpgsql stable as $$
+declare
+    rows_within constant oid[] := relation || array(select typrelid from pgchorus.column_types(relation) where typrelid <> 0);
+begin
+    return md5(array(select (attrelid, attnum, atttypid, atttypmod, attcollation) from pg_attribute
+                     where attrelid = any (rows_within) and attnum > 0 order by attrelid, attnum)::text);
+end $$;
+
+create or replace function pgchorus.generated_functions(relation oid) returns setof oid language plpgsql stable rows 2 as $$
+begin
+    return query select objid from pg_depend
+    where refclassid = 'pg_class'::regclass and refobjid = relation and classid = 'pg_proc'::regclass and deptype = 'i';
+end $$;
+
+create or replace function pgchorus.drop_generated_function(routine oid) returns void language plpgsql as $$
+begin
+    perform pgchorus.detach_function(routine);
+    perform pgchorus.execute_internal('drop function ' || routine::regprocedure);
+end $$;
+
+-- Makes the functions that have just been defined parts of their relation, and drops any that it no longer needs.
+create or replace function pgchorus.adopt_functions(relation pg_class, untrusted bool, delegated bool) returns void
+language plpgsql as $$
+declare
+    superuser constant oid := (select nspowner from pg_namespace where nspname = 'pgchorus');
+    unneeded oid[] := array(select pgchorus.generated_functions(relation.oid));
+    routine oid;
+    runs_as_owner bool;
+begin
+    for routine, runs_as_owner in
+        select format('pgchorus.%s_%s', kind, relation.oid)::regproc::oid, as_owner from (values
+            ('apply', true, untrusted),
+            ('capture', relation.relkind = 'r', false),
+            ('keys', relation.relkind = 'r' and delegated, true)
+        ) _ (kind, is_defined, as_owner) where is_defined
+    loop
+        perform pgchorus.restrict_function(routine, case when runs_as_owner then relation.relowner else superuser end);
+        perform pgchorus.attach_function(routine, relation.oid);
+        unneeded := array_remove(unneeded, routine);
+    end loop;
+    perform pgchorus.drop_generated_function(unnest(unneeded));
+end $$;
+
+-- Replaces a relation's functions, if its definition now calls for others. One that `is_accepted` already is never refused.
+create or replace function pgchorus.regenerate(relation pg_class, is_accepted bool) returns void language plpgsql as $$
+declare
+    known constant pgchorus.relation := (select r from pgchorus.relation r where relid = relation.oid);
+    trees constant text := pgchorus.expression_trees(relation.oid);
+    definitions text;
+    fresh pgchorus.relation;
+begin
+    fresh.relid := relation.oid;
+    fresh.name := pgchorus.qualified_name(relation.oid);
+    fresh.materialized := relation.relkind = 'm';
+    fresh.untrusted := pgchorus.runs_user_code(trees);
+    fresh.delegated := fresh.untrusted or pgchorus.keys_name_objects(relation.oid);
+    definitions := pgchorus.function_definitions(relation, trees, fresh.untrusted, fresh.delegated);
+    fresh.columns := relation.relnatts;
+    fresh.shape := pgchorus.row_shape(relation.oid);
+    fresh.fingerprint := sha256(convert_to(
+        concat(definitions, fresh.shape, case when fresh.delegated then relation.relowner end), 'UTF8'));
+    fresh.parts := array(
+        select indexrelid from pg_index where indrelid = relation.oid
+        union select oid from pg_constraint where conrelid = relation.oid
+        union select oid from pg_statistic_ext where stxrelid = relation.oid
+        union select tgconstraint from pg_trigger where tgrelid = relation.oid and tgconstraint <> 0
+        union select relid from pg_partition_ancestors(relation.oid) order by 1);
+
+    if fresh.fingerprint is distinct from known.fingerprint then
+        perform pgchorus.check_portable(relation.oid) where not is_accepted;
+        -- Rows captured by the old code have the old name and keys, so their transactions must end first.
+        if relation.relkind = 'r' then
+            execute format('lock table only %s in share mode', fresh.name);
+        end if;
+        perform pgchorus.add_record('x', known.name) where known.name is not null;
+        perform pgchorus.execute_internal(definitions);
+        perform pgchorus.adopt_functions(relation, fresh.untrusted, fresh.delegated);
+    end if;
+    if fresh is distinct from known then
+        delete from pgchorus.relation where relid = relation.oid;
+        insert into pgchorus.relation select fresh.*;
+    end if;
+end $$;
+
+-- Brings one relation's capture up to date.
+create or replace function pgchorus.refresh(relation_oid oid) returns void language plpgsql as $$
+declare
+    relation constant pg_class := (select c from pg_class c where oid = relation_oid);
+begin
+    if pgchorus.is_replicated(relation) is not true then
+        return;
+    end if;
+    -- A crash would empty it on one node alone.
+    if relation.relpersistence = 'u' and relation.relkind <> 'p' then
+        perform pgchorus.execute_internal(format('select pgchorus.rebuild_indexes(%s, %L)', relation_oid, format('alter %s %s set logged',
+            case relation.relkind when 'S' then 'sequence' else 'table' end, pgchorus.qualified_name(relation_oid))));
+    end if;
+    case relation.relkind
+        when 'S' then perform pgchorus.interleave_sequence(relation_oid);
+        when 'p' then perform pgchorus.check_portable(relation_oid);
+        else perform pgchorus.regenerate(relation, is_accepted => false);
+    end case;
+    if relation.relkind in ('r', 'p') then
+        perform pgchorus.ensure_triggers(relation);
+        perform pgchorus.check_acts_once(relation_oid);
+    end if;
+end $$;
+
+-- Follows REASSIGN OWNED, which does not say what it has changed.
+create or replace function pgchorus.refresh_owners() returns void language plpgsql as $$
+begin
+    perform pgchorus.refresh(relid) from (
+        select relid from pgchorus.relation join pg_class c on c.oid = relid
+        join pg_proc on proname = (case when materialized then 'apply_' else 'keys_' end || relid)::name
+        where delegated and pronamespace = 'pgchorus'::regnamespace and proowner <> relowner order by relid) _;
+    if pgchorus.mode() = 'apply' then
+        delete from pgchorus.capture where xid = pg_current_xact_id();
+    end if;
+end $$;
+call pgchorus.pin_settings('pgchorus.refresh_owners');
+
+-- The relations whose capture may change with an object: those built on it, and the other end of their foreign keys.
+create or replace function pgchorus.affected_by(catalog oid, object oid) returns setof oid language plpgsql stable as $$
+begin
+    return query
+    with recursive dependent (classid, objid) as (
+        select catalog, object
+        union
+        select d.classid, d.objid from dependent r, lateral (
+            select classid, objid from pg_depend
+            where refclassid = r.classid and refobjid = r.objid
+                and classid not in ('pg_trigger'::regclass, 'pg_policy'::regclass, 'pg_rewrite'::regclass)
+                and not (classid = 'pg_proc'::regclass and deptype = 'i')
+            union all
+            -- A composite type and its relation are built on each other.
+            select 'pg_type'::regclass, reltype from pg_class
+            where r.classid = 'pg_class'::regclass and oid = r.objid and relkind = 'c'
+            union all
+            select 'pg_class'::regclass, typrelid from pg_type
+            where r.classid = 'pg_type'::regclass and oid = r.objid and typrelid <> 0
+            union all
+            select 'pg_type'::regclass, contypid from pg_constraint
+            where r.classid = 'pg_constraint'::regclass and oid = r.objid and contypid <> 0
+        ) d
+    )
+    select distinct relation from dependent r, lateral (
+        select r.objid where r.classid = 'pg_class'::regclass
+        union all select indrelid from pg_index where r.classid = 'pg_class'::regclass and indexrelid = r.objid
+        union all select unnest(array[conrelid, confrelid]) from pg_constraint
+            where r.classid = 'pg_constraint'::regclass and oid = r.objid
+        union all select adrelid from pg_attrdef where r.classid = 'pg_attrdef'::regclass and oid = r.objid
+        union all select tgrelid from pg_trigger where r.classid = 'pg_trigger'::regclass and oid = r.objid
+        union all select stxrelid from pg_statistic_ext where r.classid = 'pg_statistic_ext'::regclass and oid = r.objid
+        union all select ev_class from pg_rewrite where r.classid = 'pg_rewrite'::regclass and oid = r.objid
+        union all select relid from pgchorus.relation where r.objid = object and parts @> array[object]
+    ) _ (relation)
+    where relation <> 0;
+end $$;
+
+-- Records a relation's whole contents, for when DDL has computed them.
+create or replace function pgchorus.capture_contents(relation oid) returns void language plpgsql set row_security = off as $$
+begin
+    if (select relkind = 'r' from pg_class where oid = relation) then
+        execute format('lock table only %s in exclusive mode', relation::regclass);
+    end if;
+    perform pgchorus.dry_run(relation) where pgchorus.mode() = '';
+    perform pgchorus.add_record('c', pgchorus.qualified_name(relation));
+    execute format($insert$
+        insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from %s source
+    $insert$, pgchorus.rows_of(relation)) using pgchorus.qualified_name(relation);
+    perform pgchorus.add_record('z', pgchorus.qualified_name(relation));
+end $$;
+
+-- Starts capture on a relation that the database already holds. Given none, it looks through the routines.
+create or replace function pgchorus.adopt(relation oid) returns void language plpgsql
+set backtrace_functions = pgchorus_housekeeping as $$
+begin
+    perform pgchorus.refresh(relation), pgchorus.dry_run(relation) where relation is not null;
+    perform pgchorus.record_references(oid) from pg_proc
+    where relation is null and oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
+    perform pgchorus.record_references(oid) from pg_class
+    where relation is null and oid >= 16384 and relkind = 'v' and relnamespace <> 'pgchorus'::regnamespace;
+    perform pgchorus.publish_routine_summary() where relation is null;
+    delete from pgchorus.capture where xid = pg_current_xact_id();
+end $$;
+call pgchorus.pin_settings('pgchorus.adopt');

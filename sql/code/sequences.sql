@@ -1,0 +1,103 @@
+-- Sequences interleave. Every increment is multiplied by the cluster's stride, and each node draws only the values
+-- whose distance from the start, counted in the original increment, leaves its slot as the remainder.
+
+-- The first value that this node's copy of a sequence has not used or passed.
+create or replace function pgchorus.high_water_mark(sequence pg_sequence) returns numeric language plpgsql as $$
+declare
+    last_value numeric := pg_sequence_last_value(sequence.seqrelid);
+    is_called bool := true;
+begin
+    if last_value is null then
+        execute format('select last_value, is_called from %s', sequence.seqrelid::regclass) into last_value, is_called;
+    end if;
+    return last_value + case when is_called then sign(sequence.seqincrement::numeric) else 0 end;
+end $$;
+
+-- Puts a sequence on this node's values, at or past `reached` if that is given. It never moves backwards.
+create or replace function pgchorus.align_sequence(relation oid, reached numeric default null) returns void language plpgsql as $$
+declare
+    s pg_sequence;
+    direction int;
+    step numeric;
+    own numeric;
+    upcoming numeric;
+    target numeric;
+begin
+    select q.* into s from pg_sequence q, pgchorus.node n where seqrelid = relation and seqincrement % n.stride = 0;
+    if not found then
+        return;
+    end if;
+    direction := sign(s.seqincrement::numeric);
+    step := abs(s.seqincrement::numeric);
+    own := (select s.seqstart::numeric + s.seqincrement / stride * slot from pgchorus.node);
+
+    upcoming := pg_sequence_last_value(relation)::numeric + s.seqincrement;
+    target := coalesce(upcoming - s.seqincrement + direction, pgchorus.high_water_mark(s));
+    upcoming := coalesce(upcoming, target);
+    target := direction * greatest(direction * target, direction * reached);
+    target := target + direction * mod(mod(direction * (own - target), step) + step, step);
+
+    if target = upcoming then
+        return;
+    elsif target not between s.seqmin and s.seqmax then
+        perform setval(relation, case direction when 1 then s.seqmax else s.seqmin end, true);
+    elsif mod(upcoming - own, step) = 0 and direction * (target - upcoming) <= 10000 * step * s.seqcache then
+        -- A client's nextval could overtake a short jump, and setval would then hand its value out again.
+        begin
+            while direction * (target - nextval(relation)) > step loop end loop;
+        exception when sequence_generator_limit_exceeded then
+            return;
+        end;
+    else
+        perform setval(relation, target::bigint, false);
+    end if;
+end $$;
+
+-- Gives a new or altered sequence its stride. A short cycle keeps its increment, and turns on each node alone.
+create or replace function pgchorus.interleave_sequence(relation oid) returns void language plpgsql as $$
+declare
+    stride constant int := (select stride from pgchorus.node);
+    s constant pg_sequence := (select q from pg_sequence q where seqrelid = relation);
+    before constant pgchorus.sequence := (select q from pgchorus.sequence q where relid = relation);
+begin
+    if s.seqincrement % stride <> 0
+        and not (s.seqcycle and (s.seqmax::numeric - s.seqmin) / abs(s.seqincrement::numeric) < 10000)
+    then
+        perform pgchorus.execute_internal(format('alter sequence %s increment by %s', relation::regclass, s.seqincrement * stride));
+    end if;
+    -- Other nodes have used values between this node's last and its next. New residues must start past those.
+    perform pgchorus.align_sequence(relation, case
+        when (before.increment, before.start) <> (s.seqincrement, s.seqstart) and sign(before.increment) = sign(s.seqincrement)
+        then pg_sequence_last_value(relation)::numeric + before.increment end);
+    insert into pgchorus.sequence select seqrelid, seqincrement, seqstart from pg_sequence where seqrelid = relation
+    on conflict (relid) do update set increment = excluded.increment, start = excluded.start;
+end $$;
+
+-- This node may have drawn further than the origin, which would make an ALTER SEQUENCE with narrower bounds fail here.
+create or replace function pgchorus.clamp_sequence(name text, low bigint, high bigint) returns void language plpgsql as $$
+declare
+    s constant pg_sequence := (select q from pg_sequence q where seqrelid = to_regclass(name));
+    last_value bigint;
+begin
+    if s.seqrelid is null or low > s.seqmax or high < s.seqmin then
+        return;
+    end if;
+    execute format('select last_value from %s', name) into last_value;
+    if last_value > high then
+        perform setval(s.seqrelid, high, s.seqincrement > 0);
+    elsif last_value < low then
+        perform setval(s.seqrelid, low, s.seqincrement < 0);
+    end if;
+end $$;
+
+-- The sequences that this transaction has drawn from or set.
+create or replace function pgchorus.used_sequences() returns oid[] language plpgsql as $$
+begin
+    return array(select distinct relation from pgchorus.locked_relation where relkind = 'S' and mode <> 'AccessShareLock');
+end $$;
+
+-- setval is not undone with its transaction, so after a rollback any sequence may be on another node's values.
+create or replace function pgchorus.align_all_sequences() returns void language plpgsql as $$
+begin
+    perform pgchorus.align_sequence(seqrelid) from pg_sequence join pg_class c on c.oid = seqrelid where c.relpersistence <> 't';
+end $$;

@@ -1,0 +1,22 @@
+-- The way out of the cluster.
+
+-- One statement for each relation, after which it owes nothing to pgchorus. Sequences get their increments back.
+-- The last ones turn off the event triggers, which would defend the schema.
+create or replace function pgchorus.release_relations() returns setof text language sql
+begin atomic
+    select format('alter sequence %s increment by %s; select setval(%s, %s, %L)', seqrelid::regclass,
+        seqincrement / stride, seqrelid, greatest(least(upcoming, seqmax), seqmin), upcoming not between seqmin and seqmax)
+    from pg_sequence s join pg_class c on c.oid = seqrelid, pgchorus.node, pgchorus.next_value(s) upcoming
+    where pgchorus.is_replicated(c) and seqincrement % stride = 0
+    union all
+    select concat(
+        (select string_agg(format('drop trigger %I on %s;', tgname, name), '') from pg_trigger
+         where tgrelid = relid and tgname ~ '^!pgchorus '),
+        format('select pgchorus.drop_generated_function(r) from pgchorus.generated_functions(%s) r', relid))
+    from pgchorus.relation
+    union all
+    select format('drop trigger %I on %s', tgname, tgrelid::regclass)
+    from pg_trigger join pg_partitioned_table on partrelid = tgrelid where tgname ~ '^!pgchorus '
+    union all
+    select format('alter event trigger %I disable', evtname) from pg_event_trigger where evtname ~ '^[!~]pgchorus ';
+end;

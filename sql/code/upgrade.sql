@@ -1,0 +1,31 @@
+-- Renews the generated functions after new code or a new format. The work is queued, and done in many transactions, so
+-- that it needs few locks at a time and goes on after a crash.
+
+create or replace function pgchorus.switch_format(new_format int) returns void language plpgsql as $$
+begin
+    insert into pgchorus.stale_relation select relid from pgchorus.rekeyed_relations(new_format) on conflict do nothing;
+    update pgchorus.node set cluster_format = new_format where cluster_format < new_format;
+end $$;
+
+create or replace function pgchorus.mark_all_stale() returns void language sql
+begin atomic
+    insert into pgchorus.stale_relation
+    select oid from pg_class c where relkind <> 'S' and pgchorus.is_replicated(c) on conflict do nothing;
+end;
+
+-- Returns how many relations are left. It refuses none, since the other nodes have them too.
+create or replace function pgchorus.renew_relations(batch_size int) returns bigint language plpgsql
+set backtrace_functions = pgchorus_housekeeping as $$
+declare
+    batch constant oid[] := array(select relid from pgchorus.stale_relation order by relid limit batch_size);
+    relation pg_class;
+begin
+    for relation in select * from pg_class where oid = any (batch) order by oid loop
+        perform pgchorus.regenerate(relation, is_accepted => true) where relation.relkind <> 'p';
+        perform pgchorus.ensure_triggers(relation) where relation.relkind <> 'm';
+    end loop;
+    delete from pgchorus.stale_relation where relid = any (batch);
+    delete from pgchorus.capture where xid = pg_current_xact_id();
+    return (select count(*) from pgchorus.stale_relation);
+end $$;
+call pgchorus.pin_settings('pgchorus.renew_relations');

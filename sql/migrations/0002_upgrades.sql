@@ -1,0 +1,35 @@
+-- What upgrades need, and the field's names for some tables.
+
+-- A publication of all tables forbids updates and deletes on any that has no replica identity.
+alter table pgchorus.node replica identity full;
+alter table pgchorus.dead_row replica identity full;
+
+-- `format` counts the migrations that this database has had. This is the format in force in the cluster, as of the
+-- database's version. It decides how keys are hashed.
+alter table pgchorus.node add cluster_format int not null default 1;
+
+-- One row for each migration, and one for the code.
+create table pgchorus.installed (name text primary key, checksum text not null);
+
+-- The relations whose generated functions have yet to be renewed, after new code or a new format.
+create table pgchorus.stale_relation (relid oid primary key);
+
+-- The databases that allow no connections, and that the node has to open for a moment. Only the home database has any.
+create table pgchorus.closed_database (datid oid primary key);
+
+alter table pgchorus.capture rename claims to keys;
+alter table pgchorus.armed rename to pending_guard;
+alter table pgchorus.tick rename to command_probe;
+alter table pgchorus.mention rename to routine_reference;
+alter index pgchorus.armed_pkey rename to pending_guard_pkey;
+alter index pgchorus.mention_pkey rename to routine_reference_pkey;
+alter index pgchorus.mention_routine_idx rename to routine_reference_routine_idx;
+
+-- One row, which sums up routine_reference.
+create table pgchorus.routine_summary (uses_sequences bool primary key);
+insert into pgchorus.routine_summary select exists (select from pgchorus.routine_reference where word = 'sequence');
+
+alter table pgchorus.installed enable row level security;
+alter table pgchorus.stale_relation enable row level security;
+alter table pgchorus.closed_database enable row level security;
+alter table pgchorus.routine_summary enable row level security;

@@ -1,0 +1,151 @@
+//! Connections to the local PostgreSQL.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+
+use clap::ValueEnum;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpStream, UnixStream};
+use tokio::sync::watch;
+use tokio_postgres::Client;
+use tokio_postgres::config::Host;
+
+use super::Error;
+use crate::config::Login;
+use crate::member::NodeId;
+use crate::tls::{self, Connector, Mode};
+use crate::wire::{Stream, frontend};
+
+/// Given at login, where they outrank whatever the owner of a database has set for it.
+const SETTINGS: &[(&str, &str)] = &[
+    ("session_replication_role", "replica"),
+    // See `pgchorus.mode`.
+    ("backtrace_functions", "pgchorus_node"),
+    ("role", "none"),
+    ("search_path", "pg_catalog,pg_temp"),
+    ("synchronous_commit", "off"),
+    ("default_transaction_isolation", "read\\ committed"),
+    ("default_transaction_read_only", "off"),
+    ("statement_timeout", "0"),
+    ("lock_timeout", "0"),
+    ("idle_in_transaction_session_timeout", "0"),
+    ("idle_session_timeout", "0"),
+    // In a deadlock it is the client that should notice first, and lose.
+    ("deadlock_timeout", "1min"),
+    ("row_security", "off"),
+    ("standard_conforming_strings", "on"),
+    ("array_nulls", "on"),
+    ("quote_all_identifiers", "off"),
+    ("client_min_messages", "error"),
+    ("plan_cache_mode", "force_generic_plan"),
+    ("jit", "off"),
+];
+
+#[derive(Clone)]
+pub struct Server {
+    config: tokio_postgres::Config,
+    tls: tls::Settings,
+    connector: Connector,
+}
+
+/// A superuser's connection, whose writes are not replicated.
+pub struct Connection {
+    pub client: Client,
+    pub database: String,
+    pub pid: i32,
+    closed: watch::Receiver<()>,
+}
+
+impl Connection {
+    pub async fn flush(&self) -> Result<(), tokio_postgres::Error> {
+        let commit =
+            "begin; set local synchronous_commit = local; select pg_logical_emit_message(true, 'pgchorus', ''); commit";
+        self.client.batch_execute(commit).await
+    }
+
+    /// The one column of a query.
+    pub(super) async fn texts(&self, query: &str) -> Result<Vec<String>, Error> {
+        Ok(self.client.query(query, &[]).await?.iter().map(|row| row.get(0)).collect())
+    }
+
+    pub async fn closed(&self) {
+        let _ = self.closed.clone().changed().await;
+    }
+}
+
+impl Server {
+    /// Connections carry the node's id in their name, by which another node can tell that the server is taken.
+    pub fn new(Login { mut config, tls, .. }: Login, connector: Connector, node: NodeId) -> Self {
+        let given = config.get_options().unwrap_or_default().to_owned();
+        let options = SETTINGS.iter().fold(given, |options, (name, value)| format!("{options} -c {name}={value}"));
+        config.options(options).application_name(format!("pgchorus {node}"));
+        Self { config, tls, connector }
+    }
+
+    /// The database that must always exist. It records the versions that belong to no other.
+    pub fn home(&self) -> &str {
+        self.config.get_dbname().unwrap_or("postgres")
+    }
+
+    pub async fn connect(&self, database: &str) -> Result<Connection, tokio_postgres::Error> {
+        let (client, connection) = self.config.clone().dbname(database).connect(self.connector.clone()).await?;
+        let (open, closed) = watch::channel(());
+        tokio::spawn(async move {
+            // The client's next call reports any error.
+            let _ = connection.await;
+            drop(open);
+        });
+        let pid = client.query_typed_one("select pg_backend_pid()", &[]).await?.get(0);
+        Ok(Connection { client, database: database.to_owned(), pid, closed })
+    }
+
+    /// Has one of PostgreSQL's programs log in as we do. The password stays out of the process list.
+    pub fn environment(&self, database: &str) -> Vec<(&'static str, OsString)> {
+        let host = self.config.get_hosts().first().map(|host| match host {
+            Host::Tcp(name) => name.into(),
+            Host::Unix(folder) => folder.into(),
+        });
+        let variables = [
+            ("PGHOST", host),
+            ("PGPORT", self.config.get_ports().first().map(|port| port.to_string().into())),
+            ("PGHOSTADDR", self.config.get_hostaddrs().first().map(|address| address.to_string().into())),
+            ("PGSSLMODE", self.tls.mode.to_possible_value().map(|mode| mode.get_name().into())),
+            ("PGSSLROOTCERT", self.tls.roots.clone().map(Into::into)),
+            ("PGSSLCERT", self.tls.identity.clone().map(|(chain, _)| chain.into())),
+            ("PGSSLKEY", self.tls.identity.clone().map(|(_, key)| key.into())),
+            ("PGUSER", self.config.get_user().map(Into::into)),
+            ("PGPASSWORD", self.config.get_password().map(|password| OsString::from_vec(password.to_vec()))),
+            ("PGOPTIONS", self.config.get_options().map(Into::into)),
+            ("PGDATABASE", Some(database.into())),
+            ("PGAPPNAME", self.config.get_application_name().map(Into::into)),
+        ];
+        variables.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+    }
+
+    /// A bare socket, for a client's own login.
+    pub async fn dial(&self) -> io::Result<Box<dyn Stream>> {
+        let port = self.config.get_ports().first().copied().unwrap_or(5432);
+        let host = match self.config.get_hosts().first() {
+            Some(Host::Unix(folder)) if self.config.get_hostaddrs().is_empty() => {
+                return Ok(Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{port}"))).await?));
+            }
+            Some(Host::Tcp(host)) => host.as_str(),
+            _ => "localhost",
+        };
+        let mut stream = match self.config.get_hostaddrs().first() {
+            Some(&address) => TcpStream::connect((address, port)).await?,
+            None => TcpStream::connect((host, port)).await?,
+        };
+        stream.set_nodelay(true)?;
+        if self.tls.mode == Mode::Disable {
+            return Ok(Box::new(stream));
+        }
+        stream.write_all(frontend::TLS_REQUEST).await?;
+        match stream.read_u8().await? {
+            b'S' => self.connector.secure(host, stream).await,
+            b'N' if self.tls.mode == Mode::Prefer => Ok(Box::new(stream)),
+            _ => Err(io::Error::other("the server declines TLS")),
+        }
+    }
+}
