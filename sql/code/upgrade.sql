@@ -7,8 +7,10 @@ begin
     update pgchorus.node set cluster_format = new_format where cluster_format < new_format;
 end $$;
 
+-- New code may set up a function differently, even if it generates the same text.
 create or replace function pgchorus.mark_all_stale() returns void language sql
 begin atomic
+    update pgchorus.relation set fingerprint = '';
     insert into pgchorus.stale_relation
     select oid from pg_class c where relkind <> 'S' and pgchorus.is_replicated(c) on conflict do nothing;
 end;

@@ -140,7 +140,8 @@ mod tests {
                 _ => false,
             })
         };
-        let writers: Vec<_> = files_in("sql").into_iter().chain(files_in("src")).filter(writes_catalog).collect();
+        let product = files_in("src").into_iter().filter(|file| !file.parent().unwrap().ends_with("tests"));
+        let writers: Vec<_> = files_in("sql").into_iter().chain(product).filter(writes_catalog).collect();
         assert_eq!(writers, [Path::new(env!("CARGO_MANIFEST_DIR")).join("sql/catalog.sql")]);
     }
 }

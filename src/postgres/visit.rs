@@ -3,6 +3,8 @@
 //! Such a database is opened for a moment. It stays in the home database's `pgchorus.closed_database` until it has been
 //! closed again, so a crash cannot leave it open on one node alone.
 
+use tokio_postgres::types::Type;
+
 use super::{Connection, Error, Server};
 
 pub struct Visit<'a> {
@@ -18,6 +20,13 @@ impl Connection {
         let queue = "insert into pgchorus.closed_database select oid from pg_database
                      where not datallowconn and datname <> 'template0' and datconnlimit >= -1 on conflict do nothing";
         Ok(self.client.batch_execute(queue).await?)
+    }
+
+    /// Asks this, the home database. What a client wrote during a visit, the other nodes could not apply.
+    pub async fn is_open_to_clients(&self, name: &str) -> Result<bool, Error> {
+        let query = "select from pg_database
+                     where datname = $1 and datallowconn and oid not in (table pgchorus.closed_database)";
+        Ok(!self.client.query_typed(query, &[(&name, Type::NAME)]).await?.is_empty())
     }
 
     /// Those that are open, or queued in this, the home database.

@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::files;
 
-/// It also covers the encoding of write sets.
+/// The steps of the write sets inside are a matter of the cluster's format.
 const FORMAT: u8 = 1;
 pub const FRAME_HEAD_BYTES: usize = 24;
 

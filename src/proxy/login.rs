@@ -77,8 +77,8 @@ async fn log_in(proxy: &Proxy, guest: &mut Guest) -> Result<Backend, Ending> {
     server.output.put_slice(&guest.packet);
     authenticate(proxy, guest, &mut server).await?;
     let (key_data, parameters) = await_ready(&mut guest.socket, &mut server).await?;
-    proxy.replica.vouch().await.map_err(|_| starting())?;
     let greeting = greet(&mut server).await?;
+    proxy.replica.vouch(&greeting.database).await.map_err(|_| starting())?;
     Ok(Backend { socket: server, key_data, parameters, greeting })
 }
 

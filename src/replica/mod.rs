@@ -198,13 +198,12 @@ impl Replica {
         lock(&self.anchor).clone().ok_or(Error::Unsure)
     }
 
-    /// Whether a backend that is already connected belongs to the server whose version is known.
-    /// After a crash, PostgreSQL admits clients before anyone has replayed what it lost.
-    pub async fn vouch(&self) -> Result<(), Error> {
+    /// Whether a backend that is already connected to `database` may be used. After a crash, PostgreSQL admits clients
+    /// before anyone has replayed what it lost. It also admits them while the node itself has a closed database open.
+    pub async fn vouch(&self, database: &str) -> Result<(), Error> {
         let anchor = self.anchor()?;
-        let serving = self.health() == Health::Serving;
-        anchor.client.check_connection().await?;
-        serving.then_some(()).ok_or(Error::Unsure)
+        let is_serving = self.health() == Health::Serving;
+        (anchor.is_open_to_clients(database).await? && is_serving).then_some(()).ok_or(Error::Unsure)
     }
 
     /// Cancels what a backend is running. On return the signal has been sent, so it cannot hit a later statement.

@@ -84,7 +84,7 @@ impl Replica {
             }
         }
         // The applier must not have started again meanwhile, from what a crash left.
-        self.vouch().await?;
+        self.vouch(self.server.home()).await?;
         anchor.client.check_connection().await?;
         (self.applied() == hold.version).then_some(()).ok_or(SnapshotError::NotServing)?;
         Ok(Snapshot { version: hold.version, databases, freeze })

@@ -19,6 +19,7 @@ mod entrance;
 mod evictions;
 mod faults;
 mod generator;
+mod install;
 mod logins;
 mod majority;
 mod membership;

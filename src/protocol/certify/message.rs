@@ -11,7 +11,7 @@ use crate::member::NodeId;
 use crate::order::LogIndex;
 use crate::writeset::{Claim, Extent, Space, Spool, Version, WriteSet};
 
-/// The first byte of every message. It also covers the encoding of the write set inside.
+/// The first byte of every message. The steps of a write set inside are a matter of the cluster's format.
 const FORMAT: u8 = 1;
 
 /// Larger proposals travel in parts, so that heartbeats and small commits can pass between them.

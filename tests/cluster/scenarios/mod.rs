@@ -152,6 +152,11 @@ fn containment() {
 }
 
 #[test]
+fn catalog() {
+    play_file("catalog");
+}
+
+#[test]
 fn databases() {
     play_file("databases");
 }
