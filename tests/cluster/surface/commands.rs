@@ -24,7 +24,8 @@ pub fn write_files(cluster: &Cluster) {
     let mut config: toml::Table = toml::from_str(&cluster.sandbox.read("demo/n1/pgchorus.toml")).unwrap();
     config["state_dir"] = "demo/n1/state".into();
     config["secret_file"] = "demo/pgchorus.secret".into();
-    let write = |name: &str, text: &str| fs::write(cluster.sandbox.path(name), text).unwrap();
+    let write = |name: &str, text: &str| write_privately(cluster, name, text);
+    write("pgpass", "*:*:*:postgres:unused\n");
     write("node.toml", &config.to_string());
     for (name, key, value) in [("bare.toml", "postgres", ""), ("secretless.toml", "secret_file", "missing.secret")] {
         let mut variant = config.clone();
@@ -55,10 +56,7 @@ pub fn assert_uses(cluster: &Cluster, uses: &[Use]) {
 
 pub fn assert_configs(cluster: &Cluster, configs: &[toml::Table]) {
     let check = |config: &toml::Table| {
-        let path = cluster.sandbox.path("listed.toml");
-        fs::write(&path, fill(cluster, &config.to_string())).unwrap();
-        // A file with a password in it is refused if others can read it.
-        fs::set_permissions(path, Permissions::from_mode(0o600)).unwrap();
+        write_privately(cluster, "listed.toml", &fill(cluster, &config.to_string()));
         cluster.sandbox.run(&mut command(cluster, "check --config listed.toml"))
     };
     for config in configs {
@@ -72,6 +70,12 @@ pub fn assert_configs(cluster: &Cluster, configs: &[toml::Table]) {
             assert!(code == Some(2) && output.contains(key), "{key} = 0.5: {code:?} {output}");
         }
     }
+}
+
+/// A file with a password in it is refused if others can read it.
+fn write_privately(cluster: &Cluster, name: &str, text: &str) {
+    fs::write(cluster.sandbox.path(name), text).unwrap();
+    fs::set_permissions(cluster.sandbox.path(name), Permissions::from_mode(0o600)).unwrap();
 }
 
 fn command(cluster: &Cluster, line: &str) -> Command {

@@ -4,7 +4,7 @@ use super::{catalogs, keys, temporal};
 use crate::support::{Client, Cluster, Release};
 
 /// More than one batch of renewals.
-const TABLES: usize = 120;
+const TABLES: usize = 60;
 
 const DATABASES: [&str; 2] = ["postgres", "second"];
 

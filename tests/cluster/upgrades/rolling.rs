@@ -1,13 +1,14 @@
 //! The nodes are replaced one at a time, under load.
 
 use std::fs;
+use std::process::ExitStatus;
 
 use serde_json::json;
 
 use super::bank::Bank;
 use super::ddl::Round;
 use super::{keys, tentative};
-use crate::support::{Cluster, Release, eventually};
+use crate::support::{Cluster, Release, eventually, persist};
 
 under_each_protocol!(two_releases_work_side_by_side_and_then_switch);
 
@@ -31,13 +32,13 @@ fn two_releases_work_side_by_side_and_then_switch(protocol: &str) {
     keys::assert_conflicts(&cluster, 2, 1);
     cluster.verify(1);
     // Only the previous release can be the donor.
-    take_copy(&mut cluster, 1, |cluster| drop(cluster.operate(1, &["rebuild"])));
+    take_copy(&mut cluster, 1, |cluster| rebuild(cluster, 1));
     bank.await_progress();
 
     cluster.upgrade(2);
     bank.await_progress();
     // Only this release can be the donor.
-    take_copy(&mut cluster, 3, |cluster| drop(cluster.operate(3, &["rebuild"])));
+    take_copy(&mut cluster, 3, |cluster| rebuild(cluster, 3));
     bank.await_progress();
     keys::assert_conflicts(&cluster, 1, 3);
     cluster.verify(3);
@@ -134,13 +135,25 @@ fn assert_previous_is_refused(cluster: &mut Cluster, node: usize) {
     assert_eq!(cluster.full_copies(), copies);
 }
 
-/// A command that is wrongly admitted may never end, so this does not simply wait for it.
 #[track_caller]
 fn assert_told_to_upgrade(cluster: &Cluster, node: usize, command: &str) {
-    let log = format!("refused-{command}.log");
-    let mut process = cluster.sandbox.spawn(&mut cluster.command(node, &[command]), &log);
-    let exit =
-        eventually(|| process.try_wait().unwrap().ok_or_else(|| format!("{command}: {}", cluster.sandbox.read(&log))));
-    let output = cluster.sandbox.read(&log);
+    let (exit, output) = run_patiently(cluster, node, command);
     assert!(exit.code() == Some(1) && output.contains("upgrade"), "{command} ended with {exit}: {output}");
+}
+
+#[track_caller]
+fn rebuild(cluster: &Cluster, node: usize) {
+    let (exit, output) = run_patiently(cluster, node, "rebuild");
+    assert!(exit.success(), "rebuild ended with {exit}: {output}");
+}
+
+/// Gives up in the end, since a copy that keeps failing is tried for ever, and a `run` that is admitted never exits.
+#[track_caller]
+fn run_patiently(cluster: &Cluster, node: usize, command: &str) -> (ExitStatus, String) {
+    let log = format!("{command}-n{node}.log");
+    let mut process = cluster.sandbox.spawn(&mut cluster.command(node, &[command]), &log);
+    let mut poll = || process.try_wait().unwrap().ok_or_else(|| format!("{command} has not ended on n{node}"));
+    // A copy under load is the longest single wait in these tests, so it gets twice the usual patience.
+    let exit = persist(&mut poll).unwrap_or_else(|_| eventually(poll));
+    (exit, cluster.sandbox.read(&log))
 }
