@@ -71,6 +71,8 @@ pub fn assert_conflicts(cluster: &Cluster, winner: usize, loser: usize) {
     let mut gatekeeper = cluster.backend(loser);
     gatekeeper.run("select pg_advisory_lock(4242)");
     first.run("insert into gate default values");
+    // An applier that took the next commit in the same batch would hold its rows' locks while it waits.
+    gatekeeper.comes_to_see("select count(*) from pg_stat_activity where wait_event = 'PgSleep'", "1");
     first.run(&CLASHES.map(|(winning, _)| for_each_type(winning).join(";")).join(";"));
     for losing in CLASHES.iter().flat_map(|(_, losing)| for_each_type(losing)) {
         assert_loses(&mut second, &losing, &format!("on n{loser} against n{winner}"));
