@@ -44,21 +44,14 @@ from pg_db_role_setting left join pg_database d on d.oid = setdatabase, lateral 
 
 -- pg_attribute. Gives the old rows of a table the value that a new column's default had on the origin, as with now().
 -- ADD COLUMN computes it anew, and only pg_upgrade may call the function that sets it.
-create or replace function pgchorus.store_missing_value(name text, column_name text, value text) returns void language plpgsql as $$
-declare
-    undo text;
+-- Returns whether the value was another.
+create or replace function pgchorus.write_missing_value(relation oid, column_name name, value text) returns bool
+language plpgsql as $$
 begin
-    -- Reading the value runs its domain's checks.
-    if exists (select from pgchorus.column_types(name::regclass) where typtype = 'd') then
-        undo := pgchorus.suspend_checks(name);
-    end if;
     update pg_attribute set atthasmissing = value is not null, attmissingval = array_in(textout(value), atttypid, atttypmod)
-    where attrelid = name::regclass and attname = column_name;
-    if undo is not null then
-        execute undo;
-    end if;
+    where attrelid = relation and attname = column_name and attmissingval::text is distinct from value;
+    return found;
 end $$;
-call pgchorus.pin_settings('pgchorus.store_missing_value');
 
 -- pg_class. While this transaction writes rows into a materialized view, it sees it as a table; nobody else does.
 -- The only command that fills one is REFRESH, which would compute the rows again.
@@ -88,7 +81,7 @@ declare
     domain_checks constant oid[] := array(
         select oid from pg_constraint
         where conrelid = 0 and contype = 'c' and contypid in (select oid from pgchorus.column_types(relation.oid)));
-    generated constant name[] := pgchorus.user_generated(relation.oid);
+    generated constant name[] := pgchorus.stored_generated(relation.oid);
     undo text;
 begin
     -- Updates will be done as deletes and inserts, which a waiting READ COMMITTED statement could not follow.

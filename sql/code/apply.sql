@@ -111,8 +111,8 @@ create or replace function pgchorus.first_missing(name text, images text[]) retu
 declare
     missing text;
 begin
-    execute format('select unnest($1) except all select format(''%%s'', held.*) from %s held limit 1',
-        pgchorus.rows_of(name::regclass))
+    execute format('select unnest($1) except all select %s from %s held limit 1',
+        pgchorus.image_call(name::regclass, 'held'), pgchorus.rows_of(name::regclass))
     into missing using images;
     return missing;
 end $$;

@@ -1,5 +1,16 @@
 -- Writes apply_N, the function by which the applier changes the rows of table N.
 
+-- The image of the row `alias`, as a trigger would see it. That has a null for each virtual column, which a query computes.
+create or replace function pgchorus.image_call(relation oid, alias text) returns text language plpgsql stable as $$
+begin
+    return (
+        select format('pg_catalog.format(''%%s'', %s)', case when bool_or(attgenerated = 'v')
+            then 'row(' || string_agg(case attgenerated when 'v' then 'null' else pgchorus.field(alias, attname) end, ', '
+                order by attnum) || ')'
+            else alias || '.*' end)
+        from pg_attribute where attrelid = relation and attnum > 0 and not attisdropped);
+end $$;
+
 -- A query for the rows of a table that equal the old images in `source`, as `target`; and the condition to join it on.
 -- With a primary key that is an index lookup. Without one, the nth copy of an image takes the nth equal row.
 create or replace function pgchorus.row_match(relation oid, source text, out query text, out condition text)
@@ -14,9 +25,10 @@ begin
             select held.place, wanted.new_image::%1$s as new_row
             from (select *, row_number() over (partition by old_image collate "C") as nth from %2$s) wanted
             join (select place, image, row_number() over (partition by image collate "C") as nth
-                  from (select ctid, pg_catalog.format('%%s', held.*) from only %1$s held) held (place, image)
+                  from (select ctid, %3$s from only %1$s held) held (place, image)
                   where image in (select old_image from %2$s)) held
-            on held.image = wanted.old_image and held.nth = wanted.nth$q$, name, source);
+            on held.image = wanted.old_image and held.nth = wanted.nth$q$,
+            name, source, pgchorus.image_call(relation, 'held'));
         condition := 'target.ctid = change.place';
         return;
     end if;
@@ -29,7 +41,7 @@ begin
     from pgchorus.index_columns(primary_key, null, with_terms => false) c join pg_operator o on o.oid = c.operator_oid;
     -- A reg* value whose object is gone prints as an OID, which differs between nodes.
     if not exists (select from pgchorus.naming_columns(relation)) then
-        condition := condition || ' and pg_catalog.format(''%s'', target.*) = change.old_image';
+        condition := format('%s and %s = change.old_image', condition, pgchorus.image_call(relation, 'target'));
     end if;
     -- Until a deferrable key is checked, it too can have equal rows.
     if not primary_key.indimmediate then
@@ -41,11 +53,11 @@ begin
     end if;
 end $$;
 
--- The stored columns that users' code generates. That code may have been replaced since a row was written.
-create or replace function pgchorus.user_generated(relation oid) returns name[] language plpgsql stable as $$
+-- Computing one of these again may give another value than the origin stored: a user's function may have been replaced,
+-- and even a built-in one can depend on a text search configuration.
+create or replace function pgchorus.stored_generated(relation oid) returns name[] language plpgsql stable as $$
 begin
-    return array(select attname from pg_attrdef join pg_attribute on attrelid = adrelid and attnum = adnum
-        where adrelid = relation and case when attgenerated = 's' then pgchorus.runs_user_code(adbin) end order by attnum);
+    return array(select attname from pg_attribute where attrelid = relation and attgenerated = 's' order by attnum);
 end $$;
 
 -- Inserts the images in $4, with their own values for the columns in `generated`.
@@ -61,14 +73,14 @@ begin
 end $$;
 
 -- Takes the images to delete, to update from, to update to, and to insert. Returns whether every old row was there,
--- and every column that users' code generates came out as in its image. The forced mode makes those plain columns.
+-- and every stored generated column came out as in its image. The forced mode makes those plain columns.
 create or replace function pgchorus.apply_source(relation oid) returns text language plpgsql stable as $$
 declare
     deleted record := pgchorus.row_match(relation,
         'rows from (pg_catalog.unnest($1), pg_catalog.unnest(null::text[])) _ (old_image, new_image)');
     updated record := pgchorus.row_match(relation,
         'rows from (pg_catalog.unnest($2), pg_catalog.unnest($3)) _ (old_image, new_image)');
-    generated constant name[] := pgchorus.user_generated(relation);
+    generated constant name[] := pgchorus.stored_generated(relation);
     inserting text := pgchorus.insert_statement(relation, '{}');
     updating text;
     assignments text;
@@ -95,9 +107,10 @@ begin
             %s;
             return true;
         end if;
-        with stored as (%s returning pg_catalog.format('%%s', target.*))
+        with stored as (%s returning %s)
         select pg_catalog.count(*) into strays from (table stored except all select pg_catalog.unnest($4)) _;
-        return strays = 0$body$, relation, generated[1], pgchorus.insert_statement(relation, generated), inserting);
+        return strays = 0$body$, relation, generated[1], pgchorus.insert_statement(relation, generated), inserting,
+            pgchorus.image_call(relation, 'target'));
     end if;
 
     return format($body$

@@ -77,3 +77,30 @@ end $$;
 create constraint trigger guard after insert on pgchorus.pending_guard
 deferrable initially deferred for each row execute function pgchorus.guard();
 alter table pgchorus.pending_guard enable always trigger guard;
+
+-- A superuser's script that empties every table it finds must not empty ours: the node would lose its place, or a
+-- transaction its records. Our own statements are known by the function of ours that is further up the call stack.
+create or replace function pgchorus.protect_table() returns trigger language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+declare
+    stack text;
+begin
+    get diagnostics stack = pg_context;
+    if pgchorus.mode() = '' and (tg_op = 'TRUNCATE' or stack !~ E'\n[^\n"]* pgchorus[.]\\w+[(][^\n]*[)] ') then
+        perform pgchorus.refuse(format('a change to the table pgchorus.%I', tg_table_name), 'Leave that schema to pgchorus.');
+    end if;
+    return null;
+end $$;
+
+do $$
+declare
+    relation regclass;
+    -- Every commit inserts into these.
+    busy constant regclass[] := '{pgchorus.capture, pgchorus.pending_guard, pgchorus.version}';
+begin
+    for relation in select oid from pg_class where relnamespace = 'pgchorus'::regnamespace and relkind = 'r' loop
+        execute format('create trigger protect before %2$s update or delete or truncate on %1$s
+                        execute function pgchorus.protect_table();
+                        alter table %1$s enable always trigger protect', relation, case when relation <> all (busy) then 'insert or' end);
+    end loop;
+end $$;

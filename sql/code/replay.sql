@@ -97,3 +97,27 @@ begin
                 array(select name from unnest(wanted) name where name <> all (held))) _ (stray, missing)
     where stray is not null and missing is not null;
 end $$;
+
+-- Follows the replay of ADD COLUMN. An index that the same command has built holds this node's own value of the default.
+create or replace function pgchorus.store_missing_value(name text, column_name text, value text) returns void
+language plpgsql as $$
+declare
+    relation constant oid := name::regclass;
+    number constant int2 := (select attnum from pg_attribute where attrelid = relation and attname = column_name);
+    undo text;
+    has_changed bool;
+begin
+    -- Reading the value runs its domain's checks.
+    if exists (select from pgchorus.column_types(relation) where typtype = 'd') then
+        undo := pgchorus.suspend_checks(name);
+    end if;
+    has_changed := pgchorus.write_missing_value(relation, column_name, value);
+    perform pgchorus.rebuild_as_replica(relation, 'reindex index ' || pgchorus.qualified_name(indexrelid))
+    from unnest(array(
+        select indexrelid from pg_index where has_changed and indrelid = relation
+            and (number = any (indkey) or concat(indexprs, indpred) ~ format(':varattno (0|%s) ', number)))) indexrelid;
+    if undo is not null then
+        execute undo;
+    end if;
+end $$;
+call pgchorus.pin_settings('pgchorus.store_missing_value');

@@ -136,3 +136,11 @@ begin
         raise insufficient_privilege using message = 'the function of an index may not write while that is built';
     end if;
 end $$;
+
+-- The same in the applier's session, which that code must leave as it found it.
+create or replace function pgchorus.rebuild_as_replica(relation oid, statement text) returns void language plpgsql as $$
+begin
+    set local backtrace_functions = pgchorus_node;
+    perform pgchorus.run_sandboxed(format('select pgchorus.rebuild_indexes(%s, %L)', relation, statement), null);
+    perform pgchorus.discard_temporary();
+end $$;

@@ -52,10 +52,7 @@ begin
     foreach relation in array tables loop
         execute format('lock table only %s', pgchorus.qualified_name(relation));
         perform pgchorus.set_has_triggers(relation, false);
-        set local backtrace_functions = pgchorus_node;
-        perform pgchorus.run_sandboxed(
-            format('select pgchorus.rebuild_indexes(%s, %L)', relation, 'truncate only ' || pgchorus.qualified_name(relation)), null);
+        perform pgchorus.rebuild_as_replica(relation, 'truncate only ' || pgchorus.qualified_name(relation));
         perform pgchorus.set_has_triggers(relation, true);
     end loop;
-    perform pgchorus.discard_temporary();
 end $$;

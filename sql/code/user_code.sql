@@ -75,6 +75,13 @@ begin
         from pg_index where indrelid = relation and pgchorus.runs_user_code(concat(indexprs, indpred))) _ (condition));
 end $$;
 
+-- The stored columns that users' code generates.
+create or replace function pgchorus.user_generated(relation oid) returns name[] language plpgsql stable as $$
+begin
+    return array(select attname from pg_attrdef join pg_attribute on attrelid = adrelid and attnum = adnum
+        where adrelid = relation and case when attgenerated = 's' then pgchorus.runs_user_code(adbin) end order by attnum);
+end $$;
+
 -- The applier must compute index entries, and generated columns unless it is forced. These statements compute them
 -- as it will, so that a function which depends on the session fails on the origin, where that does no harm.
 create or replace function pgchorus.dry_run_statements(relation oid) returns text language plpgsql stable as $$

@@ -3,6 +3,8 @@
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use clap::ValueEnum;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -42,11 +44,16 @@ const SETTINGS: &[(&str, &str)] = &[
     ("jit", "off"),
 ];
 
+/// Older servers would refuse a login that names these.
+const SETTINGS_FROM_17: &[(&str, &str)] = &[("transaction_timeout", "0"), ("event_triggers", "on")];
+
 #[derive(Clone)]
 pub struct Server {
     config: tokio_postgres::Config,
     tls: tls::Settings,
     connector: Connector,
+    /// The first login finds that out, and is then made again.
+    is_17_or_later: Arc<AtomicBool>,
 }
 
 /// A superuser's connection, whose writes are not replicated.
@@ -77,10 +84,14 @@ impl Connection {
 impl Server {
     /// Connections carry the node's id in their name, by which another node can tell that the server is taken.
     pub fn new(Login { mut config, tls, .. }: Login, connector: Connector, node: NodeId) -> Self {
-        let given = config.get_options().unwrap_or_default().to_owned();
-        let options = SETTINGS.iter().fold(given, |options, (name, value)| format!("{options} -c {name}={value}"));
-        config.options(options).application_name(format!("pgchorus {node}"));
-        Self { config, tls, connector }
+        config.application_name(format!("pgchorus {node}"));
+        Self { config, tls, connector, is_17_or_later: Arc::default() }
+    }
+
+    fn options(&self, is_17_or_later: bool) -> String {
+        let settings = SETTINGS.iter().chain(SETTINGS_FROM_17.iter().filter(|_| is_17_or_later));
+        let given = self.config.get_options().unwrap_or_default().to_owned();
+        settings.fold(given, |options, (name, value)| format!("{options} -c {name}={value}"))
     }
 
     /// The database that must always exist. It records the versions that belong to no other.
@@ -89,7 +100,16 @@ impl Server {
     }
 
     pub async fn connect(&self, database: &str) -> Result<Connection, tokio_postgres::Error> {
-        let (client, connection) = self.config.clone().dbname(database).connect(self.connector.clone()).await?;
+        let (client, connection) = loop {
+            let (assumed, mut config) = (self.is_17_or_later.load(Ordering::Relaxed), self.config.clone());
+            let login = config.dbname(database).options(self.options(assumed)).connect(self.connector.clone()).await?;
+            let version = login.1.parameter("server_version").unwrap_or_default();
+            let major = version.split(|it: char| !it.is_ascii_digit()).next().and_then(|it| it.parse::<u32>().ok());
+            if assumed || major < Some(17) {
+                break login;
+            }
+            self.is_17_or_later.store(true, Ordering::Relaxed);
+        };
         let (open, closed) = watch::channel(());
         tokio::spawn(async move {
             // The client's next call reports any error.
@@ -116,7 +136,7 @@ impl Server {
             ("PGSSLKEY", self.tls.identity.clone().map(|(_, key)| key.into())),
             ("PGUSER", self.config.get_user().map(Into::into)),
             ("PGPASSWORD", self.config.get_password().map(|password| OsString::from_vec(password.to_vec()))),
-            ("PGOPTIONS", self.config.get_options().map(Into::into)),
+            ("PGOPTIONS", Some(self.options(self.is_17_or_later.load(Ordering::Relaxed)).into())),
             ("PGDATABASE", Some(database.into())),
             ("PGAPPNAME", self.config.get_application_name().map(Into::into)),
         ];
