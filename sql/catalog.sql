@@ -69,7 +69,7 @@ begin
     update pg_class set relhastriggers = has_triggers where oid = relation;
 end $$;
 
--- pg_class, pg_attribute, pg_constraint and pg_namespace.
+-- pg_class, pg_attribute, pg_constraint, pg_type and pg_namespace.
 -- Prepares a table for rows that it has turned down, and returns the SQL that undoes this before the commit.
 -- The origin has checked those rows; a check, partition key or generated column may come out differently here, and
 -- the owner, as whom the table's own code runs, may be shut out by row security or by missing privileges.
@@ -81,6 +81,8 @@ declare
     domain_checks constant oid[] := array(
         select oid from pg_constraint
         where conrelid = 0 and contype = 'c' and contypid in (select oid from pgchorus.column_types(relation.oid)));
+    -- An outer join can put a null into any of these.
+    not_null_domains constant oid[] := array(select oid from pgchorus.column_types(relation.oid) where typnotnull);
     generated constant name[] := pgchorus.stored_generated(relation.oid);
     undo text;
 begin
@@ -91,12 +93,14 @@ begin
     update pg_class set relchecks = 0, relispartition = false, relforcerowsecurity = false, relacl = null where oid = relation.oid;
     update pg_attribute set attgenerated = '' where attrelid = relation.oid and attname = any (generated);
     update pg_constraint set contype = 't' where oid = any (domain_checks);
+    update pg_type set typnotnull = false where oid = any (not_null_domains);
     undo := format($undo$
         update pg_class set relchecks = %s, relispartition = %L, relforcerowsecurity = %L, relacl = %L where oid = %s;
         update pg_attribute set attgenerated = 's' where attrelid = %5$s and attname = any (%L);
-        update pg_constraint set contype = 'c' where oid = any (%L);$undo$,
+        update pg_constraint set contype = 'c' where oid = any (%L);
+        update pg_type set typnotnull = true where oid = any (%L);$undo$,
         relation.relchecks, relation.relispartition, relation.relforcerowsecurity, relation.relacl, relation.oid,
-        generated, domain_checks);
+        generated, domain_checks, not_null_domains);
 
     with closed as (
         select oid, nspacl from pg_namespace

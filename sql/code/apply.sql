@@ -92,7 +92,15 @@ end $$;
 create or replace function pgchorus.clear_table(name text) returns void language plpgsql set backtrace_functions = pgchorus_apply as $$
 declare
     relation constant pgchorus.relation := pgchorus.relation_named(name);
+    -- The origin deleted nothing, so a publication that forbids deletes without a replica identity did not stop it.
+    lacking_identity constant text := (
+        select case relreplident when 'd' then 'default' else 'nothing' end from pg_class
+        where oid = relation.relid and relreplident <> 'f' and pg_get_replica_identity_index(oid) is null
+            and exists (select from pg_publication where pubdelete));
 begin
+    if lacking_identity is not null then
+        perform pgchorus.execute_internal(format('alter table only %s replica identity full', name));
+    end if;
     if relation.materialized then
         perform pgchorus.switch_relkind(relation.relid, true);
     end if;
@@ -103,6 +111,9 @@ begin
     end if;
     if relation.materialized then
         perform pgchorus.switch_relkind(relation.relid, false);
+    end if;
+    if lacking_identity is not null then
+        perform pgchorus.execute_internal(format('alter table only %s replica identity %s', name, lacking_identity));
     end if;
 end $$;
 

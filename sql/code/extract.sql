@@ -23,7 +23,8 @@ create or replace function pgchorus.encode(kind "char", subject text, detail tex
 return pgchorus.encode(kind, null, null, subject, detail, null, null);
 
 create or replace function pgchorus.has_untriggered() returns bool language sql volatile
-return not current_setting('track_counts')::bool or pg_stat_get_xact_tuples_inserted('pg_class'::regclass)
+return not current_setting('track_counts')::bool or current_setting('event_triggers', true) is not distinct from 'off'
+    or pg_stat_get_xact_tuples_inserted('pg_class'::regclass)
     + pgchorus.large_object_changes() + pgchorus.shared_changes() > 0;
 grant execute on function pgchorus.has_untriggered to public;
 
@@ -32,6 +33,11 @@ create or replace function pgchorus.check_untriggered() returns void language pl
 begin
     if not current_setting('track_counts')::bool then
         perform pgchorus.refuse('a write with track_counts off', 'Set track_counts to on.');
+    elsif current_setting('event_triggers', true) = 'off' and exists (
+        select from pg_class where case when relnamespace = 'pg_catalog'::regnamespace then pgchorus.catalog_changes(oid) > 0 end)
+    then
+        perform pg_stat_force_next_flush();
+        perform pgchorus.refuse('a change of the schema with event_triggers off', 'Set event_triggers to on.');
     elsif pgchorus.large_object_changes() > 0 then
         perform pg_stat_force_next_flush();
         perform pgchorus.refuse('a change to a large object', 'Store the data in a bytea column.');

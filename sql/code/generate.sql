@@ -57,12 +57,14 @@ begin
     end if;
 
     keys := pgchorus.keys_of(relation.oid);
-    statements := (select string_agg(pgchorus.key_statement(key), '') from unnest(keys) key);
+    statements := concat(
+        E'    if operation <> ''DELETE'' then\n        perform ' || pgchorus.read_back_call(relation.oid) || E';\n    end if;\n',
+        (select string_agg(pgchorus.key_statement(key), '') from unnest(keys) key));
     if delegated then
         definitions := definitions || format(define,
             format('keys_%s(operation text, old record, new record)', relation.oid), 'bytea', path, discreet,
-            format(E'#variable_conflict use_column\ndeclare\n    keys bytea := '''';\nbegin\n%s%s%s    return keys;\nend',
-                pgchorus.dry_run_statements(relation.oid), pgchorus.reading_statements(relation.oid), statements));
+            format(E'#variable_conflict use_column\ndeclare\n    keys bytea := '''';\nbegin\n%s%s    return keys;\nend',
+                pgchorus.dry_run_statements(relation.oid), statements));
         -- Only a rollback undoes a plain SET, by which the owner's code could choose what the rest of the trigger calls.
         statements := format($body$
     begin

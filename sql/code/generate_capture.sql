@@ -38,19 +38,6 @@ begin
         from pgchorus.naming_columns(relation) having count(*) > 0);
 end $$;
 
--- Statements that read back the values which may fail to: an overloaded name, or the privileges of a dropped role.
-create or replace function pgchorus.reading_statements(relation oid) returns text language plpgsql stable as $$
-begin
-    return (
-        select string_agg(format($body$
-    if pg_catalog.num_nulls(%1$s) = 0 then
-        perform pg_catalog.format('%%s', %1$s)::%2$s;
-    end if;
-$body$, pgchorus.field('new', attname), format_type(pgchorus.base_type(atttypid), -1)), '' order by attnum)
-        from pgchorus.naming_columns(relation) where exists (
-            select from pgchorus.types_within(array[atttypid]) where oid = any ('{regproc, regoper, aclitem}'::regtype[])));
-end $$;
-
 -- Users' code can write to a table in the middle of ALTER COLUMN TYPE, before its capture has been generated anew.
 -- A key that computes something would then call the new type's casts, so this statement stops it.
 create or replace function pgchorus.type_statement(relation oid, keys pgchorus.certification_key[]) returns text language plpgsql stable as $$
@@ -65,14 +52,14 @@ begin
 end $$;
 
 -- Captures what one statement has inserted: the first rows one by one, and any more in runs, at a tenth of the cost.
-create or replace function pgchorus.insertion_source(name text, key text, keys pgchorus.certification_key[], sequences text) returns text
-language plpgsql stable as $$
+create or replace function pgchorus.insertion_source(name text, key text, keys pgchorus.certification_key[], sequences text,
+    read_back text) returns text language plpgsql stable as $$
 declare
     other_keys constant text := (
         select string_agg(format('coalesce(%s, '''')', expression), ' || ') from unnest(keys) where side = 'new');
 begin
     return format($body$
-    if tg_level = 'STATEMENT' then
+    if tg_level = 'STATEMENT' then%6$s
         insert into pgchorus.capture (kind, new_key, subject, new, keys, sequences)
         select 'r', %2$s, %1$L, format('%%s', new.*), %3$s, %5$L from inserted new limit 16;
         get diagnostics run_rows = row_count;
@@ -97,7 +84,7 @@ $body$,
         name, coalesce(key, 'null'), coalesce(other_keys, 'null'),
         coalesce(nullif(concat_ws(' || ', 'decode(''6b0000000000000000'', ''hex'') || int8send(' || key || ')', other_keys), ''),
             'null::bytea'),
-        sequences);
+        sequences, E'\n        perform from inserted new where ' || read_back || ';');
 end $$;
 
 create or replace function pgchorus.add_run_record(name text, images text[], keys bytea[], sequences text) returns void
@@ -156,7 +143,8 @@ $body$,
         pgchorus.naming_statement(relation.oid), key_statements, sequences,
         case when not delegated then pgchorus.type_statement(relation.oid, keys) end,
         -- Whether or not the trigger is there, so that adding one of the user's own regenerates nothing.
-        case when not delegated then pgchorus.insertion_source(name, new_key, keys, sequences) end);
+        case when not delegated then
+            pgchorus.insertion_source(name, new_key, keys, sequences, pgchorus.read_back_call(relation.oid)) end);
 end $$;
 
 -- Such a value travels as a name, which must lead every node to the same object.

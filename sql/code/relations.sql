@@ -144,7 +144,8 @@ begin
     fresh.name := pgchorus.qualified_name(relation.oid);
     fresh.materialized := relation.relkind = 'm';
     fresh.untrusted := pgchorus.runs_user_code(trees);
-    fresh.delegated := fresh.untrusted or pgchorus.keys_name_objects(relation.oid);
+    fresh.delegated := fresh.untrusted or pgchorus.keys_name_objects(relation.oid)
+        or pgchorus.reads_back_as_owner(relation.oid);
     definitions := pgchorus.function_definitions(relation, trees, fresh.untrusted, fresh.delegated);
     fresh.columns := relation.relnatts;
     fresh.shape := pgchorus.row_shape(relation.oid);
@@ -250,11 +251,17 @@ end $$;
 
 -- Records a relation's whole contents, for when DDL has computed them.
 create or replace function pgchorus.capture_contents(relation oid) returns void language plpgsql set row_security = off as $$
+declare
+    read_back constant text := pgchorus.read_back_call(relation);
 begin
     if (select relkind = 'r' from pg_class where oid = relation) then
         execute format('lock table only %s in exclusive mode', relation::regclass);
     end if;
-    perform pgchorus.dry_run(relation) where pgchorus.mode() = '';
+    if pgchorus.mode() = '' and (select delegated from pgchorus.relation r where relid = capture_contents.relation) then
+        perform pgchorus.dry_run(relation);
+    elsif pgchorus.mode() = '' and read_back is not null then
+        execute format('select from only %s new where %s', relation::regclass, read_back);
+    end if;
     perform pgchorus.add_record('c', pgchorus.qualified_name(relation));
     execute format($insert$
         insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from %s source

@@ -53,8 +53,7 @@ begin
                    (select atttypid from pg_attribute where attrelid = confrelid and attnum = k.parent)
             from pg_constraint, unnest(conkey, confkey) k (child, parent) where conrelid = relation and contype = 'f' offset 0
         ) _ (own_type, parent_type)
-        where own_type <> parent_type and pgchorus.base_type(parent_type) >= 16384)
-    or pgchorus.reading_statements(relation) is not null;
+        where own_type <> parent_type and pgchorus.base_type(parent_type) >= 16384);
 end $$;
 
 -- Functions often call each other by bare names, which the client's search_path would have resolved.
@@ -119,14 +118,14 @@ declare
     has_passed bool := false;
 begin
     if not (select relkind in ('r', 'm') and relispopulated from pg_class where oid = relation)
-        or not pgchorus.runs_user_code(pgchorus.expression_trees(relation))
+        or not (pgchorus.runs_user_code(pgchorus.expression_trees(relation)) or pgchorus.reads_back_as_owner(relation))
     then
         return;
     end if;
     begin
         perform set_config(setting, value, true) from pgchorus.pinned_setting;
-        perform pgchorus.run_as_owner(relation,
-            'select from %s new where ' || replace(coalesce(pgchorus.index_dry_run(relation), 'false'), '%', '%%'), 0);
+        perform pgchorus.run_as_owner(relation, 'select from %s new where ' || replace(
+            concat_ws(' or ', pgchorus.index_dry_run(relation), pgchorus.read_back_call(relation), 'false'), '%', '%%'), 0);
         has_passed := true;
         raise sqlstate 'CH003';
     exception when insufficient_privilege then

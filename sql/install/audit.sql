@@ -39,7 +39,7 @@ select format('%s is open to PUBLIC', name) from (
 ) _ (name, bare_name, acl), aclexplode(acl)
 where grantee = 0 and (privilege_type not in ('EXECUTE', 'SELECT') or bare_name <> all (array[
     'abort_transaction', 'aborted_rows', 'acts_for', 'align_used_sequences', 'await_fate', 'caller',
-    'capture_watermark', 'catalog_changes', 'counter_obstacle', 'counters', 'declare_counter', 'dependencies',
+    'capture_watermark', 'catalog_changes', 'check_reads_back', 'counter_obstacle', 'counters', 'declare_counter', 'dependencies',
     'describe_session', 'dismiss', 'extract_all', 'extract_fast', 'extract_write_set', 'fast_path_suffices', 'fate',
     'has_timeouts', 'has_untriggered', 'is_extracted', 'is_repairing', 'large_object_changes', 'mode', 'next_chunk',
     'record_untriggered_ddl', 'record_untriggered_ddl_as', 'record_version', 'routines_use_sequences', 'session_info',

@@ -30,6 +30,7 @@ pub const CODE: &[Script] = scripts![
     "code/generate.sql",
     "code/generate_capture.sql",
     "code/generate_apply.sql",
+    "code/read_back.sql",
     "code/user_code.sql",
     "code/sandbox.sql",
     "code/sequences.sql",
