@@ -44,21 +44,14 @@ from pg_db_role_setting left join pg_database d on d.oid = setdatabase, lateral 
 
 -- pg_attribute. Gives the old rows of a table the value that a new column's default had on the origin, as with now().
 -- ADD COLUMN computes it anew, and only pg_upgrade may call the function that sets it.
-create or replace function pgchorus.store_missing_value(name text, column_name text, value text) returns void language plpgsql as $$
-declare
-    undo text;
+-- Returns whether the value was another.
+create or replace function pgchorus.write_missing_value(relation oid, column_name name, value text) returns bool
+language plpgsql as $$
 begin
-    -- Reading the value runs its domain's checks.
-    if exists (select from pgchorus.column_types(name::regclass) where typtype = 'd') then
-        undo := pgchorus.suspend_checks(name);
-    end if;
     update pg_attribute set atthasmissing = value is not null, attmissingval = array_in(textout(value), atttypid, atttypmod)
-    where attrelid = name::regclass and attname = column_name;
-    if undo is not null then
-        execute undo;
-    end if;
+    where attrelid = relation and attname = column_name and attmissingval::text is distinct from value;
+    return found;
 end $$;
-call pgchorus.pin_settings('pgchorus.store_missing_value');
 
 -- pg_class. While this transaction writes rows into a materialized view, it sees it as a table; nobody else does.
 -- The only command that fills one is REFRESH, which would compute the rows again.
@@ -76,7 +69,7 @@ begin
     update pg_class set relhastriggers = has_triggers where oid = relation;
 end $$;
 
--- pg_class, pg_attribute, pg_constraint and pg_namespace.
+-- pg_class, pg_attribute, pg_constraint, pg_type and pg_namespace.
 -- Prepares a table for rows that it has turned down, and returns the SQL that undoes this before the commit.
 -- The origin has checked those rows; a check, partition key or generated column may come out differently here, and
 -- the owner, as whom the table's own code runs, may be shut out by row security or by missing privileges.
@@ -88,7 +81,9 @@ declare
     domain_checks constant oid[] := array(
         select oid from pg_constraint
         where conrelid = 0 and contype = 'c' and contypid in (select oid from pgchorus.column_types(relation.oid)));
-    generated constant name[] := pgchorus.user_generated(relation.oid);
+    -- An outer join can put a null into any of these.
+    not_null_domains constant oid[] := array(select oid from pgchorus.column_types(relation.oid) where typnotnull);
+    generated constant name[] := pgchorus.stored_generated(relation.oid);
     undo text;
 begin
     -- Updates will be done as deletes and inserts, which a waiting READ COMMITTED statement could not follow.
@@ -98,12 +93,14 @@ begin
     update pg_class set relchecks = 0, relispartition = false, relforcerowsecurity = false, relacl = null where oid = relation.oid;
     update pg_attribute set attgenerated = '' where attrelid = relation.oid and attname = any (generated);
     update pg_constraint set contype = 't' where oid = any (domain_checks);
+    update pg_type set typnotnull = false where oid = any (not_null_domains);
     undo := format($undo$
         update pg_class set relchecks = %s, relispartition = %L, relforcerowsecurity = %L, relacl = %L where oid = %s;
         update pg_attribute set attgenerated = 's' where attrelid = %5$s and attname = any (%L);
-        update pg_constraint set contype = 'c' where oid = any (%L);$undo$,
+        update pg_constraint set contype = 'c' where oid = any (%L);
+        update pg_type set typnotnull = true where oid = any (%L);$undo$,
         relation.relchecks, relation.relispartition, relation.relforcerowsecurity, relation.relacl, relation.oid,
-        generated, domain_checks);
+        generated, domain_checks, not_null_domains);
 
     with closed as (
         select oid, nspacl from pg_namespace
