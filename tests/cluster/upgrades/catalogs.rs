@@ -51,16 +51,16 @@ fn an_upgraded_database_equals_a_new_one(protocol: &str) {
 
     upgraded.upgrade_all();
 
+    for database in ["postgres", "template1"] {
+        let login =
+            |cluster: &Cluster| Client::login_to(database, cluster.node(1).backend_port(), "postgres", "", "public");
+        assert_same(&mut login(&upgraded).unwrap(), &mut login(&new).unwrap());
+    }
     for cluster in [&upgraded, &new] {
         let dump = cluster.sandbox.succeed(cluster.tool("pg_dump").arg(&cluster.node(1).url));
         assert!(dump.contains("CREATE TABLE public.author"), "{dump}");
         let traces: Vec<_> = dump.lines().filter(|line| line.contains("pgchorus")).collect();
         assert!(traces.is_empty(), "pg_dump shows {traces:#?}");
-    }
-    for database in ["postgres", "template1"] {
-        let login =
-            |cluster: &Cluster| Client::login_to(database, cluster.node(1).backend_port(), "postgres", "", "public");
-        assert_same(&mut login(&upgraded).unwrap(), &mut login(&new).unwrap());
     }
 }
 
