@@ -5,7 +5,8 @@
 
 -- pg_trigger. As with those of a foreign key, this keeps our triggers out of dumps and out of DISABLE TRIGGER USER.
 -- CREATE TRIGGER cannot make an internal one.
-create or replace function pgchorus.make_triggers_internal(relation oid, names name[]) returns void language plpgsql as $$
+create or replace function pgchorus.make_triggers_internal(relation oid, names name[]) returns void
+language plpgsql as $$
 begin
     update pg_trigger set tgisinternal = true where tgrelid = relation and tgname = any (names);
 end $$;
@@ -32,8 +33,9 @@ begin
         and dbid = (select oid from pg_database where datname = current_database());
 end $$;
 
--- pg_db_role_setting. The statements that copy a row as it is, in the form of pgchorus.shared_fact. ALTER ROLE SET would
--- check each value again, on a server that may lack the locale or the library that it names, and a replica must not fail.
+-- pg_db_role_setting. The statements that copy a row as it is, in the form of pgchorus.shared_fact. ALTER ROLE SET
+-- would check each value again, on a server that may lack the locale or the library that it names, and a replica must
+-- not fail.
 create or replace view pgchorus.role_setting_fact (make, undo) as
 select '["insert into pg_db_role_setting select "]' || place || to_jsonb(format(', %L', setconfig)),
     '["delete from pg_db_role_setting where (setdatabase, setrole) = ("]' || place || '")"'
@@ -48,7 +50,8 @@ from pg_db_role_setting left join pg_database d on d.oid = setdatabase, lateral 
 create or replace function pgchorus.write_missing_value(relation oid, column_name name, value text) returns bool
 language plpgsql as $$
 begin
-    update pg_attribute set atthasmissing = value is not null, attmissingval = array_in(textout(value), atttypid, atttypmod)
+    update pg_attribute
+    set atthasmissing = value is not null, attmissingval = array_in(textout(value), atttypid, atttypmod)
     where attrelid = relation and attname = column_name and attmissingval::text is distinct from value;
     return found;
 end $$;
@@ -62,9 +65,10 @@ begin
     where oid = view_oid;
 end $$;
 
--- pg_class. Lets TRUNCATE empty one table at a time: it looks for foreign keys only if a table has triggers. The commands
--- that would drop and add those keys check every row again.
-create or replace function pgchorus.set_has_triggers(relation oid, has_triggers bool) returns void language plpgsql as $$
+-- pg_class. Lets TRUNCATE empty one table at a time: it looks for foreign keys only if a table has triggers. The
+-- commands that would drop and add those keys check every row again.
+create or replace function pgchorus.set_has_triggers(relation oid, has_triggers bool) returns void
+language plpgsql as $$
 begin
     update pg_class set relhastriggers = has_triggers where oid = relation;
 end $$;
@@ -73,8 +77,8 @@ end $$;
 -- Prepares a table for rows that it has turned down, and returns the SQL that undoes this before the commit.
 -- The origin has checked those rows; a check, partition key or generated column may come out differently here, and
 -- the owner, as whom the table's own code runs, may be shut out by row security or by missing privileges.
--- No command suspends a check or a generated column. ALTER TABLE would shut out readers, and REVOKE cannot put an access
--- list back as it was.
+-- No command suspends a check or a generated column. ALTER TABLE would shut out readers, and REVOKE cannot put an
+-- access list back as it was.
 create or replace function pgchorus.suspend_checks(name text) returns text language plpgsql as $$
 declare
     relation constant pg_class := (select c from pg_class c where oid = (pgchorus.relation_named(name)).relid);
@@ -114,10 +118,10 @@ begin
 end $$;
 
 -- pg_proc and pg_constraint, during a full copy, while the node serves nobody.
--- A dump's script runs as a superuser, and would run users' code: PostgreSQL folds constant calls of immutable functions,
--- and checks the domains within literals. It stores the outcome of neither. So while the script runs, such functions have
--- stubs for bodies and domains have no checks. This follows each statement that makes one. CREATE OR REPLACE would parse
--- a body again in putting it back, and so run the very code that is to be kept from running.
+-- A dump's script runs as a superuser, and would run users' code: PostgreSQL folds constant calls of immutable
+-- functions, and checks the domains within literals. It stores the outcome of neither. So while the script runs, such
+-- functions have stubs for bodies and domains have no checks. This follows each statement that makes one. CREATE OR
+-- REPLACE would parse a body again in putting it back, and so run the very code that is to be kept from running.
 create or replace function pgchorus.stub_user_code() returns void language plpgsql as $$
 declare
     routine oid;

@@ -60,7 +60,8 @@ begin
 end $$;
 
 -- It may follow users' code, and so its search path.
-create or replace function pgchorus.mismatch(name text) returns bool language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function pgchorus.mismatch(name text) returns bool
+language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     raise data_corrupted using message = format('a row of %s is missing or differs', name), table = name;
 end $$;
@@ -89,7 +90,8 @@ begin
             having bool_and(attgenerated = '') and not relation.materialized and not relation.untrusted);
 end $$;
 
-create or replace function pgchorus.clear_table(name text) returns void language plpgsql set backtrace_functions = pgchorus_apply as $$
+create or replace function pgchorus.clear_table(name text) returns void
+language plpgsql set backtrace_functions = pgchorus_apply as $$
 declare
     relation constant pgchorus.relation := pgchorus.relation_named(name);
     -- The origin deleted nothing, so a publication that forbids deletes without a replica identity did not stop it.

@@ -1,6 +1,7 @@
 -- Columns whose updates count as adding a difference, so that those of different sites commute.
 
--- The least value that a column can hold, and how far it is from there to just past the greatest. Null if it has no bounds.
+-- The least value that a column can hold, and how far it is from there to just past the greatest. Null if it has no
+-- bounds.
 create or replace function pgchorus.range_of(a pg_attribute, out low numeric, out width numeric) language sql immutable
 begin atomic
     select -half, 2 * half from (values
@@ -14,8 +15,8 @@ begin atomic
 end;
 
 -- Why increments of a column might not commute, or null if they do. Each is valid alone, but nobody checks their sum.
-create or replace function pgchorus.counter_obstacle(relation oid, column_name name) returns text language plpgsql stable
-security definer set search_path = pg_catalog, pg_temp as $$
+create or replace function pgchorus.counter_obstacle(relation oid, column_name name) returns text
+language plpgsql stable security definer set search_path = pg_catalog, pg_temp as $$
 declare
     a constant pg_attribute := (select t from pg_attribute t where attrelid = relation and attname = column_name);
     mention constant text := format(':varattno (0|%s) ', a.attnum);
@@ -60,7 +61,8 @@ begin
             then pgchorus.counter_obstacle(relation, attname) is null end);
 end $$;
 
-create or replace function pgchorus.store_counter(name text, column_name name, is_counter bool) returns void language plpgsql as $$
+create or replace function pgchorus.store_counter(name text, column_name name, is_counter bool) returns void
+language plpgsql as $$
 declare
     number constant int2 := (select attnum from pg_attribute where attrelid = name::regclass and attname = column_name);
 begin
@@ -70,9 +72,9 @@ begin
     insert into pgchorus.counter select name::regclass, number where is_counter;
 end $$;
 
-create or replace function pgchorus.declare_counter(relation regclass, column_name name, is_counter bool default true) returns void
-language plpgsql strict security definer
-set search_path = pg_catalog, pg_temp set standard_conforming_strings = on set quote_all_identifiers = off as $$
+create or replace function pgchorus.declare_counter(relation regclass, column_name name, is_counter bool default true)
+returns void language plpgsql strict security definer set search_path = pg_catalog, pg_temp
+set standard_conforming_strings = on set quote_all_identifiers = off as $$
 declare
     family constant oid[] := relation::oid || array(select relid::oid from pg_partition_tree(relation));
     obstacle text;
@@ -98,10 +100,10 @@ begin
 end $$;
 grant execute on function pgchorus.declare_counter to public;
 
--- Adds to some rows the differences between their new images and their old. Should a sum leave the range of its type after
--- all, it wraps around, which comes to the same in any order, where an error would stop the node.
-create or replace function pgchorus.increment(name text, counters text[], old_images text[], new_images text[]) returns void
-language plpgsql set backtrace_functions = pgchorus_apply as $$
+-- Adds to some rows the differences between their new images and their old. Should a sum leave the range of its type
+-- after all, it wraps around, which comes to the same in any order, where an error would stop the node.
+create or replace function pgchorus.increment(name text, counters text[], old_images text[], new_images text[])
+returns void language plpgsql set backtrace_functions = pgchorus_apply as $$
 declare
     relation constant oid := (pgchorus.relation_named(name)).relid;
     keys record;

@@ -61,8 +61,8 @@ create or replace function pgchorus.has_false_frame(stack text) returns bool lan
 return regexp_count(stack, E'"\nPL/pgSQL function ')
     > regexp_count(stack, E'(^|\n)(SQL|PL/pgSQL) (statement|expression|assignment) "');
 
-create or replace function pgchorus.check_replayable(command pgchorus.command, affected pgchorus.affected_objects) returns void
-language plpgsql as $$
+create or replace function pgchorus.check_replayable(command pgchorus.command, affected pgchorus.affected_objects)
+returns void language plpgsql as $$
 declare
     nested constant bool := (command.context -> 'nested')::bool;
 begin

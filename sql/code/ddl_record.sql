@@ -1,6 +1,7 @@
 -- The end of an outermost DDL command: refresh what it touched, then record it and what it computed.
 
--- What a command touched. `objects` are those that still exist, and `known` the relations as they were recorded before it.
+-- What a command touched. `objects` are those that still exist, and `known` the relations as they were recorded before
+-- it.
 create type pgchorus.affected_objects as (notes int, names text[], schemas text[], objects oid[], relations oid[], known pgchorus.relation[]);
 
 -- CREATE TABLE AS and its kin are replayed without their query.
@@ -55,7 +56,8 @@ begin
     return affected;
 end $$;
 
-create or replace function pgchorus.refresh_affected(command pgchorus.command, affected pgchorus.affected_objects) returns void language plpgsql as $$
+create or replace function pgchorus.refresh_affected(command pgchorus.command, affected pgchorus.affected_objects)
+returns void language plpgsql as $$
 declare
     relation oid;
 begin
@@ -85,7 +87,8 @@ begin
 end $$;
 
 -- The tables whose rows a replay cannot be trusted to reproduce, and which are therefore sent whole.
-create or replace function pgchorus.computed_by(command pgchorus.command, affected pgchorus.affected_objects) returns oid[] language plpgsql as $$
+create or replace function pgchorus.computed_by(command pgchorus.command, affected pgchorus.affected_objects)
+returns oid[] language plpgsql as $$
 declare
     computed oid[];
 begin
@@ -99,14 +102,16 @@ begin
     if command.tag like '% EXTENSION' then
         computed := computed || array(select unnest(affected.relations) except select relid from unnest(affected.known));
     end if;
-    -- If a new check fails in the replay, the rows are set aside meanwhile, which works only while they keep their shape.
+    -- If a new check fails in the replay, the rows are set aside meanwhile, which works only while they keep their
+    -- shape.
     return computed || array(
         select relid from unnest(affected.known) k join pgchorus.relation r using (relid) join pg_constraint c on conrelid = relid
         where r.shape <> k.shape and contype = 'c' and age(c.xmin) <= 0
             and (pgchorus.runs_user_code(conbin) or conbin::text like '%SQLVALUEFUNCTION%'));
 end $$;
 
--- The indexes and the own sequences of some tables, in the order of their making. PostgreSQL may have chosen their names.
+-- The indexes and the own sequences of some tables, in the order of their making. PostgreSQL may have chosen their
+-- names.
 create or replace function pgchorus.owned_relations(tables oid[]) returns text[] language plpgsql stable as $$
 begin
     return array(select pgchorus.qualified_name(oid) from pg_class
@@ -133,8 +138,9 @@ end $$;
 
 -- Beside its schemas, a command depends on every type within its tables' columns: one that gained a check meanwhile
 -- would leave a table with users' code that it does not know of.
-create or replace function pgchorus.record_ddl(command pgchorus.command, affected pgchorus.affected_objects, replay jsonb) returns void
-language plpgsql as $$
+create or replace function pgchorus.record_ddl(
+    command pgchorus.command, affected pgchorus.affected_objects, replay jsonb
+) returns void language plpgsql as $$
 declare
     types constant text[] := array(
         select distinct typname from unnest(affected.relations) relation, pgchorus.column_types(relation)
@@ -146,7 +152,8 @@ begin
 end $$;
 
 -- Records a command whose query has filled one relation.
-create or replace function pgchorus.record_result(command pgchorus.command, affected pgchorus.affected_objects) returns void language plpgsql as $$
+create or replace function pgchorus.record_result(command pgchorus.command, affected pgchorus.affected_objects)
+returns void language plpgsql as $$
 declare
     filled constant oid := affected.objects[1];
     populated constant bool := (select relispopulated from pg_class where oid = filled);
@@ -159,8 +166,9 @@ begin
 end $$;
 
 -- Records a command that is replayed as it was written.
-create or replace function pgchorus.record_statement(command pgchorus.command, affected pgchorus.affected_objects, computed oid[]) returns void
-language plpgsql as $$
+create or replace function pgchorus.record_statement(
+    command pgchorus.command, affected pgchorus.affected_objects, computed oid[]
+) returns void language plpgsql as $$
 begin
     if command.tag in ('ALTER SEQUENCE', 'ALTER TABLE') then
         perform pgchorus.add_operation('clamp_sequence',
@@ -211,7 +219,8 @@ begin
 end $$;
 
 -- A catalog row that was changed after the snapshot, and again by the command, shows in both its versions.
-create or replace function pgchorus.finish_command_in_snapshot(command pgchorus.command) returns void language plpgsql as $$
+create or replace function pgchorus.finish_command_in_snapshot(command pgchorus.command) returns void
+language plpgsql as $$
 begin
     perform pgchorus.finish_command(command);
 exception when cardinality_violation then

@@ -92,8 +92,9 @@ end $$;
 call pgchorus.pin_settings('pgchorus.command_starts');
 
 -- Leaves a note of one object that a command made, changed or dropped, for the end of the outermost command.
-create or replace function pgchorus.record_object(catalog oid, object oid, schema text, name text, dropped bool, relations oid[])
-returns void language plpgsql as $$
+create or replace function pgchorus.record_object(
+    catalog oid, object oid, schema text, name text, dropped bool, relations oid[]
+) returns void language plpgsql as $$
 begin
     if schema = 'pgchorus' or catalog = 'pg_namespace'::regclass and name = 'pgchorus'
         or catalog = 'pg_proc'::regclass and exists (select from pg_depend
@@ -110,14 +111,15 @@ begin
 end $$;
 
 -- Parts of a table, such as triggers, have no schema of their own. Their address starts with their table's.
-create or replace function pgchorus.schema_of(schema text, type text, address text[]) returns text language sql immutable
+create or replace function pgchorus.schema_of(schema text, type text, address text[]) returns text
+language sql immutable
 return regexp_replace(
     coalesce(schema, case when type in ('trigger', 'rule', 'policy', 'default value') then address[1] end),
     '^pg_(toast_)?temp_[0-9]+$', 'pg_temp');
 
 -- The relations whose capture may have changed with a dropped object.
-create or replace function pgchorus.dependents_of_dropped(type text, catalog oid, object oid, part int, address text[]) returns oid[]
-language plpgsql as $$
+create or replace function pgchorus.dependents_of_dropped(type text, catalog oid, object oid, part int, address text[])
+returns oid[] language plpgsql as $$
 declare
     relations constant oid[] := array(select relid from pgchorus.relation where parts @> array[object]);
 begin

@@ -1,6 +1,7 @@
 -- Write-set extraction: hands the proxy what a transaction has recorded, just before it commits.
 --
--- The guard objects to any record that was not extracted. After the commit they are litter, which the node sweeps up in bulk.
+-- The guard objects to any record that was not extracted. After the commit they are litter, which the node sweeps up in
+-- bulk.
 --
 --   kind  subject        old             new          meaning
 --   r     table          old image       new image    a changed row
@@ -14,12 +15,14 @@
 --   b, e, k, p, w                                     scratch notes of a command in progress
 
 -- Every record that the proxy extracts has this form. Text goes as UTF-8 bytes, past the client's encoding.
-create or replace function pgchorus.encode(kind "char", old_key bigint, new_key bigint, subject text, old text, new text,
-    keys bytea) returns bytea language sql stable
+create or replace function pgchorus.encode(
+    kind "char", old_key bigint, new_key bigint, subject text, old text, new text, keys bytea
+) returns bytea language sql stable
 return record_send(row(kind, old_key, new_key,
     convert_to(subject, 'UTF8'), convert_to(old, 'UTF8'), convert_to(new, 'UTF8'), keys));
 
-create or replace function pgchorus.encode(kind "char", subject text, detail text default null) returns bytea language sql stable
+create or replace function pgchorus.encode(kind "char", subject text, detail text default null) returns bytea
+language sql stable
 return pgchorus.encode(kind, null, null, subject, detail, null, null);
 
 create or replace function pgchorus.has_untriggered() returns bool language sql volatile
@@ -34,7 +37,8 @@ begin
     if not current_setting('track_counts')::bool then
         perform pgchorus.refuse('a write with track_counts off', 'Set track_counts to on.');
     elsif current_setting('event_triggers', true) = 'off' and exists (
-        select from pg_class where case when relnamespace = 'pg_catalog'::regnamespace then pgchorus.catalog_changes(oid) > 0 end)
+        select from pg_class
+        where case when relnamespace = 'pg_catalog'::regnamespace then pgchorus.catalog_changes(oid) > 0 end)
     then
         perform pg_stat_force_next_flush();
         perform pgchorus.refuse('a change of the schema with event_triggers off', 'Set event_triggers to on.');
@@ -113,10 +117,9 @@ return pgchorus.encode('v', current_setting('transaction_isolation'), pgchorus.v
 --   v  the isolation level and the visible version    x  a table locked against writers by DDL
 --   q  a sequence and how far it has got              n  the bare name of a relation locked against other DDL
 --   R  a table read under SERIALIZABLE
-create or replace function pgchorus.extract_all(secret bytea, scan_sequences bool) returns bytea language plpgsql security definer
-set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off
-set plan_cache_mode = force_generic_plan
-set debug_print_plan = off as $$
+create or replace function pgchorus.extract_all(secret bytea, scan_sequences bool) returns bytea
+language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
+set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan set debug_print_plan = off as $$
 declare
     remaining refcursor := 'pgchorus records';
     only_rows bool;
@@ -155,11 +158,12 @@ begin
 end $$;
 grant execute on function pgchorus.extract_all to public;
 
--- Does what extract_all does for the usual transaction, which has changed a few small rows, and returns null for any other.
--- Under READ COMMITTED the proxy knows a good enough version, unless it `is_blind` to what the last statement waited for.
-create or replace function pgchorus.extract_fast(secret bytea, is_blind bool) returns bytea language plpgsql security definer
-set search_path = pg_catalog, pg_temp set enable_seqscan = off set enable_bitmapscan = off set jit = off
-set debug_print_plan = off as $$
+-- Does what extract_all does for the usual transaction, which has changed a few small rows, and returns null for any
+-- other. Under READ COMMITTED the proxy knows a good enough version, unless it `is_blind` to what the last statement
+-- waited for.
+create or replace function pgchorus.extract_fast(secret bytea, is_blind bool) returns bytea
+language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
+set enable_bitmapscan = off set jit = off set debug_print_plan = off as $$
 declare
     records bytea;
     defaults text;
@@ -194,9 +198,8 @@ return current_setting('statement_timeout') <> '0' or current_setting('idle_in_t
 grant execute on function pgchorus.has_timeouts to public;
 
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
-create or replace function pgchorus.extract_write_set(secret bytea, scan_sequences bool, is_blind bool default true) returns bytea
-language plpgsql
-set debug_print_plan = off as $$
+create or replace function pgchorus.extract_write_set(secret bytea, scan_sequences bool, is_blind bool default true)
+returns bytea language plpgsql set debug_print_plan = off as $$
 declare
     records pg_catalog.bytea;
 begin

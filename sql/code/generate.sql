@@ -1,13 +1,16 @@
--- Writes the functions of one table: capture_N, which its triggers call, apply_N, which the applier calls, and keys_N if its
--- owner must compute its keys. Generated code has cached plans, and pins only the settings that the table's types heed.
+-- Writes the functions of one table: capture_N, which its triggers call, apply_N, which the applier calls, and keys_N
+-- if its owner must compute its keys. Generated code has cached plans, and pins only the settings that the table's
+-- types heed.
 
-create or replace function pgchorus.column_types(relation oid) returns setof pg_type language plpgsql stable rows 5 as $$
+create or replace function pgchorus.column_types(relation oid) returns setof pg_type
+language plpgsql stable rows 5 as $$
 begin
     return query select * from pgchorus.types_within(array(
         select atttypid from pg_attribute where attrelid = relation and attnum > 0 and not attisdropped));
 end $$;
 
-create or replace function pgchorus.setting_clauses(relation oid, pins_all bool) returns text language plpgsql stable as $$
+create or replace function pgchorus.setting_clauses(relation oid, pins_all bool) returns text
+language plpgsql stable as $$
 declare
     held constant pg_type[] := array(select pgchorus.column_types(relation));
 begin
@@ -17,7 +20,8 @@ begin
 end $$;
 
 -- The columns whose values hold the names of objects.
-create or replace function pgchorus.naming_columns(relation oid) returns setof pg_attribute language plpgsql stable rows 1 as $$
+create or replace function pgchorus.naming_columns(relation oid) returns setof pg_attribute
+language plpgsql stable rows 1 as $$
 begin
     if exists (select from pg_attribute, lateral (select t from pg_type t where t.oid = atttypid offset 0) _
                where attrelid = relation and attnum > 0 and (pgchorus.names_an_object(t) or not pgchorus.is_leaf(t)))
@@ -28,8 +32,8 @@ begin
 end $$;
 
 -- The DDL that creates or replaces a relation's functions. `trees` are its expression trees.
-create or replace function pgchorus.function_definitions(relation pg_class, trees text, untrusted bool, delegated bool) returns text
-language plpgsql stable as $$
+create or replace function pgchorus.function_definitions(relation pg_class, trees text, untrusted bool, delegated bool)
+returns text language plpgsql stable as $$
 declare
     define constant text := 'create or replace function pgchorus.%s returns %s language plpgsql security definer '
         'set search_path = %s %s as %L;';
@@ -65,7 +69,8 @@ begin
             format('keys_%s(operation text, old record, new record)', relation.oid), 'bytea', path, discreet,
             format(E'#variable_conflict use_column\ndeclare\n    keys bytea := '''';\nbegin\n%s%s    return keys;\nend',
                 pgchorus.dry_run_statements(relation.oid), statements));
-        -- Only a rollback undoes a plain SET, by which the owner's code could choose what the rest of the trigger calls.
+        -- Only a rollback undoes a plain SET, by which the owner's code could choose what the rest of the trigger
+        -- calls.
         statements := format($body$
     begin
         set local transaction_read_only = on;

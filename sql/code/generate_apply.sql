@@ -1,6 +1,7 @@
 -- Writes apply_N, the function by which the applier changes the rows of table N.
 
--- The image of the row `alias`, as a trigger would see it. That has a null for each virtual column, which a query computes.
+-- The image of the row `alias`, as a trigger would see it. That has a null for each virtual column, which a query
+-- computes.
 create or replace function pgchorus.image_call(relation oid, alias text) returns text language plpgsql stable as $$
 begin
     return (
@@ -61,7 +62,8 @@ begin
 end $$;
 
 -- Inserts the images in $4, with their own values for the columns in `generated`.
-create or replace function pgchorus.insert_statement(relation oid, generated name[]) returns text language plpgsql stable as $$
+create or replace function pgchorus.insert_statement(relation oid, generated name[]) returns text
+language plpgsql stable as $$
 begin
     return (
         select format(E'insert into %1$s as target %2$s overriding system value\n        select %3$s from '

@@ -40,7 +40,8 @@ end $$;
 
 -- Users' code can write to a table in the middle of ALTER COLUMN TYPE, before its capture has been generated anew.
 -- A key that computes something would then call the new type's casts, so this statement stops it.
-create or replace function pgchorus.type_statement(relation oid, keys pgchorus.certification_key[]) returns text language plpgsql stable as $$
+create or replace function pgchorus.type_statement(relation oid, keys pgchorus.certification_key[]) returns text
+language plpgsql stable as $$
 begin
     return (
         select format(E'    if %s then\n        perform pgchorus.refuse(%L, %L);\n    end if;\n',
@@ -52,8 +53,9 @@ begin
 end $$;
 
 -- Captures what one statement has inserted: the first rows one by one, and any more in runs, at a tenth of the cost.
-create or replace function pgchorus.insertion_source(name text, key text, keys pgchorus.certification_key[], sequences text,
-    read_back text) returns text language plpgsql stable as $$
+create or replace function pgchorus.insertion_source(
+    name text, key text, keys pgchorus.certification_key[], sequences text, read_back text
+) returns text language plpgsql stable as $$
 declare
     other_keys constant text := (
         select string_agg(format('coalesce(%s, '''')', expression), ' || ') from unnest(keys) where side = 'new');
@@ -97,7 +99,8 @@ end $$;
 -- Whether a statement trigger may capture a table's inserts. It would miss rows that are routed to a partition, and it
 -- fires after users' row triggers, whose own doings must come later among the records. Older minor releases leave rows
 -- out of the transition table when a MERGE and a CTE both insert.
-create or replace function pgchorus.inserts_by_statement(relation pg_class, delegated bool) returns bool language plpgsql stable as $$
+create or replace function pgchorus.inserts_by_statement(relation pg_class, delegated bool) returns bool
+language plpgsql stable as $$
 declare
     old_releases constant int4multirange := '{[150000,150018), [160000,160014), [170000,170010), [180000,180004)}';
 begin
@@ -108,8 +111,9 @@ end $$;
 
 -- Images are made by format(), because a table's owner can redefine the cast to text. The triggers that fire under
 -- session_replication_role = replica, and so perhaps for the applier, are those with an argument.
-create or replace function pgchorus.capture_source(relation pg_class, delegated bool, keys pgchorus.certification_key[], key_statements text)
-returns text language plpgsql stable as $$
+create or replace function pgchorus.capture_source(
+    relation pg_class, delegated bool, keys pgchorus.certification_key[], key_statements text
+) returns text language plpgsql stable as $$
 declare
     name constant text := pgchorus.qualified_name(relation.oid);
     new_key constant text := pgchorus.row_key(relation.oid, 'new');
@@ -148,7 +152,8 @@ $body$,
 end $$;
 
 -- Such a value travels as a name, which must lead every node to the same object.
-create or replace function pgchorus.check_object_names(new_names text, identifying_names text) returns void language plpgsql as $$
+create or replace function pgchorus.check_object_names(new_names text, identifying_names text) returns void
+language plpgsql as $$
 begin
     if pg_my_temp_schema() <> 0 and exists (
         select from pgchorus.temporary_object

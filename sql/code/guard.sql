@@ -25,8 +25,10 @@ begin
     insert into pgchorus.capture (kind, subject, old, new) values (kind, subject, old, new);
 end $$;
 
--- Records a step that is neither rows nor a client's DDL. `Operation`, in src/writeset, lists the names and their fields.
-create or replace function pgchorus.add_operation(name text, fields jsonb default null) returns void language plpgsql as $$
+-- Records a step that is neither rows nor a client's DDL. `Operation`, in src/writeset, lists the names and their
+-- fields.
+create or replace function pgchorus.add_operation(name text, fields jsonb default null) returns void
+language plpgsql as $$
 begin
     perform pgchorus.add_record('g', null, null, jsonb_build_object(name, fields)::text);
 end $$;
@@ -87,7 +89,8 @@ declare
 begin
     get diagnostics stack = pg_context;
     if pgchorus.mode() = '' and (tg_op = 'TRUNCATE' or stack !~ E'\n[^\n"]* pgchorus[.]\\w+[(][^\n]*[)] ') then
-        perform pgchorus.refuse(format('a change to the table pgchorus.%I', tg_table_name), 'Leave that schema to pgchorus.');
+        perform pgchorus.refuse(format('a change to the table pgchorus.%I', tg_table_name),
+            'Leave that schema to pgchorus.');
     end if;
     return null;
 end $$;
@@ -101,6 +104,7 @@ begin
     for relation in select oid from pg_class where relnamespace = 'pgchorus'::regnamespace and relkind = 'r' loop
         execute format('create trigger protect before %2$s update or delete or truncate on %1$s
                         execute function pgchorus.protect_table();
-                        alter table %1$s enable always trigger protect', relation, case when relation <> all (busy) then 'insert or' end);
+                        alter table %1$s enable always trigger protect',
+            relation, case when relation <> all (busy) then 'insert or' end);
     end loop;
 end $$;

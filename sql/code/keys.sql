@@ -12,7 +12,8 @@ create or replace function pgchorus.has_period(fk pg_constraint) returns bool la
 return fk.contype = 'f' and to_jsonb(fk) @> '{"conperiod": true}';
 
 -- The tables whose keys would be hashed differently in a later format.
-create or replace function pgchorus.rekeyed_relations(new_format int) returns setof pgchorus.relation language sql stable
+create or replace function pgchorus.rekeyed_relations(new_format int) returns setof pgchorus.relation
+language sql stable
 begin atomic
     select * from pgchorus.relation
     where pgchorus.cluster_format() < 2 and new_format >= 2 and relid in (
@@ -20,7 +21,8 @@ begin atomic
 end;
 
 -- The types given, and every type inside them.
-create or replace function pgchorus.types_within(outer_types oid[]) returns setof pg_type language plpgsql stable rows 5 as $$
+create or replace function pgchorus.types_within(outer_types oid[]) returns setof pg_type
+language plpgsql stable rows 5 as $$
 begin
     -- The usual case, at a fraction of the cost.
     if not exists (select from pg_type where oid = any (outer_types) and (typtype not in ('b', 'e') or typelem <> 0)) then
@@ -68,7 +70,8 @@ begin
 end $$;
 
 -- Whether all strings within a value are equal only if their bytes are.
-create or replace function pgchorus.collates_by_bytes(type oid, collation_oid oid) returns bool language plpgsql stable as $$
+create or replace function pgchorus.collates_by_bytes(type oid, collation_oid oid) returns bool
+language plpgsql stable as $$
 begin
     return not exists (
         select from pgchorus.types_within(array[type]) t
@@ -79,7 +82,8 @@ begin
 end $$;
 
 -- What to hash for a value, or null if nothing can stand for it.
-create or replace function pgchorus.hash_term(value text, type oid, collation_oid oid) returns text language plpgsql stable as $$
+create or replace function pgchorus.hash_term(value text, type oid, collation_oid oid) returns text
+language plpgsql stable as $$
 declare
     hashable bool;
     spelt_one_way bool;
@@ -143,8 +147,8 @@ end $$;
 create or replace function pgchorus.hash_call(terms text) returns text language sql immutable
 return coalesce('pg_catalog.hash_record_extended(row(' || terms || '), 0)', '0::bigint');
 
--- The bytes of one certification key. Modes: u is a value that the applier's insert waits for; U is one that it does not wait
--- for; r is a reference to such a value, which any number of transactions may share.
+-- The bytes of one certification key. Modes: u is a value that the applier's insert waits for; U is one that it does
+-- not wait for; r is a reference to such a value, which any number of transactions may share.
 create or replace function pgchorus.key_call(mode text, space text, terms text) returns text language sql stable
 return format('decode(%L, ''hex'') || int8send(%s)',
     encode(convert_to(mode, 'UTF8') || substr(sha256(convert_to(space, 'UTF8')), 1, 8), 'hex'), pgchorus.hash_call(terms));
@@ -163,13 +167,15 @@ return format(
     key.expression);
 
 -- A query for expressions over a table's columns, as they are in the new row.
-create or replace function pgchorus.over_new_row(relation oid, expressions text, condition text) returns text language sql stable
+create or replace function pgchorus.over_new_row(relation oid, expressions text, condition text) returns text
+language sql stable
 return format('(select %s from (select new.*) %I where %s)',
     expressions, (select relname from pg_class where oid = relation), coalesce(condition, 'true'));
 
 -- The key for the new value of a unique or exclusion index. The old one needs none: nobody can take it before seeing
 -- the commit that freed it.
-create or replace function pgchorus.index_key(index pg_index) returns pgchorus.certification_key language plpgsql stable as $$
+create or replace function pgchorus.index_key(index pg_index) returns pgchorus.certification_key
+language plpgsql stable as $$
 declare
     plain constant bool := index.indexprs is null and index.indpred is null;
     predicate constant text := pg_get_expr(index.indpred, index.indrelid);
@@ -198,8 +204,8 @@ begin
 end $$;
 
 -- The key for one end of a foreign key: the child's new reference, or the key that the parent gives up.
--- Both ends hash the values as the parent's types, in the order of the parent's column names. A child's period need only
--- be covered by its parents', so from format 2 on it is left out.
+-- Both ends hash the values as the parent's types, in the order of the parent's column names. A child's period need
+-- only be covered by its parents', so from format 2 on it is left out.
 create or replace function pgchorus.reference_key(fk pg_constraint, as_child bool) returns pgchorus.certification_key
 language plpgsql stable as $$
 declare
@@ -237,7 +243,8 @@ begin
 end $$;
 
 -- Every certification key of a row but its primary key, which travels with the row itself.
-create or replace function pgchorus.keys_of(relation oid) returns pgchorus.certification_key[] language plpgsql stable as $$
+create or replace function pgchorus.keys_of(relation oid) returns pgchorus.certification_key[]
+language plpgsql stable as $$
 begin
     return array(select distinct key from (
         select pgchorus.index_key(i) from pg_index i

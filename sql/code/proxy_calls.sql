@@ -17,8 +17,8 @@ create or replace function pgchorus.authenticate(offered bytea) returns bool lan
 return case when offered = pgchorus.secret() then true else pgchorus.deny() end;
 
 -- The cluster's log has made this commit durable, so PostgreSQL need not wait for its own.
-create or replace function pgchorus.record_version(secret bytea, version bigint) returns void language plpgsql security definer
-set debug_print_plan = off as $$
+create or replace function pgchorus.record_version(secret bytea, version bigint) returns void
+language plpgsql security definer set debug_print_plan = off as $$
 begin
     if pgchorus.authenticate(secret) and pg_catalog.set_config('synchronous_commit', 'off', true) is not null then
         insert into pgchorus.version values (version);
@@ -38,8 +38,8 @@ begin
 end $$;
 grant execute on function pgchorus.align_used_sequences to public;
 
-create or replace function pgchorus.record_untriggered_ddl_as(secret bytea, caller jsonb, source text) returns void language plpgsql
-security definer as $$
+create or replace function pgchorus.record_untriggered_ddl_as(secret bytea, caller jsonb, source text) returns void
+language plpgsql security definer as $$
 begin
     perform pgchorus.authenticate(secret);
     if exists (select from pg_event_trigger where (evtname ~ '^[!~]pgchorus ') <> (evtenabled in ('A', 'R'))
@@ -100,7 +100,8 @@ end;
 grant execute on function pgchorus.table_families to public;
 
 -- Called at login. Defines the consistency setting, so that SHOW can later read it without taking a snapshot.
-create or replace function pgchorus.session_info() returns text language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+create or replace function pgchorus.session_info() returns text
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     return (select encode(convert_to(jsonb_build_object(
         'database', current_database(),

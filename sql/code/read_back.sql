@@ -1,23 +1,24 @@
--- Rows travel as text. PostgreSQL can compute some values whose text it then rejects, or reads as another value: XML with
--- a control character, a circle with a negative radius, the least interval. The origin refuses a row that holds one.
+-- Rows travel as text. PostgreSQL can compute some values whose text it then rejects, or reads as another value: XML
+-- with a control character, a circle with a negative radius, the least interval. The origin refuses a row that holds
+-- one.
 
--- Whether every value of a type that has no other inside it reads back. A table of such types pays nothing.
-create or replace function pgchorus.always_reads_back(t pg_type) returns bool language sql immutable
-return t.typtype = 'e' or t.oid = any ('{bool, int2, int4, int8, oid, float4, float8, numeric, money, text, varchar, bpchar,
-    name, bytea, bit, varbit, uuid, date, time, timestamp, timestamptz, json, jsonb, inet, cidr, macaddr, macaddr8, pg_lsn,
-    point}'::regtype[]);
+-- A type that has no other inside it, and whose values are not known to read back. A table without any pays nothing.
+create or replace function pgchorus.is_doubtful(t pg_type) returns bool language sql immutable
+return pgchorus.is_leaf(t) and t.typtype <> 'e' and t.oid <> all (
+    '{bool, int2, int4, int8, oid, float4, float8, numeric, money, text, varchar, bpchar, name, bytea, bit, varbit,
+      uuid, date, time, timestamp, timestamptz, json, jsonb, inet, cidr, macaddr, macaddr8, pg_lsn, point}'::regtype[]);
 
--- The columns that may hold another value, with the type of the elements of an array that holds theirs.
+-- The columns that have such a type within them. Each is read as an array, of elements of the type given.
 create or replace function pgchorus.doubtful_columns(relation oid)
 returns table (name name, is_array bool, element pg_type) language plpgsql stable rows 1 as $$
 begin
-    if exists (select from pgchorus.column_types(relation) t where pgchorus.is_leaf(t) and not pgchorus.always_reads_back(t)) then
+    if exists (select from pgchorus.column_types(relation) t where pgchorus.is_doubtful(t)) then
         return query
         select attname, base.typlen = -1 and base.typelem <> 0, e
         from pg_attribute join pg_type base on base.oid = pgchorus.base_type(atttypid)
         join pg_type e on e.oid = case when base.typlen = -1 and base.typelem <> 0 then base.typelem else base.oid end
         where attrelid = relation and attnum > 0 and not attisdropped and attgenerated <> 'v' and exists (
-            select from pgchorus.types_within(array[atttypid]) t where pgchorus.is_leaf(t) and not pgchorus.always_reads_back(t))
+            select from pgchorus.types_within(array[atttypid]) t where pgchorus.is_doubtful(t))
         order by attnum;
     end if;
 end $$;

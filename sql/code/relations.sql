@@ -97,7 +97,8 @@ begin
                      where attrelid = any (rows_within) and attnum > 0 order by attrelid, attnum)::text);
 end $$;
 
-create or replace function pgchorus.generated_functions(relation oid) returns setof oid language plpgsql stable rows 2 as $$
+create or replace function pgchorus.generated_functions(relation oid) returns setof oid
+language plpgsql stable rows 2 as $$
 begin
     return query select objid from pg_depend
     where refclassid = 'pg_class'::regclass and refobjid = relation and classid = 'pg_proc'::regclass and deptype = 'i';
@@ -132,7 +133,8 @@ begin
     perform pgchorus.drop_generated_function(unnest(unneeded));
 end $$;
 
--- Replaces a relation's functions, if its definition now calls for others. One that `is_accepted` already is never refused.
+-- Replaces a relation's functions, if its definition now calls for others. One that `is_accepted` already is never
+-- refused.
 create or replace function pgchorus.regenerate(relation pg_class, is_accepted bool) returns void language plpgsql as $$
 declare
     known constant pgchorus.relation := (select r from pgchorus.relation r where relid = relation.oid);
@@ -250,7 +252,8 @@ begin
 end $$;
 
 -- Records a relation's whole contents, for when DDL has computed them.
-create or replace function pgchorus.capture_contents(relation oid) returns void language plpgsql set row_security = off as $$
+create or replace function pgchorus.capture_contents(relation oid) returns void
+language plpgsql set row_security = off as $$
 declare
     read_back constant text := pgchorus.read_back_call(relation);
 begin

@@ -1,8 +1,10 @@
 -- Replays DDL on a replica, and mends what comes out differently from its origin.
 
--- Runs DDL as the role that ran it on the origin. Its code may write only to the tables that are about to be `replaced`.
-create or replace function pgchorus.replay_ddl(role text, names text[], settings text[], statement text, replaced text[] default '{}')
-returns void language plpgsql as $$
+-- Runs DDL as the role that ran it on the origin. Its code may write only to the tables that are about to be
+-- `replaced`.
+create or replace function pgchorus.replay_ddl(
+    role text, names text[], settings text[], statement text, replaced text[] default '{}'
+) returns void language plpgsql as $$
 declare
     writable constant oid[] := array(select relid from pgchorus.relation where name = any (replaced));
     started constant bigint := pgchorus.command_id();
@@ -46,8 +48,9 @@ end $$;
 
 -- The origin has checked the rows, but a check that reads the clock or a volatile default can fail here. Then the
 -- command runs on empty tables. The rows of those `replaced` come with the write set.
-create or replace function pgchorus.force_replay_ddl(role text, names text[], settings text[], statement text, kept text[], replaced text[])
-returns void language plpgsql as $$
+create or replace function pgchorus.force_replay_ddl(
+    role text, names text[], settings text[], statement text, kept text[], replaced text[]
+) returns void language plpgsql as $$
 begin
     perform pgchorus.replay_ddl(role, names, settings, statement, replaced);
 exception when integrity_constraint_violation or data_exception or plpgsql_error then
@@ -59,7 +62,8 @@ end $$;
 
 -- The origin could not see this node's temporary objects, so any that stand in the way of its DDL lose, as locks do.
 -- Given the error that the DDL ran into, returns whether it is worth another try.
-create or replace function pgchorus.drop_blocking_temporaries(code text, problem text) returns bool language plpgsql as $$
+create or replace function pgchorus.drop_blocking_temporaries(code text, problem text) returns bool
+language plpgsql as $$
 declare
     words constant text := translate(problem, E'\n', ' ') || ' ';
     drops text;
@@ -88,7 +92,8 @@ begin
 end $$;
 
 -- Gives the indexes and sequences that a replay has just made the names that they have on the origin.
-create or replace function pgchorus.rename_owned_relations(tables regclass[], wanted text[]) returns void language plpgsql as $$
+create or replace function pgchorus.rename_owned_relations(tables regclass[], wanted text[]) returns void
+language plpgsql as $$
 declare
     held constant text[] := pgchorus.owned_relations(tables::oid[]);
 begin
@@ -98,7 +103,8 @@ begin
     where stray is not null and missing is not null;
 end $$;
 
--- Follows the replay of ADD COLUMN. An index that the same command has built holds this node's own value of the default.
+-- Follows the replay of ADD COLUMN. An index that the same command has built holds this node's own value of the
+-- default.
 create or replace function pgchorus.store_missing_value(name text, column_name text, value text) returns void
 language plpgsql as $$
 declare

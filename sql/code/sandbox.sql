@@ -1,7 +1,9 @@
--- Runs users' code in the node's own sessions: under their role, and so that it leaves nothing for a superuser to run into.
+-- Runs users' code in the node's own sessions: under their role, and so that it leaves nothing for a superuser to run
+-- into.
 
 -- Rises by two with each call, and by one with each command in between that writes anything, anywhere.
-create or replace function pgchorus.command_id() returns bigint language plpgsql set enable_seqscan = off set jit = off as $$
+create or replace function pgchorus.command_id() returns bigint
+language plpgsql set enable_seqscan = off set jit = off as $$
 declare
     address tid;
     id bigint;
@@ -55,8 +57,8 @@ end $$;
 
 -- Runs a statement in the sandbox as a role, with some settings. A security definer function is the one way to do so
 -- that the role's own code cannot leave with RESET ROLE.
-create or replace function pgchorus.run_as(role name, names text[], settings text[], statement text, commands int) returns void
-language plpgsql as $$
+create or replace function pgchorus.run_as(role name, names text[], settings text[], statement text, commands int)
+returns void language plpgsql as $$
 declare
     wrapper constant text := 'pgchorus.definer_wrapper_' || pg_backend_pid();
 begin
@@ -72,7 +74,8 @@ end $$;
 
 -- Planning any query on a table runs the constant calls in its expressions, so the owner has to. It reaches the rows
 -- through a superuser's view, for which %s stands, and so whatever the privileges and policies. Returns that view.
-create or replace function pgchorus.run_as_owner(relation_oid oid, statement text, commands int) returns text language plpgsql as $$
+create or replace function pgchorus.run_as_owner(relation_oid oid, statement text, commands int) returns text
+language plpgsql as $$
 declare
     relation constant pg_class := (select c from pg_class c where oid = relation_oid);
     view_name constant text := 'pgchorus.rows_' || pg_backend_pid();
@@ -90,7 +93,8 @@ begin
 end $$;
 
 -- The rows of a table that has users' code. All else is rolled back, settings included.
-create or replace function pgchorus.read_as_owner(relation oid, row_type anyelement) returns setof anyelement language plpgsql as $$
+create or replace function pgchorus.read_as_owner(relation oid, row_type anyelement) returns setof anyelement
+language plpgsql as $$
 declare
     is_read bool := false;
 begin

@@ -14,7 +14,8 @@ begin
 end $$;
 
 -- Puts a sequence on this node's values, at or past `reached` if that is given. It never moves backwards.
-create or replace function pgchorus.align_sequence(relation oid, reached numeric default null) returns void language plpgsql as $$
+create or replace function pgchorus.align_sequence(relation oid, reached numeric default null) returns void
+language plpgsql as $$
 declare
     s pg_sequence;
     direction int;
@@ -74,7 +75,8 @@ begin
 end $$;
 
 -- This node may have drawn further than the origin, which would make an ALTER SEQUENCE with narrower bounds fail here.
-create or replace function pgchorus.clamp_sequence(name text, low bigint, high bigint) returns void language plpgsql as $$
+create or replace function pgchorus.clamp_sequence(name text, low bigint, high bigint) returns void
+language plpgsql as $$
 declare
     s constant pg_sequence := (select q from pg_sequence q where seqrelid = to_regclass(name));
     last_value bigint;

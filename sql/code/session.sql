@@ -93,13 +93,15 @@ where l.pid = pg_backend_pid() and l.relation >= 16384 and c.relpersistence <> '
 -- The command that takes every privilege on an object from PUBLIC and from some roles.
 create or replace function pgchorus.revoke_statement(object text, roles oid[]) returns text language sql stable
 return format('revoke all on %s from %s cascade;', object,
-    concat_ws(', ', 'public', (select string_agg(distinct role::regrole::text, ', ') from unnest(roles) role where role <> 0)));
+    concat_ws(', ', 'public',
+        (select string_agg(distinct role::regrole::text, ', ') from unnest(roles) role where role <> 0)));
 
 create or replace function pgchorus.grantees(acl aclitem[]) returns oid[] language sql stable
 return array(select grantee from aclexplode(acl));
 
 -- Gives a function an owner, as whom it runs. No ordinary role may then call it, whatever the default privileges.
-create or replace function pgchorus.restrict_function(routine_oid oid, owner regrole) returns void language plpgsql as $$
+create or replace function pgchorus.restrict_function(routine_oid oid, owner regrole) returns void
+language plpgsql as $$
 declare
     routine constant pg_proc := (select p from pg_proc p where oid = routine_oid);
     object constant text := 'function ' || routine_oid::regprocedure;

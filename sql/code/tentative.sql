@@ -17,8 +17,9 @@ return exists (select from pg_roles where rolname = pgchorus.acting_role() and r
     or rolname = role and pg_has_role(pgchorus.acting_role(), oid, 'usage'));
 grant execute on function pgchorus.acts_for to public;
 
--- Follows the extraction. For each table that the transaction has touched, it tells how that was searched, and its counters.
--- The statistics can include those of a transaction that has just failed, which only makes this one seem to have read more.
+-- Follows the extraction. For each table that the transaction has touched, it tells how that was searched, and its
+-- counters. The statistics can include those of a transaction that has just failed, which only makes this one seem to
+-- have read more.
 create or replace function pgchorus.dependencies(secret bytea) returns bytea language plpgsql security definer
 set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan
 set debug_print_plan = off as $$

@@ -1,5 +1,5 @@
--- Finds the code of users that a table can run, in checks, domains, indexes, statistics and generated columns. The origin
--- gives it a dry run, as replicas will run it.
+-- Finds the code of users that a table can run, in checks, domains, indexes, statistics and generated columns. The
+-- origin gives it a dry run, as replicas will run it.
 
 -- The expression trees that PostgreSQL evaluates when a row is stored in a table, or in part when it plans a query.
 create or replace function pgchorus.expression_trees(relation oid) returns text language plpgsql stable as $$
@@ -57,7 +57,8 @@ begin
 end $$;
 
 -- Functions often call each other by bare names, which the client's search_path would have resolved.
-create or replace function pgchorus.user_code_path(relation pg_class, trees text) returns text language plpgsql stable as $$
+create or replace function pgchorus.user_code_path(relation pg_class, trees text) returns text
+language plpgsql stable as $$
 begin
     return concat_ws(', ', 'pg_catalog', relation.relnamespace::regnamespace,
         (select string_agg(distinct pronamespace::regnamespace::text, ', ') from pg_proc
@@ -65,7 +66,8 @@ begin
         'public', 'pg_temp');
 end $$;
 
--- A condition that never holds, but has users' code compute the index entries of the row `new`. Null if there is no such code.
+-- A condition that never holds, but has users' code compute the index entries of the row `new`. Null if there is no
+-- such code.
 create or replace function pgchorus.index_dry_run(relation oid) returns text language plpgsql stable as $$
 begin
     return (select string_agg(condition, ' or ' order by condition) from (
@@ -113,7 +115,8 @@ end $$;
 
 -- Tries the rows that a relation already holds, and the planning of a query on it, as a replica or a full copy
 -- would meet them. Those may use every schema, whereas a dump that is being restored grants that only at its end.
-create or replace function pgchorus.dry_run(relation oid) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function pgchorus.dry_run(relation oid) returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     has_passed bool := false;
 begin

@@ -7,7 +7,8 @@ return regexp_replace(definition, E'::[a-z ]+(\\[\\])?|[()\\s]', '', 'g');
 create or replace function pgchorus.sorted(acl aclitem[]) returns text language sql stable
 return (select string_agg(item::text, ',' order by item::text collate "C") from unnest(acl) item);
 
-create or replace function pgchorus.schema_digests(with_roles bool) returns table (label text, digest text) language sql stable
+create or replace function pgchorus.schema_digests(with_roles bool) returns table (label text, digest text)
+language sql stable
 begin atomic
     with schema as (select * from pg_namespace where nspname !~ '^pg_|^(pgchorus|information_schema)$'),
     relation as (select c.*, c.oid::regclass::text as name from pg_class c join schema s on s.oid = relnamespace)
@@ -70,7 +71,8 @@ begin
     end if;
 end $$;
 
-create or replace function pgchorus.table_digests() returns table (label text, digest text) language plpgsql stable as $$
+create or replace function pgchorus.table_digests() returns table (label text, digest text)
+language plpgsql stable as $$
 declare
     relation oid;
 begin

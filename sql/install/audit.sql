@@ -7,13 +7,15 @@ with recursive routine as materialized (
             or proname ~ '_[0-9]+$' and setting like 'search_path=pg_catalog, %, pg_temp') as pins_path
     from pg_proc p where pronamespace = 'pgchorus'::regnamespace
 ), unpinned (entry, oid) as (
-    -- A SET clause is costly, so a few security definer functions do without. These run with them, under the caller's path.
+    -- A SET clause is costly, so a few security definer functions do without. These run with them, under the caller's
+    -- path.
     select name, oid from routine where prosecdef and not pins_path
     union
-    select entry, callee.oid from unpinned join routine caller using (oid) join routine callee on not callee.pins_path and (
+    select entry, callee.oid from unpinned join routine caller using (oid)
+    join routine callee on not callee.pins_path and (
         caller.prosrc like '%pgchorus.' || callee.proname || '(%' or exists (
-            select from pg_depend
-            where (classid, objid, refclassid, refobjid) = ('pg_proc'::regclass, caller.oid, 'pg_proc'::regclass, callee.oid)))
+            select from pg_depend where (classid, objid) = ('pg_proc'::regclass, caller.oid)
+                and (refclassid, refobjid) = ('pg_proc'::regclass, callee.oid)))
 )
 -- A body in standard SQL was bound when it was defined. Any other must have nothing left to look up, once its comments,
 -- strings and qualified names are gone: no operator, cast, call, table, type, or keyword that stands for an operator.
@@ -21,7 +23,8 @@ select format('%s runs %s, which depends on the caller''s search_path', entry, n
 from unpinned join routine using (oid),
     regexp_replace(lower(prosrc), E'--[^\\n]*|''[^'']*''', '''', 'g') without_strings,
     regexp_replace(without_strings,
-        E'raise \\w+ using message = '';|operator\\(pg_catalog\\.[^)]+\\)|(pg_catalog|pgchorus)\\.\\w+|:=', '.', 'g') bare
+        E'raise \\w+ using message = '';|operator\\(pg_catalog\\.[^)]+\\)|(pg_catalog|pgchorus)\\.\\w+|:=',
+        '.', 'g') bare
 where prosqlbody is null and bare ~ concat_ws('|',
     E'[-+*/<>=~!@#%^&|?"]|::|\\w *''',
     E'\\m(?!(and|coalesce|elsif|exists|if|not|or|return|values)\\M)\\w+\\s*\\(',
@@ -39,19 +42,23 @@ select format('%s is open to PUBLIC', name) from (
 ) _ (name, bare_name, acl), aclexplode(acl)
 where grantee = 0 and (privilege_type not in ('EXECUTE', 'SELECT') or bare_name <> all (array[
     'abort_transaction', 'aborted_rows', 'acts_for', 'align_used_sequences', 'await_fate', 'caller',
-    'capture_watermark', 'catalog_changes', 'check_reads_back', 'counter_obstacle', 'counters', 'declare_counter', 'dependencies',
-    'describe_session', 'dismiss', 'extract_all', 'extract_fast', 'extract_write_set', 'fast_path_suffices', 'fate',
-    'has_timeouts', 'has_untriggered', 'is_extracted', 'is_repairing', 'large_object_changes', 'mode', 'next_chunk',
-    'record_untriggered_ddl', 'record_untriggered_ddl_as', 'record_version', 'routines_use_sequences', 'session_info',
-    'shared_changes', 'table_families', 'tables_named', 'tentative', 'tentative_transactions']))
+    'capture_watermark', 'catalog_changes', 'check_reads_back', 'counter_obstacle', 'counters', 'declare_counter',
+    'dependencies', 'describe_session', 'dismiss', 'extract_all', 'extract_fast', 'extract_write_set',
+    'fast_path_suffices', 'fate', 'has_timeouts', 'has_untriggered', 'is_extracted', 'is_repairing',
+    'large_object_changes', 'mode', 'next_chunk', 'record_untriggered_ddl', 'record_untriggered_ddl_as',
+    'record_version', 'routines_use_sequences', 'session_info', 'shared_changes', 'table_families', 'tables_named',
+    'tentative', 'tentative_transactions']))
 
 union all
 -- It leaves out the members of a built-in extension, the parts of other objects, and internal triggers.
 select format('pg_dump would show %s', pg_describe_object(classid, objid, 0)) from (
     select classid, objid from pg_depend
-    where refclassid = 'pg_namespace'::regclass and refobjid = 'pgchorus'::regnamespace and classid <> 'pg_default_acl'::regclass
+    where refclassid = 'pg_namespace'::regclass and refobjid = 'pgchorus'::regnamespace
+        and classid <> 'pg_default_acl'::regclass
     union all select tableoid, oid from pg_namespace where nspname = 'pgchorus'
     union all select tableoid, oid from pg_event_trigger where evtname ~ '^[!~]pgchorus '
-    union all select tableoid, oid from pg_trigger where tgname ~ '^!pgchorus ' and not tgisinternal and tgfoid in (select oid from routine)
+    union all select tableoid, oid from pg_trigger
+        where tgname ~ '^!pgchorus ' and not tgisinternal and tgfoid in (select oid from routine)
 ) ours (classid, objid)
-where not exists (select from pg_depend d where (d.classid, d.objid) = (ours.classid, ours.objid) and deptype in ('e', 'i'))
+where not exists (
+    select from pg_depend d where (d.classid, d.objid) = (ours.classid, ours.objid) and deptype in ('e', 'i'))

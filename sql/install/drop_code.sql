@@ -16,7 +16,8 @@ with recursive member (classid, objid) as (
         union all select t.tableoid, t.oid, t.xmin from pg_trigger t join pg_class c on c.oid = tgrelid
             where relnamespace = 'pgchorus'::regnamespace
     ) _ (classid, objid, writer)
-    where writer <> pg_current_xact_id()::xid and (classid = 'pg_trigger'::regclass or (classid, objid) in (table member))
+    where writer <> pg_current_xact_id()::xid
+        and (classid = 'pg_trigger'::regclass or (classid, objid) in (table member))
 ), part (classid, objid, whole) as (
     -- A view has a rule and a row type, for example.
     select classid, objid, array[classid, objid] from old

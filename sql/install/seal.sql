@@ -5,7 +5,8 @@ declare
 begin
     for object in
         select o.type, o.identity, owner, acl, exists (
-            select from pg_depend d where (d.classid, d.objid) = (ours.classid, ours.objid) and deptype in ('e', 'i')) as is_hidden
+            select from pg_depend d where (d.classid, d.objid) = (ours.classid, ours.objid) and deptype in ('e', 'i')
+        ) as is_hidden
         from (
             select tableoid, oid, nspowner, nspacl from pg_namespace where nspname = 'pgchorus'
             union all select tableoid, oid, relowner, relacl from pg_class
@@ -15,7 +16,8 @@ begin
             union all select tableoid, oid, evtowner, null from pg_event_trigger where evtname ~ '^[!~]pgchorus '
             -- Generated functions are too many to lock, and are closed already unless a superuser has opened them.
             union all select tableoid, oid, proowner, proacl from pg_proc
-                where pronamespace = 'pgchorus'::regnamespace and (proname !~ '_[0-9]+$' or 0 = any (pgchorus.grantees(proacl)))
+                where pronamespace = 'pgchorus'::regnamespace
+                    and (proname !~ '_[0-9]+$' or 0 = any (pgchorus.grantees(proacl)))
         ) ours (classid, objid, owner, acl), pg_identify_object(classid, objid, 0) o
     loop
         -- The database may have default privileges that have just given these away.

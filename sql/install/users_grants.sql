@@ -1,5 +1,5 @@
--- What superusers have granted to roles of their own on our tables, views and functions, as statements that grant it again
--- if the object is still there. The code decides what PUBLIC and pg_monitor have.
+-- What superusers have granted to roles of their own on our tables, views and functions, as statements that grant it
+-- again if the object is still there. The code decides what PUBLIC and pg_monitor have.
 select format('do %L', format('begin if %s is not null then grant %s on %s to %s%s; end if; end',
     lookup, privilege_type, object, grantee::regrole, case when is_grantable then ' with grant option' end))
 from (
