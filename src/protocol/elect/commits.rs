@@ -54,12 +54,14 @@ pub struct Commits {
     undone: HashMap<Key, Version>,
     waiting: VecDeque<Commit>,
     open: BTreeMap<Id, Commit>,
+    /// Whether a commit has been granted since the last flush.
+    has_granted: bool,
 }
 
 impl Commits {
     pub fn new(site: &Site, limits: Limits) -> Self {
         let (undone, waiting, open) = Default::default();
-        Self { limits, screen: screen(site), undone, waiting, open }
+        Self { limits, screen: screen(site), undone, waiting, open, has_granted: false }
     }
 
     /// For when the versions so far have ceased to be those of the database.
@@ -124,8 +126,16 @@ impl Commits {
         let version = commit.version.expect("an effect comes before its guarantee");
         let ticket = commit.is_tentative().then(|| Ticket(id).to_string());
         supply.expect(version, commit.origin);
+        self.has_granted = true;
         replies
             .push((commit.verdict, ticket.map_or(Verdict::Granted(version), |id| Verdict::Tentative { version, id })));
+    }
+
+    /// The grants so far are on disk, and no session has heard of them yet.
+    pub fn note_flush(&mut self) {
+        if std::mem::take(&mut self.has_granted) {
+            crate::failpoint::reach("after-order");
+        }
     }
 
     /// The next attempt finds what it lost to, or else makes another action.

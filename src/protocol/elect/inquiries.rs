@@ -70,6 +70,14 @@ impl Inquiries {
     }
 
     pub fn change(&mut self, change: Change, answer: oneshot::Sender<Result<Members, Refusal>>, site: &mut Site) {
+        // A newcomer that never heard the answer asks again. It is a member by now, so a vote would wait for it for ever.
+        let memory = site.memory();
+        if let Change::Admit { id, name, address, .. } = &change
+            && memory.roll.members.get(id).is_some_and(|member| member.name == *name && member.address == *address)
+            && !memory.shunned.contains(id)
+        {
+            return drop(answer.send(Ok(memory.roll.members.clone())));
+        }
         match site.move_change(change) {
             Ok(id) => self.add(Inquiry::Change(id, answer)),
             Err(refusal) => drop(answer.send(Err(refusal))),

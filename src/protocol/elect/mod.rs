@@ -196,6 +196,7 @@ impl Elect {
 
             let Output { records, messages } = self.site.advance();
             self.journal.write(records, self.site.memory()).await?;
+            self.commits.note_flush();
             self.announce();
             for (node, gossip) in messages {
                 self.links.send(node, Packet::Gossip(gossip, self.fences.own()));
