@@ -18,7 +18,6 @@ fn it_prints_a_psql_line_for_each_node() {
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn it_reopens_with_its_data_however_it_ended() {
     let mut cluster = Cluster::start("create table t (signal text primary key)");
     for signal in [Signal::SIGINT, Signal::SIGKILL] {
@@ -33,7 +32,6 @@ fn it_reopens_with_its_data_however_it_ended() {
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn it_outlives_its_servers_and_at_last_stops_them_all() {
     let mut cluster = Cluster::start("");
     cluster.crash_database(1);

@@ -1,5 +1,4 @@
-//! What is particular to `elect`. `PROTOCOL=elect` runs the other tests under it too, though those that stop a node and
-//! expect waiting commits to go on cannot pass.
+//! What is particular to `elect`. `PROTOCOL=elect` runs all the other tests under it too.
 
 use std::fs;
 

@@ -4,34 +4,61 @@ use crate::support::Cluster;
 
 const TABLE: &str = "create table t (id int primary key)";
 
-fn each_node_survives(fail: impl Fn(&mut Cluster, usize), recover: impl Fn(&mut Cluster, usize)) {
+#[derive(PartialEq)]
+enum Victim {
+    Proxy,
+    /// Its proxy goes on logging commits.
+    Database,
+}
+
+fn insert(id: usize) -> String {
+    format!("insert into t values ({id}) on conflict do nothing")
+}
+
+fn each_node_survives(victim: Victim, fail: impl Fn(&mut Cluster, usize), recover: impl Fn(&mut Cluster, usize)) {
     let mut cluster = Cluster::start(TABLE);
-    let insert = |id| format!("insert into t values ({id}) on conflict do nothing");
     for node in cluster.numbers() {
+        let other = node % 3 + 1;
         // Acknowledged just before the fault, so perhaps not yet on the disk of this node's database.
         cluster.insist(node, &insert(10 * node));
         fail(&mut cluster, node);
-        cluster.insist(node % 3 + 1, &insert(10 * node + 1));
+        if cluster.protocol == "elect" && victim == Victim::Proxy {
+            // A stable commit needs every site. It stays in doubt, unseen, and takes effect once that one is back.
+            let mut client = cluster.client(other);
+            client.fails(&insert(10 * node + 1), "08007");
+            client.sees(&format!("select count(*) from t where id = {}", 10 * node + 1), "0");
+        } else {
+            cluster.insist(other, &insert(10 * node + 1));
+        }
+        // The other protocols ignore this setting.
+        cluster.insist(other, &format!("set pgchorus.commit = 'tentative'; {}", insert(10 * node + 2)));
         recover(&mut cluster, node);
-        cluster.insist(node, &insert(10 * node + 2));
+        cluster.insist(node, &insert(10 * node + 3));
+        cluster.client(other).comes_to_see("select count(*) from t", &(4 * node).to_string());
         cluster.settle();
     }
-    cluster.all_see("select id from t order by id", "10;11;12;20;21;22;30;31;32");
+    cluster.all_see("select id from t order by id", "10;11;12;13;20;21;22;23;30;31;32;33");
 }
 
 #[test]
 fn a_killed_proxy() {
-    each_node_survives(|cluster, node| cluster.kill_proxy(node), Cluster::restart_proxy);
+    each_node_survives(Victim::Proxy, |cluster, node| cluster.kill_proxy(node), Cluster::restart_proxy);
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn a_frozen_proxy() {
-    each_node_survives(|cluster, node| cluster.freeze_proxy(node), |cluster, node| cluster.thaw_proxy(node));
+    each_node_survives(
+        Victim::Proxy,
+        |cluster, node| cluster.freeze_proxy(node),
+        |cluster, node| cluster.thaw_proxy(node),
+    );
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn a_crashed_database() {
-    each_node_survives(|cluster, node| cluster.crash_database(node), |cluster, node| cluster.restart_database(node));
+    each_node_survives(
+        Victim::Database,
+        |cluster, node| cluster.crash_database(node),
+        |cluster, node| cluster.restart_database(node),
+    );
 }

@@ -1,5 +1,6 @@
 //! Random schemas, DML, savepoints and DDL from clients on every node at once. Most statements may fail, but no node
-//! may stop, the replicas must end up identical, and every constraint must hold.
+//! may stop, each must get its share of work done, exactly the acknowledged blocks must take effect, the replicas must
+//! end up identical, and every constraint must hold.
 //!
 //! `GENERATOR_SEEDS=100..200` tries other seeds. A seed fixes what each client sends, but not how they interleave.
 
@@ -12,6 +13,8 @@ use rand::{Rng, SeedableRng};
 use crate::support::{Client, Cluster, Error, shared};
 
 const TRANSACTIONS_PER_CLIENT: usize = 40;
+/// Of those that a node's two clients send in transaction blocks. A sound cluster commits 50 to 90.
+const LEAST_STATEMENTS_PER_NODE: usize = 30;
 
 /// In the templates, each `<symbol>` stands for a random one of its expansions. `<this>` is one table throughout.
 /// Names and values are few, so that statements meet.
@@ -109,6 +112,7 @@ const GRAMMAR: &[(&str, &[&str])] = &[
 
 const SHARED_OBJECTS: &str = "
     create type mood as enum ('calm'); create domain small as int check (value < 100); create table audit (id int);
+    create table tally (node int, statements int);
     create function audit() returns trigger language plpgsql as
         'begin insert into audit values (new.id); return null; end'";
 
@@ -146,27 +150,35 @@ fn send(client: &mut Client, sql: &str) -> bool {
     }
 }
 
-/// Returns how many transactions committed.
-fn work(mut client: Client, mut random: StdRng) -> usize {
+/// Returns how many statements succeeded in blocks that committed. Each block ends by entering its own in `tally`.
+fn work(mut client: Client, node: usize, mut random: StdRng) -> usize {
     client.run("set deadlock_timeout = '20ms'");
-    let transaction = |_: &usize| {
+    let transaction = |_| {
         let statements: Vec<_> = (0..random.random_range(1..5)).map(|_| expand("<statement>", &mut random)).collect();
         let (begin, recovers) = (expand("begin isolation level <level>", &mut random), random.random_bool(0.7));
-        if let [alone] = &statements[..] {
-            return send(&mut client, alone);
-        }
         let mut step = |sql: &str| send(&mut client, sql);
+        if let [alone] = &statements[..] {
+            step(alone);
+            return 0;
+        }
+        let mut succeeded = 0;
         let committed = step(&begin)
             && statements.iter().all(|sql| {
-                if recovers { step("savepoint each") && (step(sql) || step("rollback to each")) } else { step(sql) }
+                if recovers && !step("savepoint each") {
+                    return false;
+                }
+                let has_succeeded = step(sql);
+                succeeded += usize::from(has_succeeded);
+                has_succeeded || recovers && step("rollback to each")
             })
+            && step(&format!("insert into tally values ({node}, {succeeded})"))
             && step("commit");
         if !committed {
             client.run("rollback");
         }
-        committed
+        if committed { succeeded } else { 0 }
     };
-    (0..TRANSACTIONS_PER_CLIENT).filter(transaction).count()
+    (0..TRANSACTIONS_PER_CLIENT).map(transaction).sum()
 }
 
 fn exercise(cluster: &Cluster, seed: u64) {
@@ -182,17 +194,20 @@ fn exercise(cluster: &Cluster, seed: u64) {
     }
     cluster.settle();
 
-    let committed: usize = thread::scope(|scope| {
-        let workers = cluster.clients([1, 1, 2, 2, 3, 3]).map(|client| {
-            let random = StdRng::seed_from_u64(random.random());
-            scope.spawn(move || work(client, random))
-        });
-        workers.into_iter().map(|worker| worker.join().unwrap()).sum()
+    let committed = thread::scope(|scope| {
+        let mut start = |node| {
+            let (client, random) = (cluster.client(node), StdRng::seed_from_u64(random.random()));
+            scope.spawn(move || work(client, node, random))
+        };
+        let workers = [1, 2, 3].map(|node| [start(node), start(node)]);
+        workers.map(|pair| pair.into_iter().map(|worker| worker.join().unwrap()).sum::<usize>())
     });
-    println!("seed {seed}: {committed} transactions committed");
-    assert!(committed > TRANSACTIONS_PER_CLIENT / 2, "too few for the run to mean anything");
+    println!("seed {seed}: the nodes committed {committed:?} statements");
+    assert!(committed.iter().all(|&count| count >= LEAST_STATEMENTS_PER_NODE), "a node got too little done");
 
     cluster.is_identical_in("postgres");
+    let acknowledged = committed.map(|count| count.to_string()).join(";");
+    client.sees("select sum(statements) from tally group by node order by node", &acknowledged);
     let rechecks = client.run(RECHECKS);
     client.run(&format!("begin; {rechecks}; rollback"));
 }

@@ -18,6 +18,7 @@ mod elect;
 mod entrance;
 mod evictions;
 mod faults;
+mod flushes;
 mod generator;
 mod logins;
 mod majority;

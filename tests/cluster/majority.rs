@@ -28,44 +28,65 @@ fn a_node_in_a_minority_reads_and_refuses_writes_and_its_doubts_are_settled_late
     let detail = error.field(b'D');
     let ask = format!("select pgchorus.fate('{}')", detail.strip_prefix("Its id is ").unwrap().trim_end_matches('.'));
 
-    client.fails("insert into t (note) values ('refused')", "25006");
     client.sees("select note from t", "before");
-    client.sees(&ask, "unknown");
-    assert!(says_it_is_read_only(cluster.node(1).port()));
-    cluster.is_refused(1, &["status"], &["read-only"]);
+    if cluster.protocol == "elect" {
+        // A site that is cut off stays open for tentative commits, and refuses only what can never be one.
+        client.fails("truncate t", "25006");
+        client.sees(&ask, "undecided");
+        assert!(!says_it_is_read_only(cluster.node(1).port()));
+    } else {
+        client.fails("insert into t (note) values ('refused')", "25006");
+        client.sees(&ask, "unknown");
+        assert!(says_it_is_read_only(cluster.node(1).port()));
+        cluster.is_refused(1, &["status"], &["read-only"]);
+    }
 
     cluster.thaw_proxy(2);
     cluster.thaw_proxy(3);
-    let fate = eventually(|| Some(cluster.client(2).run(&ask)).filter(|fate| fate != "unknown").ok_or("unknown"));
+    let fate = eventually(|| match cluster.client(2).run(&ask) {
+        fate if fate == "committed" || fate == "aborted" => Ok(fate),
+        open => Err(open),
+    });
     cluster.insist(1, "update t set note = note");
     cluster.all_see(&ask, &fate);
     cluster.all_see("select note from t order by note", if fate == "committed" { "before;in doubt" } else { "before" });
     client.sees("select pgchorus.fate('nonsense')", "unknown");
 }
 
+/// Only processes die here, so the kernel keeps what they never flushed. `flushes` checks that the log is on disk.
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
-fn after_every_node_loses_power_no_commit_is_lost_and_no_id_comes_twice() {
+fn after_every_process_is_killed_the_log_restores_what_the_databases_lack_and_no_id_comes_twice() {
     let mut cluster = Cluster::start(TABLE);
     let insert = "insert into t (note) select 'x' from generate_series(1, 100)";
     for node in cluster.numbers() {
         cluster.client(node).run(insert);
     }
+    [2, 3].into_iter().for_each(|node| cluster.crash_database(node));
+    cluster.client(1).run(insert);
     cluster.numbers().for_each(|node| cluster.kill_proxy(node));
-    cluster.numbers().for_each(|node| cluster.crash_database(node));
-    for node in cluster.numbers().rev() {
+    cluster.crash_database(1);
+
+    for node in [3, 2] {
         cluster.restart_proxy(node);
         cluster.restart_database(node);
     }
+    // Neither database ever had the last commit, and its origin is still down. `elect` decides nothing without that.
+    if cluster.protocol != "elect" {
+        for node in [2, 3] {
+            cluster.await_serving(node);
+            cluster.client(node).comes_to_see("select count(*) from t", "400");
+        }
+    }
+    cluster.restart_proxy(1);
+    cluster.restart_database(1);
     for node in cluster.numbers() {
         cluster.await_serving(node);
         cluster.client(node).run(insert);
     }
-    cluster.all_see("select count(*) from t", "600");
+    cluster.all_see("select count(*) from t", "700");
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn a_terminated_node_lets_transactions_finish_and_hands_over() {
     let cluster = Cluster::start(TABLE);
     let leader = cluster.leader();
@@ -81,5 +102,7 @@ fn a_terminated_node_lets_transactions_finish_and_hands_over() {
     for node in [second, third] {
         cluster.client(node).comes_to_see("select note from t", "under way");
     }
-    cluster.client(third).run("delete from t");
+    // Under `elect` no other kind of commit goes on while a site is down. The other protocols ignore the setting.
+    cluster.client(third).run("set pgchorus.commit = 'tentative'; delete from t");
+    cluster.client(second).comes_to_see("select count(*) from t", "0");
 }

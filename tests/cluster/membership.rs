@@ -5,7 +5,7 @@ use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use crate::support::Cluster;
+use crate::support::{Cluster, eventually};
 
 const TABLE: &str =
     "create table t (id serial primary key, note text); insert into t (note) values ('first'), ('second')";
@@ -21,7 +21,6 @@ fn forget_members(cluster: &Cluster, node: usize) {
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn the_leader_is_removed_and_joins_again_under_load() {
     let mut cluster = Cluster::start(TABLE);
     let (mut writer, done) = (cluster.client(2), AtomicBool::new(false));
@@ -34,7 +33,8 @@ fn the_leader_is_removed_and_joins_again_under_load() {
             cluster.is_refused(3, &["remove", "n9"], &["n1, n2, n3"]);
             cluster.operate(3, &["remove", "n1"]);
             cluster.await_exit(1);
-            assert!(cluster.log(1).contains("has been removed"));
+            let last_words = if cluster.protocol == "elect" { "has been retired" } else { "has been removed" };
+            eventually(|| cluster.log(1).find(last_words).ok_or(last_words));
             assert!(cluster.operate(2, &["verify"]).contains("members: 2"));
 
             cluster.operate(1, &["join"]);
@@ -51,7 +51,6 @@ fn the_leader_is_removed_and_joins_again_under_load() {
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
     let mut cluster = Cluster::start(TABLE);
     cluster.is_refused(3, &["uninstall"], &["in use"]);
@@ -107,17 +106,9 @@ fn a_node_becomes_a_plain_server_and_then_the_seed_of_a_new_cluster() {
     cluster.all_see("select count(*), lo_get(4242) from t", "122|\\x626c6f62");
 }
 
-#[test]
-#[ignore = "a long run; scripts/test-long has it"]
-fn one_survivor_of_a_lost_majority_starts_the_cluster_again() {
-    let mut cluster = Cluster::start(TABLE);
-    cluster.stop_proxy(3);
-    cluster.is_refused(3, &["recover", "--yes"], &["has a majority"]);
-    cluster.restart_proxy(3);
-    cluster.await_serving(3);
-    cluster.client(3).run("insert into t (note) values ('last')");
+/// Kills every proxy, and brings back that of node 3 as a cluster of one.
+fn recover_alone(cluster: &mut Cluster) {
     cluster.numbers().for_each(|node| cluster.kill_proxy(node));
-
     cluster.backend(2).run(r#"create database "pgchorus copying" template template0"#);
     cluster.is_refused(2, &["recover", "--yes"], &["needs a full copy itself"]);
     cluster.backend(2).run(r#"drop database "pgchorus copying""#);
@@ -126,9 +117,39 @@ fn one_survivor_of_a_lost_majority_starts_the_cluster_again() {
     cluster.operate(3, &["recover", "--yes"]);
     cluster.restart_proxy(3);
     cluster.await_serving(3);
+}
+
+/// The same under `elect`, where the survivor runs by itself and retires the others.
+fn retire_the_others(cluster: &mut Cluster) {
+    cluster.numbers().for_each(|node| cluster.kill_proxy(node));
+    cluster.restart_proxy(3);
+    cluster.await_serving(3);
+    cluster.is_refused(3, &["remove", "n1"], &["no majority", "--force"]);
+    cluster.is_refused(3, &["remove", "--force", "n1"], &["may still take effect"]);
+    cluster.operate(3, &["remove", "--force", "n2"]);
+}
+
+#[test]
+fn one_survivor_of_a_lost_majority_starts_the_cluster_again() {
+    let mut cluster = Cluster::start(TABLE);
+    let is_elect = cluster.protocol == "elect";
+    cluster.stop_proxy(3);
+    cluster.is_refused(3, &["recover", "--yes"], &[if is_elect { "needs no majority" } else { "has a majority" }]);
+    cluster.restart_proxy(3);
+    cluster.await_serving(3);
+    cluster.client(3).run("insert into t (note) values ('last')");
+
+    if is_elect {
+        retire_the_others(&mut cluster)
+    } else {
+        recover_alone(&mut cluster)
+    }
     cluster.client(3).run("insert into t (note) values ('alone')");
     for node in [1, 2] {
-        cluster.is_refused(node, &["join"], &["--force"]);
+        // Recovery founds a new cluster, to which the data of the others is foreign.
+        if !is_elect {
+            cluster.is_refused(node, &["join"], &["--force"]);
+        }
         cluster.operate(node, &["join", "--force"]);
         cluster.restart_proxy(node);
         cluster.await_serving(node);

@@ -5,7 +5,6 @@ use std::thread;
 use crate::support::shared;
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn the_books_balance() {
     let cluster = shared("");
     let pgbench = |node, arguments: &[&str]| {

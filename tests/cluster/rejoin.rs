@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Client, Cluster, eventually, postgres_has};
+use crate::support::{Client, Cluster, eventually};
 
 /// Each line is something that a plain dump and restore would get wrong, or leave out.
 const AWKWARD: &str = "
@@ -47,9 +47,9 @@ fn in_database(cluster: &Cluster, node: usize, database: &str, sql: &str) -> Str
 #[test]
 fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
     let mut cluster = Cluster::start(&format!("{AWKWARD}; {OWNERS_CODE}"));
-    if postgres_has("contrib") {
-        cluster.set_up("create extension citext; create table nocase as select citext 'Ann'; alter table nocase add unique (citext)");
-    }
+    cluster.set_up(
+        "create extension citext; create table nocase as select citext 'Ann'; alter table nocase add unique (citext)",
+    );
     cluster.client(2).run("create database second owner clerk");
     cluster.client(2).run("alter database second set datestyle = 'German'");
     in_database(&cluster, 2, "second", "drop schema public; create schema s; create table s.t as select current_date");
@@ -90,7 +90,6 @@ fn a_wiped_node_and_one_with_a_damaged_log_come_back_whole() {
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
     let mut cluster = Cluster::start("create table t (id int primary key, filler text); insert into t values (1), (2)");
     for node in [1, 2] {
@@ -99,11 +98,20 @@ fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
         cluster.restart_proxy(node);
         cluster.await_serving(node);
     }
-    cluster.kill_proxy(3);
     let oid = "select oid from pg_database where datname = 'postgres'";
     let database_before = cluster.backend(3).run(oid);
+    cluster.kill_proxy(3);
     for round in 0..10 {
-        cluster.insist(1, &format!("update t set filler = repeat('{round}', 2000000)"));
+        // Under `elect` no other kind of commit goes on while a site is down. The other protocols ignore the setting.
+        cluster
+            .insist(1, &format!("set pgchorus.commit = 'tentative'; update t set filler = repeat('{round}', 2000000)"));
+    }
+    if cluster.protocol == "elect" {
+        // What is undecided is kept whole, up to `max_backlog`, so the site needs no copy.
+        cluster.restart_proxy(3);
+        cluster.await_serving(3);
+        cluster.all_see("select distinct right(filler, 1) from t", "9");
+        return cluster.backend(3).sees(oid, &database_before);
     }
     for node in [1, 2] {
         eventually(|| {
@@ -121,7 +129,6 @@ fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn a_replica_that_differs_is_named_stops_and_is_rebuilt() {
     let cluster =
         Cluster::start("create table t (id int primary key, v int); insert into t select generate_series(1, 500), 0");

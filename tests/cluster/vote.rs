@@ -65,7 +65,6 @@ fn rivals_go_on_without_a_node_which_then_catches_up_or_recovers_its_votes() {
 }
 
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn a_heavy_node_on_a_daisy_chain_outlasts_two_light_ones() {
     let mut cluster = Cluster::start_with("vote", COUNTER);
     rejoin_heavy_on_a_chain(&mut cluster, 3, 1);
@@ -94,7 +93,6 @@ fn a_heavy_node_on_a_daisy_chain_outlasts_two_light_ones() {
 
 /// What it fetches again may come in another order, and then the database's version would stand for other commits.
 #[test]
-#[ignore = "a long run; scripts/test-long has it"]
 fn a_log_that_lost_its_end_is_found_out_though_it_catches_up_before_postgres_starts() {
     let mut cluster = Cluster::start_with("vote", "create table notes (note text)");
     let segment = fs::read_dir(cluster.log_folder(3)).unwrap().next().unwrap().unwrap().path();

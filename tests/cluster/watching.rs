@@ -50,9 +50,16 @@ fn commits_conflicts_and_a_lost_majority_show_in_sql_and_over_http() {
 
     let mut watch = cluster.sandbox.spawn(&mut cluster.command(2, &["status", "--watch", "--json"]), "watch.log");
     [1, 3].into_iter().for_each(|node| cluster.kill_proxy(node));
-    comes_to_answer(http.first, "/ready", &["503", "cannot reach a majority"]);
+    let (readiness, state) = if cluster.protocol == "elect" {
+        // A site that is cut off goes on taking writes, and so stays ready.
+        client.fails("truncate t", "25006");
+        (["200 OK", "takes writes"], r#""state":"unreachable""#)
+    } else {
+        (["503", "cannot reach a majority"], r#""state":"read-only""#)
+    };
+    comes_to_answer(http.first, "/ready", &readiness);
     comes_to_answer(http.first, "/live", &["200 OK"]);
-    eventually(|| cluster.sandbox.read("watch.log").contains(r#""state":"read-only""#).then_some(()).ok_or("serving"));
+    eventually(|| cluster.sandbox.read("watch.log").find(state).ok_or(state));
     watch.kill().and_then(|()| watch.wait()).unwrap();
 
     let (_, log) = cluster.sandbox.run(&mut cluster.command(2, &["run", "--log-format", "json"]));

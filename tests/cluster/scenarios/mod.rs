@@ -3,7 +3,6 @@
 //! | Line | Meaning |
 //! | --- | --- |
 //! | `## title` | Starts a scenario in a new schema, for whose name `@` stands. It ends with the replicas compared |
-//! | `## title (needs ICU)` | The same, unless `PG_LACKS` names that |
 //! | `2> SQL` | Runs on node 2, once that shows all earlier commits. `2b>` is another client, `*>` each node in turn |
 //! | `2 name> SQL` | The same, in that database |
 //! | `race> SQL <> SQL` | Overlapping transactions on nodes 1 and 2, and gives how many committed |
@@ -19,9 +18,10 @@ mod secrets;
 use std::collections::BTreeMap;
 use std::panic::catch_unwind;
 use std::path::Path;
+use std::sync::OnceLock;
 use std::{env, fs};
 
-use crate::support::{Client, Cluster, postgres_has, shared};
+use crate::support::{Client, Cluster, shared};
 
 struct Step {
     actor: String,
@@ -99,20 +99,35 @@ fn play(text: &str) {
     cluster.is_identical_in("postgres");
 }
 
-fn play_file(name: &str) {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cluster/scenarios");
-    let file = fs::read_to_string(folder.join(name).with_extension("scenarios")).unwrap();
-    let wanted = env::var("SCENARIO").unwrap_or_default();
+/// Plays those scenarios of a file that have `wanted` in their titles. Gives each one's title, and whether it passed.
+fn play_matching(file: &Path, wanted: &str) -> Vec<(String, bool)> {
+    let file = fs::read_to_string(file).unwrap();
     let mut parts = file.split("## ");
     let opening = parts.next().unwrap();
-    let scenarios = parts.map(|scenario| scenario.split_once('\n').unwrap());
-    let failed: Vec<_> = scenarios
-        .filter(|(title, _)| {
-            title.split_once("(needs ").is_none_or(|(_, need)| postgres_has(need.trim_end_matches(')')))
-        })
-        .filter(|(title, text)| title.contains(&wanted) && catch_unwind(|| play(&[opening, text].concat())).is_err())
-        .map(|(title, _)| title)
-        .collect();
+    parts
+        .map(|scenario| scenario.split_once('\n').unwrap())
+        .filter(|(title, _)| title.contains(wanted))
+        .map(|(title, text)| (title.to_owned(), catch_unwind(|| play(&[opening, text].concat())).is_ok()))
+        .collect()
+}
+
+/// With `SCENARIO` set, every test stands for one run of the matches in all files, so none passes with nothing played.
+fn play_file(name: &str) {
+    static PICKED: OnceLock<Vec<(String, bool)>> = OnceLock::new();
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cluster/scenarios");
+    let wanted = env::var("SCENARIO").unwrap_or_default();
+    let play_picked = || {
+        let files = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path());
+        let files = files.filter(|file| file.extension().is_some_and(|it| it == "scenarios"));
+        files.flat_map(|file| play_matching(&file, &wanted)).collect()
+    };
+    let outcomes = if wanted.is_empty() {
+        &play_matching(&folder.join(name).with_extension("scenarios"), "")
+    } else {
+        PICKED.get_or_init(play_picked)
+    };
+    assert!(!outcomes.is_empty(), "no scenario has {wanted:?} in its title");
+    let failed: Vec<_> = outcomes.iter().filter(|(_, has_passed)| !has_passed).map(|(title, _)| title).collect();
     assert!(failed.is_empty(), "these scenarios failed: {failed:#?}");
 }
 

@@ -277,6 +277,9 @@ impl Cluster {
 
     pub fn freeze_proxy(&self, node: usize) {
         self.signal_proxy(node, Signal::SIGSTOP);
+        // Its other threads run on until the one that takes the signal has had the processor.
+        let state = ["-o", "state=", "-p", &self.node(node).pid.to_string()];
+        eventually(|| self.sandbox.succeed(Command::new("ps").args(state)).find('T').ok_or("it is still running"));
     }
 
     pub fn thaw_proxy(&self, node: usize) {

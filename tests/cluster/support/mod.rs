@@ -30,11 +30,6 @@ fn default_protocol() -> String {
     env::var("PROTOCOL").unwrap_or_else(|_| "certify".into())
 }
 
-/// An optional part of PostgreSQL counts as present unless `PG_LACKS` names it, so that nothing is skipped unasked.
-pub fn postgres_has(part: &str) -> bool {
-    !env::var("PG_LACKS").is_ok_and(|lacking| lacking.split(' ').any(|lacked| lacked == part))
-}
-
 /// Repeats `attempt` until it succeeds, and fails the test with its last error if it never does.
 #[track_caller]
 pub fn eventually<T, E: Display>(attempt: impl FnMut() -> Result<T, E>) -> T {
