@@ -82,3 +82,63 @@ need_python() {
         cp "$requirements" "$installed"
     done
 }
+
+# The cluster tests see with these that a proxy has frozen, and on Linux that it has flushed its log.
+need_process_tools() {
+    have ps || install_packages ps procps
+    [[ $(uname) != Linux ]] || have strace || install_packages strace strace
+}
+
+MICROMAMBA_ADVICE="Install micromamba (https://mamba.readthedocs.io), then run this again."
+
+# need_postgres_major MAJOR: installs conda-forge's build of it, and sets `bindir` to where its programs are.
+need_postgres_major() {
+    local major=$1 cache=${XDG_CACHE_HOME:-$HOME/.cache}/pgchorus
+    # Under root the servers run as another user, who may reach neither root's home nor this checkout.
+    ((EUID != 0)) || cache=/var/cache/pgchorus
+    local prefix=$cache/postgresql-$major
+    bindir=$prefix/bin
+    [[ -e $prefix/.installed ]] && return
+
+    have micromamba || fail "PostgreSQL $major is missing, and so is what installs it. $MICROMAMBA_ADVICE"
+    (
+        umask 022
+        mkdir -p "$cache" || exit
+        exec 9>"$prefix.lock"
+        ! have flock || flock 9
+        [[ -e $prefix/.installed ]] && exit
+        say "PostgreSQL $major is missing; running: micromamba create -y -p $prefix -c conda-forge postgresql=$major"
+        # The files name their own folder, so a draft cannot be renamed into place. A marker tells a whole install.
+        rm -rf "$prefix" &&
+            micromamba create --quiet -y -p "$prefix" -c conda-forge "postgresql=$major" >&2 &&
+            chmod -R a+rX "$prefix" &&
+            [[ $("$bindir/postgres" --version) == *") $major."* ]] &&
+            touch "$prefix/.installed"
+    ) || fail "could not install PostgreSQL $major in $prefix."
+}
+
+stage_report=() failed_stages=0
+
+# stage TITLE COMMAND...: runs it and times it. A failure counts only in `conclude_stages`, so one run shows them all.
+stage() {
+    local title=$1 started=$SECONDS outcome=ok
+    shift
+    say "starting: $title"
+    if ! "$@"; then
+        outcome=FAILED
+        failed_stages=$((failed_stages + 1))
+    fi
+    stage_report+=("$(printf '%6s %5d s  %s' "$outcome" $((SECONDS - started)) "$title")")
+    say "${stage_report[${#stage_report[@]} - 1]}"
+}
+
+conclude_stages() {
+    say "the stages took $SECONDS s in all:"
+    printf '%s\n' "${stage_report[@]}" >&2
+    ((failed_stages == 0)) || fail "$failed_stages of them failed."
+}
+
+# cluster_tests PROTOCOL [FILTER...]: all but those that need the last release, which scripts/test-upgrade runs.
+cluster_tests() {
+    PROTOCOL=$1 cargo test --locked --test cluster -- --skip upgrades:: --skip surface:: "${@:2}"
+}
