@@ -3,6 +3,7 @@
 //! | Line | Meaning |
 //! | --- | --- |
 //! | `## title` | Starts a scenario in a new schema, for whose name `@` stands. It ends with the replicas compared |
+//! | `## title (from 17)` | The same, for a feature that older major versions of PostgreSQL lack |
 //! | `2> SQL` | Runs on node 2, once that shows all earlier commits. `2b>` is another client, `*>` each node in turn |
 //! | `2 name> SQL` | The same, in that database |
 //! | `race> SQL <> SQL` | Overlapping transactions on nodes 1 and 2, and gives how many committed |
@@ -99,6 +100,11 @@ fn play(text: &str) {
     cluster.is_identical_in("postgres");
 }
 
+fn suits_the_server(title: &str) -> bool {
+    let Some((_, oldest)) = title.strip_suffix(')').and_then(|title| title.rsplit_once("(from ")) else { return true };
+    shared("").backend(1).run(&format!("select current_setting('server_version_num')::int / 10000 >= {oldest}")) == "t"
+}
+
 /// Plays those scenarios of a file that have `wanted` in their titles. Gives each one's title, and whether it passed.
 fn play_matching(file: &Path, wanted: &str) -> Vec<(String, bool)> {
     let file = fs::read_to_string(file).unwrap();
@@ -106,7 +112,7 @@ fn play_matching(file: &Path, wanted: &str) -> Vec<(String, bool)> {
     let opening = parts.next().unwrap();
     parts
         .map(|scenario| scenario.split_once('\n').unwrap())
-        .filter(|(title, _)| title.contains(wanted))
+        .filter(|(title, _)| title.contains(wanted) && suits_the_server(title))
         .map(|(title, text)| (title.to_owned(), catch_unwind(|| play(&[opening, text].concat())).is_ok()))
         .collect()
 }
