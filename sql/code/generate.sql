@@ -62,7 +62,8 @@ begin
 
     keys := pgchorus.keys_of(relation.oid);
     statements := concat(
-        E'    if operation <> ''DELETE'' then\n        perform ' || pgchorus.read_back_call(relation.oid) || E';\n    end if;\n',
+        E'    if operation <> ''DELETE'' and (' || pgchorus.read_back_call(relation.oid)
+            || E') then\n        null;\n    end if;\n',
         (select string_agg(pgchorus.key_statement(key), '') from unnest(keys) key));
     if delegated then
         definitions := definitions || format(define,

@@ -82,8 +82,8 @@ alter table pgchorus.pending_guard enable always trigger guard;
 
 -- A superuser's script that empties every table it finds must not empty ours: the node would lose its place, or a
 -- transaction its records. Our own statements are known by the function of ours that is further up the call stack.
-create or replace function pgchorus.protect_table() returns trigger language plpgsql
-set search_path = pg_catalog, pg_temp as $$
+create or replace function pgchorus.protect_table() returns trigger language plpgsql security definer
+set search_path = pg_catalog, pg_temp set lc_messages = 'C' as $$
 declare
     stack text;
 begin

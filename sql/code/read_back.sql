@@ -6,7 +6,7 @@
 create or replace function pgchorus.is_doubtful(t pg_type) returns bool language sql immutable
 return pgchorus.is_leaf(t) and t.typtype <> 'e' and t.oid <> all (
     '{bool, int2, int4, int8, oid, float4, float8, numeric, money, text, varchar, bpchar, name, bytea, bit, varbit,
-      uuid, date, time, timestamp, timestamptz, json, jsonb, inet, cidr, macaddr, macaddr8, pg_lsn, point}'::regtype[]);
+      uuid, date, time, json, jsonb, inet, cidr, macaddr, macaddr8, pg_lsn, point}'::regtype[]);
 
 -- The columns that have such a type within them. Each is read as an array, of elements of the type given.
 create or replace function pgchorus.doubtful_columns(relation oid)
@@ -25,7 +25,7 @@ end $$;
 
 -- Reading a value with others inside it runs the checks of any domains among them, which a user can add at any moment.
 create or replace function pgchorus.reads_back_as_owner(relation oid) returns bool language sql stable
-return exists (select from pgchorus.doubtful_columns(relation) where not pgchorus.is_leaf(element));
+return exists (select from pgchorus.doubtful_columns(relation) where not pgchorus.is_leaf(element) and (element).oid >= 16384);
 
 -- Returns false, or fails. array_in is the one way to read a type by its OID, so that no name is looked up.
 create or replace function pgchorus.check_reads_back(elements text, type oid) returns bool language plpgsql
@@ -35,10 +35,7 @@ begin
         return false;
     end if;
     raise 'Its text is read as another value.';
-exception when integrity_constraint_violation then
-    -- That is a domain's constraint, which a replica can suspend.
-    return false;
-when others then
+exception when others then
     raise feature_not_supported using
         message = 'a value that its type cannot read back cannot be replicated', detail = sqlerrm,
         hint = 'A dump of it would not restore either. Store a valid value, or store it as text.';
@@ -48,6 +45,10 @@ grant execute on function pgchorus.check_reads_back to public;
 -- A condition that never holds, but checks the row `new`. Null if the table needs none.
 create or replace function pgchorus.read_back_call(relation oid) returns text language sql stable
 return (
-    select string_agg(format('pgchorus.check_reads_back(pg_catalog.format(''%%s'', %s), %s)',
-        format(case when is_array then '%s' else 'array[%s]' end, pgchorus.field('new', name)), (element).oid), ' or ')
-    from pgchorus.doubtful_columns(relation));
+    select string_agg(concat(
+        -- These are common, and fail only if rounding has taken them past the last year.
+        case when not is_array and (element).oid in ('timestamp'::regtype, 'timestamptz'::regtype)
+            then format('%s > ''294276-12-30'' and ', value) end,
+        format('pgchorus.check_reads_back(pg_catalog.format(''%%s'', %s), %s)',
+            case when is_array then value else 'array[' || value || ']' end, (element).oid)), ' or ')
+    from pgchorus.doubtful_columns(relation), pgchorus.field('new', name) value);

@@ -1,5 +1,16 @@
--- Renews the generated functions after new code or a new format. The work is queued, and done in many transactions, so
--- that it needs few locks at a time and goes on after a crash.
+-- What an install and a switch of formats call. Both queue the renewal of generated functions, which is done in many
+-- transactions, so that it needs few locks at a time and goes on after a crash.
+
+-- All that an install makes, without the parts of those, such as indexes.
+create or replace view pgchorus.own_object (classid, objid, owner, acl) as
+select tableoid, oid, nspowner, nspacl from pg_namespace where nspname = 'pgchorus'
+union all select tableoid, oid, relowner, relacl from pg_class
+    where relnamespace = 'pgchorus'::regnamespace and relkind in ('r', 'v')
+union all select t.tableoid, t.oid, typowner, typacl from pg_type t join pg_class c on c.oid = typrelid
+    where typnamespace = 'pgchorus'::regnamespace and relkind = 'c'
+union all select tableoid, oid, evtowner, null from pg_event_trigger where evtname ~ '^[!~]pgchorus '
+union all select tableoid, oid, proowner, proacl from pg_proc
+    where pronamespace = 'pgchorus'::regnamespace and proname !~ '_[0-9]+$';
 
 create or replace function pgchorus.switch_format(new_format int) returns void language plpgsql as $$
 begin

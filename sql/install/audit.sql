@@ -1,4 +1,5 @@
--- What safety rests on, checked before an install commits. Each row is a fault.
+-- What safety rests on. Each row is a fault. $1 says that the privileges are still as the install has set them, and that
+-- those of users have not been put back.
 with recursive routine as materialized (
     select p.oid, p.oid::regprocedure::text as name, proname, prosecdef, proargnames, prosrc, prosqlbody, proconfig,
         coalesce(proacl, acldefault('f', proowner)) as acl,
@@ -40,7 +41,8 @@ select format('%s is open to PUBLIC', name) from (
     select name, proname, acl from routine
     union all select oid::regclass::text, relname, relacl from pg_class where relnamespace = 'pgchorus'::regnamespace
 ) _ (name, bare_name, acl), aclexplode(acl)
-where grantee = 0 and (privilege_type not in ('EXECUTE', 'SELECT') or bare_name <> all (array[
+where grantee = 0 and ($1 or bare_name ~ '_[0-9]+$') and (privilege_type not in ('EXECUTE', 'SELECT')
+    or bare_name <> all (array[
     'abort_transaction', 'aborted_rows', 'acts_for', 'align_used_sequences', 'await_fate', 'caller',
     'capture_watermark', 'catalog_changes', 'check_reads_back', 'counter_obstacle', 'counters', 'declare_counter',
     'dependencies', 'describe_session', 'dismiss', 'extract_all', 'extract_fast', 'extract_write_set',
@@ -54,7 +56,7 @@ union all
 select format('pg_dump would show %s', pg_describe_object(classid, objid, 0)) from (
     select classid, objid from pg_depend
     where refclassid = 'pg_namespace'::regclass and refobjid = 'pgchorus'::regnamespace
-        and classid <> 'pg_default_acl'::regclass
+        and classid in ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_type'::regclass)
     union all select tableoid, oid from pg_namespace where nspname = 'pgchorus'
     union all select tableoid, oid from pg_event_trigger where evtname ~ '^[!~]pgchorus '
     union all select tableoid, oid from pg_trigger
@@ -62,3 +64,8 @@ select format('pg_dump would show %s', pg_describe_object(classid, objid, 0)) fr
 ) ours (classid, objid)
 where not exists (
     select from pg_depend d where (d.classid, d.objid) = (ours.classid, ours.objid) and deptype in ('e', 'i'))
+
+union all
+select format('pg_dump would show the privileges on %s', pg_describe_object(classid, objid, 0))
+from pgchorus.own_object left join pg_init_privs on (classoid, objoid, objsubid) = (classid, objid, 0)
+where $1 and acl is distinct from initprivs

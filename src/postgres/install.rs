@@ -1,7 +1,9 @@
 //! Installs `sql/` in a database, brings it up to date, and removes it.
 
-use super::source::{AUDIT, CODE, CODE_CHECKSUM, DROP_CODE, MIGRATIONS, SEAL, Script, USERS_GRANTS};
-use super::{Connection, Error, Server};
+use super::source::{
+    AUDIT, CODE, CODE_CHECKSUM, DEPENDENTS, DROP_CODE, MIGRATIONS, REVOKE, SEAL, Script, USERS_GRANTS,
+};
+use super::{Connection, Error, Server, describe};
 use crate::failpoint;
 use crate::format::Format;
 use crate::member::SLOTS;
@@ -92,6 +94,19 @@ impl Connection {
         Ok(Found::Outdated)
     }
 
+    /// Ends an install that PostgreSQL has refused, and says what may be in its way.
+    pub async fn abandon_install(&self, refusal: &tokio_postgres::Error) -> Result<Error, Error> {
+        self.client.batch_execute("rollback").await?;
+        let remedy = match &self.texts(DEPENDENTS).await?[..] {
+            [] => String::new(),
+            dependents => format!(
+                "; run the earlier release, and drop what is built on undocumented objects of pgchorus: {}",
+                dependents.join(", ")
+            ),
+        };
+        Ok(Error::Unfit(format!("database {} cannot be upgraded: {}{remedy}", self.database, describe(refusal))))
+    }
+
     /// Fails if the database has had a migration that differs from this build's.
     async fn is_current(&self) -> Result<bool, Error> {
         // Release 0.1.0 kept no checksums.
@@ -130,9 +145,10 @@ impl Connection {
         }
         // What only the old definitions used.
         self.drop_old_code().await?;
-        self.client.batch_execute(SEAL).await?;
-        self.client.batch_execute(&grants).await?;
-        self.audit().await?;
+        for script in [REVOKE, &grants, SEAL] {
+            self.client.batch_execute(script).await?;
+        }
+        self.audit(true).await?;
         self.record_checksum(CODE_NAME, &CODE_CHECKSUM).await
     }
 
@@ -140,8 +156,9 @@ impl Connection {
         Ok(self.client.batch_execute(&self.texts(DROP_CODE).await?.join(";")).await?)
     }
 
-    async fn audit(&self) -> Result<(), Error> {
-        match &self.texts(AUDIT).await?[..] {
+    async fn audit(&self, has_only_own_grants: bool) -> Result<(), Error> {
+        let rows = self.client.query(AUDIT, &[&has_only_own_grants]).await?;
+        match &rows.iter().map(|row| row.get(0)).collect::<Vec<&str>>()[..] {
             [] => Ok(()),
             faults => Err(Error::Unfit(format!(
                 "the schema pgchorus in database {} would not be safe: {}",
@@ -165,7 +182,7 @@ impl Connection {
         while self.client.query_one(renew, &[&RELATIONS_PER_RENEWAL]).await?.get::<_, i64>(0) > 0 {
             failpoint::reach("upgrade-renewing");
         }
-        self.audit().await
+        self.audit(false).await
     }
 
     /// The format in force as of this database's version.

@@ -58,11 +58,13 @@ pub const CODE: &[Script] = scripts![
 
 pub const USERS_GRANTS: &str = include_str!("../../sql/install/users_grants.sql");
 pub const DROP_CODE: &str = include_str!("../../sql/install/drop_code.sql");
+pub const DEPENDENTS: &str = include_str!("../../sql/install/dependents.sql");
+pub const REVOKE: &str = include_str!("../../sql/install/revoke.sql");
 pub const SEAL: &str = include_str!("../../sql/install/seal.sql");
 pub const AUDIT: &str = include_str!("../../sql/install/audit.sql");
 
 pub static CODE_CHECKSUM: LazyLock<String> =
-    LazyLock::new(|| checksum(CODE.iter().map(|script| script.text).chain([SEAL])));
+    LazyLock::new(|| checksum(CODE.iter().map(|script| script.text).chain([REVOKE, SEAL])));
 
 fn checksum<'a>(texts: impl IntoIterator<Item = &'a str>) -> String {
     let mut context = Context::new(&SHA256);
@@ -76,7 +78,7 @@ impl Script {
         checksum([self.text])
     }
 
-    /// Its grants, and all its other statements. Grants stand beside their objects, but must run after the seal.
+    /// Its grants, and all its other statements. Grants stand beside their objects, but must run after `REVOKE`.
     pub fn grants_and_definitions(&self) -> (String, String) {
         let statements = sql::split(self.text.as_bytes(), Dialect::default());
         let texts = statements.iter().map(|statement| format!("{};\n", &self.text[statement.range.clone()]));

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::applier::{Applier, cause};
+use super::applier::{Applier, Trouble, cause};
 use super::{Cause, Error, Replica};
 use crate::failpoint;
 use crate::format::Format;
@@ -12,16 +12,28 @@ use crate::postgres::{Connection, Found};
 use crate::protocol::Decided;
 use crate::writeset::WriteSet;
 
+fn own_cause() -> Cause {
+    Cause { subject: "the schema pgchorus".into(), node: "this node".into() }
+}
+
 impl Replica {
     /// Must end before the node applies or serves anything.
     pub(super) async fn upgrade_databases(&self) -> Result<(), Error> {
-        let cause = || Cause { subject: "the schema pgchorus".into(), node: "this node".into() };
         let home = self.server.connect(self.server.home()).await?;
-        self.with_right_of_way(home.pid, cause, self.upgrade(&home)).await?;
+        // The earlier release refuses a server on which any database has been upgraded. So if one cannot be, none is.
+        for name in home.database_names().await? {
+            let connection = self.server.connect(&name).await?;
+            if connection.is_enrolled().await? {
+                self.begin_install(&connection).await?;
+                connection.client.batch_execute("rollback").await?;
+            }
+        }
+
+        self.upgrade(&home).await?;
         for name in home.databases_to_visit().await? {
             let visit = self.server.visit(&home, &name).await?;
             if name != home.database && visit.connection.is_enrolled().await? {
-                self.with_right_of_way(visit.connection.pid, cause, self.upgrade(&visit.connection)).await?;
+                self.upgrade(&visit.connection).await?;
             }
             visit.end().await?;
         }
@@ -29,8 +41,18 @@ impl Replica {
         Ok(())
     }
 
+    async fn begin_install(&self, connection: &Connection) -> Result<Found, Error> {
+        let install = async { Ok(connection.begin_install().await?) };
+        match self.with_right_of_way(connection.pid, own_cause, install).await {
+            Err(Error::Postgres(error)) if matches!(Trouble::of(&error), Trouble::Refused) => {
+                Err(connection.abandon_install(&error).await?.into())
+            }
+            outcome => outcome,
+        }
+    }
+
     async fn upgrade(&self, connection: &Connection) -> Result<(), Error> {
-        let is_outdated = connection.begin_install().await? == Found::Outdated;
+        let is_outdated = self.begin_install(connection).await? == Found::Outdated;
         if is_outdated && connection.database == self.server.home() {
             connection.queue_closed_databases().await?;
         }
@@ -42,7 +64,7 @@ impl Replica {
             tracing::info!(database = connection.database, "installed this release's SQL");
             failpoint::reach("upgrade-installed");
         }
-        Ok(connection.renew_relations().await?)
+        self.with_right_of_way(connection.pid, own_cause, async { Ok(connection.renew_relations().await?) }).await
     }
 
     /// The write set that switches the cluster to `format`.

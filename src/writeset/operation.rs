@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Step;
 use crate::format::Format;
+use crate::wire::sql::literal;
 
 /// `pgchorus.add_operation` records one as JSON, by these names. A log holds a variant's position, so new ones go last.
 ///
@@ -79,11 +80,6 @@ impl Operation {
             }
         }
     }
-}
-
-/// It reads the same whatever `standard_conforming_strings` says.
-fn literal(text: &str) -> String {
-    format!("E'{}'", text.replace('\\', r"\\").replace('\'', "''"))
 }
 
 fn array(elements: &[String]) -> String {

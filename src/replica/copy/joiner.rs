@@ -106,7 +106,7 @@ impl Replica {
         restorer.client.batch_execute(prepare).await?;
         for group in sql::split(script.as_bytes(), Dialect::default()).chunks(STATEMENTS_PER_GROUP) {
             let statements: Vec<_> =
-                group.iter().map(|statement| with_stubs(&script[statement.range.clone()])).collect();
+                group.iter().map(|statement| restorable(&script[statement.range.clone()])).collect();
             restorer.client.batch_execute(&statements.join(";\n")).await?;
         }
         restorer.client.batch_execute("select pgchorus.restore_user_code()").await?;
@@ -116,11 +116,22 @@ impl Replica {
     }
 }
 
-/// Keeps the rest of the script from running any code that this statement of it defines.
-fn with_stubs(statement: &str) -> String {
-    let defines_code =
-        ["CREATE FUNCTION ", "CREATE DOMAIN ", "ALTER DOMAIN "].iter().any(|start| statement.starts_with(start));
-    format!("{statement}{}", if defines_code { ";\nselect pgchorus.stub_user_code()" } else { "" })
+/// One statement of a dump, as the restore has to run it.
+fn restorable(statement: &str) -> String {
+    let starts_with = |starts: &[&str]| starts.iter().any(|start| statement.starts_with(start));
+    let is_on_ours = [" ON TABLE pgchorus.", " ON FUNCTION pgchorus."].iter().any(|object| statement.contains(object));
+    if starts_with(&["CREATE FUNCTION ", "CREATE DOMAIN ", "ALTER DOMAIN "]) {
+        // The rest of the script must run none of the code that this defines.
+        format!("{statement};\nselect pgchorus.stub_user_code()")
+    } else if starts_with(&["GRANT ", "REVOKE "]) && is_on_ours {
+        // A donor of another release has other internal objects.
+        let block = format!(
+            "begin {statement}; exception when undefined_table or undefined_function or undefined_object then null; end"
+        );
+        format!("do {}", sql::literal(&block))
+    } else {
+        statement.to_owned()
+    }
 }
 
 async fn hear(donor: &mut Conversation) -> Result<Piece, CopyError> {

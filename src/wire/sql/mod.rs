@@ -30,6 +30,7 @@ pub use self::{
     ddl::Ddl,
     encoding::Encoding,
     hints::Hints,
+    quoting::literal,
     refusal::Refusal,
     replay::{event_statements, granted_objects, innermost_statement, names},
     splitter::split,

@@ -137,3 +137,8 @@ fn number(text: &[u8], radix: u32, digits_max: usize) -> Option<(u32, usize)> {
     Some(digits.fold((0, 0), |(value, count), digit| (value * radix + digit, count + 1)))
         .filter(|&(_, count)| count > 0)
 }
+
+/// Quotes a string. It reads the same whatever `standard_conforming_strings` says.
+pub fn literal(text: &str) -> String {
+    format!("E'{}'", text.replace('\\', r"\\").replace('\'', "''"))
+}

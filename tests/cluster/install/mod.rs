@@ -36,7 +36,8 @@ fn the_code_that_is_generated_for_a_table_is_as_in_the_golden_file() {
 fn the_audit_finds_each_kind_of_fault() {
     let cluster = shared("create table t (id int)");
     let mut meddler = cluster.meddler(1);
-    meddler.sees(AUDIT, "");
+    let audit = AUDIT.replace("$1", "true");
+    meddler.sees(&audit, "");
     let table = meddler.run("select 't'::regclass::oid");
     let guard_calls = |statement: &str| {
         format!(
@@ -62,13 +63,17 @@ fn the_audit_finds_each_kind_of_fault() {
         (format!("grant execute on function pgchorus.apply_{table} to public"), "is open to PUBLIC"),
         ("grant select on pgchorus.node to public".into(), "pgchorus.node is open to PUBLIC"),
         ("grant delete on pgchorus.counters to public".into(), "pgchorus.counters is open to PUBLIC"),
+        (
+            "grant select on pgchorus.counters to pg_monitor".into(),
+            "would show the privileges on view pgchorus.counters",
+        ),
         ("alter extension plpgsql drop table pgchorus.node".into(), "pg_dump would show table pgchorus.node"),
         (
             "update pg_trigger set tgisinternal = false where tgrelid = 't'::regclass".into(),
             "pg_dump would show trigger",
         ),
     ] {
-        let faults = meddler.run(&format!("begin; {mistake}; {AUDIT}; rollback"));
+        let faults = meddler.run(&format!("begin; {mistake}; {audit}; rollback"));
         assert!(faults.contains(fault), "after {mistake}, the audit says {faults:?}");
     }
 }

@@ -34,18 +34,20 @@ const DEPENDENTS: &str = "
     create function forget(id text) returns bool language sql return pgchorus.dismiss(id);
     grant select on members to watcher";
 
-/// The proxy refuses changes to the schema pgchorus, so these are made on each server.
 const GRANTS: &str = "
     grant select on pgchorus.status, pgchorus.tentative to watcher with grant option;
     grant select (subject) on pgchorus.conflicts to watcher;
-    grant execute on function pgchorus.fate, pgchorus.dismiss to watcher with grant option";
+    grant execute on function pgchorus.fate, pgchorus.dismiss to watcher with grant option;
+    grant select on all tables in schema pgchorus to modest, greedy;
+    revoke execute on function pgchorus.declare_counter from public";
 
 const GRANTS_HELD: &str = "
     select has_table_privilege('watcher', 'pgchorus.status', 'select with grant option'),
         has_table_privilege('watcher', 'pgchorus.tentative', 'select with grant option'),
         has_column_privilege('watcher', 'pgchorus.conflicts', 'subject', 'select'),
         has_function_privilege('watcher', 'pgchorus.fate(text)', 'execute with grant option'),
-        has_function_privilege('watcher', 'pgchorus.dismiss(text)', 'execute with grant option')";
+        has_function_privilege('watcher', 'pgchorus.dismiss(text)', 'execute with grant option'),
+        not has_function_privilege('watcher', 'pgchorus.declare_counter(regclass, name, bool)', 'execute')";
 
 under_each_protocol!(publications_privileges_views_and_closed_databases_survive);
 
@@ -53,7 +55,7 @@ fn publications_privileges_views_and_closed_databases_survive(protocol: &str) {
     let table = "create table item (id serial primary key, sold int not null default 0)";
     let setup = format!("{PUBLICATION}; {DEFAULT_PRIVILEGES}; {DEPENDENTS}; {table}; insert into item default values");
     let mut cluster = Cluster::of_release(Release::Previous, protocol, 2, &setup);
-    cluster.numbers().for_each(|node| drop(cluster.meddler(node).run(GRANTS)));
+    cluster.set_up(GRANTS);
     cluster.client(1).run("create database closed allow_connections false");
     cluster.catch_up(2);
     let copies = cluster.full_copies();
@@ -69,7 +71,7 @@ fn publications_privileges_views_and_closed_databases_survive(protocol: &str) {
         client.sees("select name from item", "new");
         client.sees("select puballtables from pg_publication", "t");
         client.sees(WHAT_GREED_GAINS, "");
-        client.sees(GRANTS_HELD, "t|t|t|t|t");
+        client.sees(GRANTS_HELD, "t|t|t|t|t|t");
         client.comes_to_see("table members order by name", &format!("n1|{release};n2|{release}"));
         client.sees("table sums", "item|sold");
         client.sees("select count(*) from pending union all select count(*) from undone", "0;0");
@@ -85,4 +87,25 @@ fn publications_privileges_views_and_closed_databases_survive(protocol: &str) {
     tables.assert_hold(&cluster, "closed", 2, [2, 1]);
     cluster.verify(1);
     assert_eq!(cluster.full_copies(), copies);
+}
+
+#[test]
+fn a_database_that_cannot_be_upgraded_leaves_all_as_the_previous_release_needs_them() {
+    let mut cluster = Cluster::of_release(Release::Previous, "certify", 1, "");
+    cluster.client(1).run("create database last");
+    cluster.strong_client(1, "last").run("create table odd (node pgchorus.node)");
+
+    cluster.stop_proxy(1);
+    cluster.replace_binary(1, Release::Current);
+    cluster.is_refused(
+        1,
+        &["run"],
+        &["database last cannot be upgraded", "column node of table public.odd depends on"],
+    );
+
+    cluster.replace_binary(1, Release::Previous);
+    cluster.restart_proxy(1);
+    cluster.await_serving(1);
+    cluster.strong_client(1, "last").run("drop table odd");
+    cluster.upgrade_all();
 }

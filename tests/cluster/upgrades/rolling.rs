@@ -20,6 +20,8 @@ fn two_releases_work_side_by_side_and_then_switch(protocol: &str) {
         Round::play(cluster, origin, label);
         aborted.next().inspect(|id| tentative::dismiss(cluster, origin, id));
     };
+    // A donor's dump then names tables that only its own release has.
+    cluster.set_up("create role auditor; grant select on all tables in schema pgchorus to auditor");
     let bank = Bank::open(&cluster);
     bank.await_progress();
 
