@@ -16,6 +16,7 @@ return pgchorus.catalog_changes('pg_authid') + pgchorus.catalog_changes('pg_auth
     + pgchorus.catalog_changes('pg_db_role_setting') + pgchorus.catalog_changes('pg_database')
     + pgchorus.catalog_changes('pg_shdescription') + pgchorus.catalog_changes('pg_parameter_acl')
     + pgchorus.catalog_changes('pg_tablespace');
+grant execute on function pgchorus.shared_changes to public;
 
 -- Each fact has the statement that makes it true and, unless another fact will replace it, one that undoes it.
 -- A statement is an array of pieces: text, a role's OID for its name, or such an OID in an array for the name as a
