@@ -95,6 +95,7 @@ fn changed_code_is_installed_again_whole_and_a_changed_migration_is_refused() {
          alter function pgchorus.capture_{table} set work_mem = '1MB';
          alter function pgchorus.report reset all;
          grant execute on all functions in schema pgchorus to public;
+         revoke execute on function pgchorus.report from public;
          create function pgchorus.obsolete() returns int language sql return 1;
          alter extension plpgsql add function pgchorus.obsolete"
     ));
