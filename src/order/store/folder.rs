@@ -138,21 +138,20 @@ fn create(folder: &Path) -> io::Result<()> {
     File::open(folder.join(".."))?.sync_all()
 }
 
-/// raft-log copes with a short last record, but not with one of full length whose contents never reached the disk.
+/// raft-log copes with a short last record, but not with one of full length whose contents never reached the disk. Pages
+/// that were not flushed reach it in any order, so whole records may follow such a one, and are cut off with it.
 ///
 /// Cuts nothing below the offset `flushed`, and returns the offset at which the log then ends.
 fn cut_torn_tail(files: &[Chunk], flushed: u64) -> Result<u64, Error> {
     for Chunk { file, start } in files.iter().rev() {
         let bytes = fs::read(file).map_err(at(file))?;
         // A chunk is created before its predecessor is flushed, and written only after. raft-log removes a blank one.
-        let Some(last_written) = bytes.iter().rposition(|&byte| byte != 0) else { continue };
-        let Some((offset, error)) = first_bad_record(&bytes) else { return Ok(start + bytes.len() as u64) };
+        if bytes.iter().all(|&byte| byte == 0) {
+            continue;
+        }
+        let Some(offset) = first_bad_record(&bytes) else { return Ok(start + bytes.len() as u64) };
         let end = start + offset as u64;
-
-        let is_short = error.kind() == io::ErrorKind::UnexpectedEof;
-        let is_last = || !(offset + 1..last_written).any(|start| starts_with_record(&bytes[start..]));
-        // A chunk that is unreadable from its first byte may have held anything.
-        if end < flushed || !(is_short || offset > 0 && is_last()) {
+        if end < flushed {
             return Err(damaged(file, offset));
         }
         warn!("dropping {} bytes of an unfinished write at the end of {}", bytes.len() - offset, file.display());
@@ -165,23 +164,18 @@ fn cut_torn_tail(files: &[Chunk], flushed: u64) -> Result<u64, Error> {
 
 fn find_damage(files: &[Chunk]) -> Option<Error> {
     files.iter().find_map(|Chunk { file, .. }| {
-        let (offset, _) = first_bad_record(&fs::read(file).ok()?)?;
+        let offset = first_bad_record(&fs::read(file).ok()?)?;
         Some(damaged(file, offset))
     })
 }
 
-fn first_bad_record(bytes: &[u8]) -> Option<(usize, io::Error)> {
+fn first_bad_record(bytes: &[u8]) -> Option<usize> {
     let mut rest = bytes;
     while !rest.is_empty() {
         let offset = bytes.len() - rest.len();
-        if let Err(error) = RaftLogRecord::<Schema>::decode(&mut rest) {
-            return Some((offset, error));
+        if RaftLogRecord::<Schema>::decode(&mut rest).is_err() {
+            return Some(offset);
         }
     }
     None
-}
-
-fn starts_with_record(bytes: &[u8]) -> bool {
-    // A record opens with a small big-endian tag, which rules out most offsets cheaply.
-    bytes.starts_with(&[0; 3]) && RaftLogRecord::<Schema>::decode(bytes).is_ok()
 }

@@ -90,6 +90,32 @@ async fn a_torn_tail_opens_by_itself() {
     }
 }
 
+/// A power cut can keep a later page of what was never flushed, and lose an earlier one.
+#[tokio::test]
+async fn a_hole_in_the_unflushed_tail_ends_the_log_there() {
+    const PAGE_BYTES: usize = 4096;
+    let (folder, ends) = three_entries(2 * PAGE_BYTES).await;
+    let file = chunks(folder.path()).remove(0);
+    let whole = fs::read(&file).unwrap();
+    for (flushed, hole, kept) in [(ends[0], ends[0], &[0][..]), (ends[0], ends[0] + 99, &[0]), (0, 0, &[])] {
+        let mut holed = whole.clone();
+        holed[hole..hole + PAGE_BYTES].fill(0);
+        chunks(folder.path()).iter().for_each(|chunk| fs::remove_file(chunk).unwrap());
+        fs::write(&file, &holed).unwrap();
+        let mark = Mark::open(&folder.path().join("flushed")).unwrap();
+
+        mark.set(ends[1] as u64).unwrap();
+        assert_refused_as_damaged(folder.path(), hole).await;
+
+        mark.set(flushed as u64).unwrap();
+        let store = open(folder.path()).await.unwrap();
+        assert_eq!(indexes(&store).await, kept, "a hole at {hole}");
+        append(&store, 2, kept.len() as u64, 10).await;
+        store.close().await;
+        assert_eq!(indexes(&open(folder.path()).await.unwrap()).await.len(), kept.len() + 1);
+    }
+}
+
 async fn assert_damaged(folder: &Path, file: &Path, offset: usize) {
     let whole = fs::read(file).unwrap();
     let mut damaged = whole.clone();
