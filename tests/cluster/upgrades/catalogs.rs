@@ -91,7 +91,12 @@ fn describe(server: &mut Client) -> Vec<String> {
         };
         fact.split_inclusive(is_separator).map(name_oid).collect()
     };
-    let mut facts: Vec<String> = facts.iter().map(name_oids).collect();
+    // Elsewhere a number is no OID, even if it happens to equal one.
+    let is_of_generated_function = |fact: &String| {
+        fact.split('_').skip(1).any(|rest| rest.split(is_separator).next().is_some_and(|oid| names.contains_key(oid)))
+    };
+    let with_names = |fact: String| if is_of_generated_function(&fact) { name_oids(&fact) } else { fact };
+    let mut facts: Vec<String> = facts.into_iter().map(with_names).collect();
     facts.sort();
     facts
 }
