@@ -37,6 +37,16 @@ begin
     end if;
 end $$;
 
+-- For a database that already holds some.
+create or replace function pgchorus.adopt_routines() returns void language plpgsql as $$
+begin
+    perform pgchorus.record_references(oid) from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
+    perform pgchorus.record_references(oid) from pg_class
+    where oid >= 16384 and relkind = 'v' and relnamespace <> 'pgchorus'::regnamespace;
+    perform pgchorus.publish_routine_summary();
+end $$;
+call pgchorus.pin_settings('pgchorus.adopt_routines');
+
 -- PostgreSQL cannot list custom settings, so those that matter are found by the calls that read them.
 create or replace function pgchorus.custom_settings(source text) returns setof text language sql immutable
 begin atomic

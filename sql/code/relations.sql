@@ -176,6 +176,17 @@ begin
     end if;
 end $$;
 
+-- A crash would empty an unlogged relation on one node alone.
+create or replace function pgchorus.ensure_logged(relation pg_class) returns void language plpgsql as $$
+declare
+    statement constant text := format('alter %s %s set logged',
+        case relation.relkind when 'S' then 'sequence' else 'table' end, pgchorus.qualified_name(relation.oid));
+begin
+    if relation.relpersistence = 'u' and relation.relkind <> 'p' then
+        perform pgchorus.execute_internal(format('select pgchorus.rebuild_indexes(%s, %L)', relation.oid, statement));
+    end if;
+end $$;
+
 -- Brings one relation's capture up to date.
 create or replace function pgchorus.refresh(relation_oid oid) returns void language plpgsql as $$
 declare
@@ -184,11 +195,7 @@ begin
     if pgchorus.is_replicated(relation) is not true then
         return;
     end if;
-    -- A crash would empty it on one node alone.
-    if relation.relpersistence = 'u' and relation.relkind <> 'p' then
-        perform pgchorus.execute_internal(format('select pgchorus.rebuild_indexes(%s, %L)', relation_oid, format('alter %s %s set logged',
-            case relation.relkind when 'S' then 'sequence' else 'table' end, pgchorus.qualified_name(relation_oid))));
-    end if;
+    perform pgchorus.ensure_logged(relation);
     case relation.relkind
         when 'S' then perform pgchorus.interleave_sequence(relation_oid);
         when 'p' then perform pgchorus.check_portable(relation_oid);
@@ -272,16 +279,20 @@ begin
     perform pgchorus.add_record('z', pgchorus.qualified_name(relation));
 end $$;
 
--- Starts capture on a relation that the database already holds. Given none, it looks through the routines.
-create or replace function pgchorus.adopt(relation oid) returns void language plpgsql
+-- Accepts a relation that the database already holds, or refuses it. Its capture is left for pgchorus.renew_relations,
+-- since one transaction could not lock thousands of tables.
+create or replace function pgchorus.adopt_relation(relation_oid oid) returns void language plpgsql
 set backtrace_functions = pgchorus_housekeeping as $$
+declare
+    relation constant pg_class := (select c from pg_class c where oid = relation_oid);
 begin
-    perform pgchorus.refresh(relation), pgchorus.dry_run(relation) where relation is not null;
-    perform pgchorus.record_references(oid) from pg_proc
-    where relation is null and oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
-    perform pgchorus.record_references(oid) from pg_class
-    where relation is null and oid >= 16384 and relkind = 'v' and relnamespace <> 'pgchorus'::regnamespace;
-    perform pgchorus.publish_routine_summary() where relation is null;
+    perform pgchorus.ensure_logged(relation);
+    if relation.relkind = 'S' then
+        perform pgchorus.interleave_sequence(relation_oid);
+    else
+        perform pgchorus.check_portable(relation_oid), pgchorus.check_acts_once(relation_oid), pgchorus.dry_run(relation_oid);
+        insert into pgchorus.stale_relation values (relation_oid) on conflict do nothing;
+    end if;
     delete from pgchorus.capture where xid = pg_current_xact_id();
 end $$;
-call pgchorus.pin_settings('pgchorus.adopt');
+call pgchorus.pin_settings('pgchorus.adopt_relation');

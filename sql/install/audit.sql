@@ -7,26 +7,26 @@ with recursive routine as materialized (
         exists (select from unnest(proconfig) setting where setting = 'search_path=pg_catalog, pg_temp'
             or proname ~ '_[0-9]+$' and setting like 'search_path=pg_catalog, %, pg_temp') as pins_path
     from pg_proc p where pronamespace = 'pgchorus'::regnamespace
-), unpinned (entry, oid) as (
-    -- A SET clause is costly, so a few security definer functions do without. These run with them, under the caller's
-    -- path.
-    select name, oid from routine where prosecdef and not pins_path
+), unpinned as materialized (
+    select * from routine where not pins_path
+), exposed (entry, oid, name, source) as materialized (
+    -- A SET clause is costly, so a few security definer functions do without. They, and whatever they call that has none
+    -- either, run with a superuser's rights under the caller's path.
+    select name, oid, name, case when prosqlbody is null then prosrc end from unpinned where prosecdef
     union
-    select entry, callee.oid from unpinned join routine caller using (oid)
-    join routine callee on not callee.pins_path and (
-        caller.prosrc like '%pgchorus.' || callee.proname || '(%' or exists (
-            select from pg_depend where (classid, objid) = ('pg_proc'::regclass, caller.oid)
-                and (refclassid, refobjid) = ('pg_proc'::regclass, callee.oid)))
+    select entry, callee.oid, callee.name, case when prosqlbody is null then prosrc end
+    from exposed caller join unpinned callee on strpos(source, 'pgchorus.' || proname || '(') > 0 or callee.oid = any (array(
+        select refobjid from pg_depend where (classid, objid, refclassid) = ('pg_proc'::regclass, caller.oid, classid)))
 )
 -- A body in standard SQL was bound when it was defined. Any other must have nothing left to look up, once its comments,
 -- strings and qualified names are gone: no operator, cast, call, table, type, or keyword that stands for an operator.
 select format('%s runs %s, which depends on the caller''s search_path', entry, name)
-from unpinned join routine using (oid),
-    regexp_replace(lower(prosrc), E'--[^\\n]*|''[^'']*''', '''', 'g') without_strings,
+from exposed,
+    regexp_replace(lower(source), E'--[^\\n]*|''[^'']*''', '''', 'g') without_strings,
     regexp_replace(without_strings,
         E'raise \\w+ using message = '';|operator\\(pg_catalog\\.[^)]+\\)|(pg_catalog|pgchorus)\\.\\w+|:=',
         '.', 'g') bare
-where prosqlbody is null and bare ~ concat_ws('|',
+where bare ~ concat_ws('|',
     E'[-+*/<>=~!@#%^&|?"]|::|\\w *''',
     E'\\m(?!(and|coalesce|elsif|exists|if|not|or|return|values)\\M)\\w+\\s*\\(',
     E'\\m(from|into|join|table|update)\\s+\\w',

@@ -173,7 +173,7 @@ impl Connection {
         Ok(self.client.execute(upsert, &[&name, &checksum]).await.map(drop)?)
     }
 
-    /// Works off the generated functions that new code or a new format has made stale, a batch in each transaction.
+    /// Generates the functions of the relations that are queued for it, a batch in each transaction.
     pub async fn renew_relations(&self) -> Result<(), Error> {
         if self.client.query_opt("select from pgchorus.stale_relation limit 1", &[]).await?.is_none() {
             return Ok(());
@@ -220,15 +220,14 @@ impl Connection {
         if found == Found::Nothing { self.adopt().await } else { Ok(()) }
     }
 
-    /// Starts capture on every relation. Outside a transaction, it holds the locks of only one at a time.
+    /// Accepts all that the database holds, or fails. Capture starts with [`Self::renew_relations`].
     pub async fn adopt(&self) -> Result<(), Error> {
         let relations = "select oid from pg_class c where pgchorus.is_replicated(c) order by oid";
-        let adopt = self.client.prepare("select pgchorus.adopt($1)").await?;
+        let adopt = self.client.prepare("select pgchorus.adopt_relation($1)").await?;
         for row in self.client.query(relations, &[]).await? {
             self.client.execute(&adopt, &[&row.get::<_, u32>(0)]).await?;
         }
-        self.client.execute(&adopt, &[&None::<u32>]).await?;
-        Ok(())
+        Ok(self.client.batch_execute("select pgchorus.adopt_routines()").await?)
     }
 }
 
@@ -247,8 +246,11 @@ impl Server {
             enrolled.map_err(|error| Error::Unfit(format!("database {name} cannot be adopted: {error}")))?;
             connections.push(connection);
         }
-        for connection in connections {
+        for connection in &connections {
             connection.client.batch_execute("commit").await?;
+        }
+        for connection in &connections {
+            connection.renew_relations().await?;
         }
         Ok(())
     }

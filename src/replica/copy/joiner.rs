@@ -112,6 +112,7 @@ impl Replica {
         restorer.client.batch_execute("select pgchorus.restore_user_code()").await?;
         let loader = self.server.connect(database).await?;
         loader.adopt().await?;
+        loader.renew_relations().await?;
         Ok(loader)
     }
 }

@@ -149,3 +149,21 @@ fn a_closed_database_that_the_node_has_open_admits_no_client_and_is_closed_again
     cluster.await_serving(1);
     meddler.sees("select datallowconn from pg_database where datname = 'closed'", "f");
 }
+
+#[test]
+fn init_starts_capture_in_batches_and_goes_on_if_it_is_killed() {
+    let mut cluster = Cluster::alone("");
+    cluster.stop_proxy(1);
+    cluster.operate(1, &["uninstall", "--force"]);
+    let mut server = cluster.backend(1);
+    server.run(&(0..60).map(|number| format!("create table t{number} (id int);")).collect::<String>());
+
+    let (code, output) =
+        cluster.sandbox.run(cluster.command(1, &["init"]).env("PGCHORUS_FAILPOINT", "upgrade-renewing"));
+    assert_eq!(code, None, "{output}");
+    cluster.operate(1, &["init"]);
+    server.fails("insert into t59 values (1)", "0A000");
+    cluster.restart_proxy(1);
+    cluster.await_serving(1);
+    cluster.client(1).run("insert into t0 values (1); insert into t59 values (1)");
+}
