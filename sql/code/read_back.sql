@@ -25,7 +25,8 @@ end $$;
 
 -- Reading a value with others inside it runs the checks of any domains among them, which a user can add at any moment.
 create or replace function pgchorus.reads_back_as_owner(relation oid) returns bool language sql stable
-return exists (select from pgchorus.doubtful_columns(relation) where not pgchorus.is_leaf(element) and (element).oid >= 16384);
+return exists (
+    select from pgchorus.doubtful_columns(relation) where not pgchorus.is_leaf(element) and (element).oid >= 16384);
 
 -- Returns false, or fails. array_in is the one way to read a type by its OID, so that no name is looked up.
 create or replace function pgchorus.check_reads_back(elements text, type oid) returns bool language plpgsql
@@ -46,9 +47,10 @@ grant execute on function pgchorus.check_reads_back to public;
 create or replace function pgchorus.read_back_call(relation oid) returns text language sql stable
 return (
     select string_agg(concat(
-        -- These are common, and fail only if rounding has taken them past the last year.
+        -- These are common, and fail only if rounding has taken them past the last year. An operator could call a
+        -- user's cast, in the middle of ALTER COLUMN TYPE.
         case when not is_array and (element).oid in ('timestamp'::regtype, 'timestamptz'::regtype)
-            then format('%s > ''294276-12-30'' and ', value) end,
+            then format('pg_catalog.starts_with(pg_catalog.format(''%%s'', %s), ''294277'') and ', value) end,
         format('pgchorus.check_reads_back(pg_catalog.format(''%%s'', %s), %s)',
             case when is_array then value else 'array[' || value || ']' end, (element).oid)), ' or ')
     from pgchorus.doubtful_columns(relation), pgchorus.field('new', name) value);
