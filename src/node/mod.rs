@@ -13,7 +13,7 @@ mod switch;
 
 use std::io;
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use futures_util::FutureExt;
 use tokio::net::TcpListener;
@@ -35,6 +35,11 @@ use crate::postgres;
 use crate::protocol::{JournalError, Protocol, certify, elect, vote};
 use crate::proxy::{Entrance, Limits, Proxy, Rules};
 use crate::replica::{self, Health, Replica};
+
+/// A process that already shows as ended keeps its ports and its state folder until the last of its threads has gone.
+/// So one that is started in its place waits this long for them.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
+const RELEASE_POLL: Duration = Duration::from_millis(20);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -94,13 +99,28 @@ pub fn greeting(config: &Config, cluster: u128) -> Greeting {
     Greeting { cluster, protocol, key, format: FormatInForce::default() }
 }
 
+async fn bind<T, F>(key: &'static str, address: &str, attempt: impl Fn() -> F) -> Result<T, Error>
+where
+    F: Future<Output = io::Result<T>>,
+{
+    let deadline = Instant::now() + RELEASE_TIMEOUT;
+    loop {
+        match attempt().await {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline => {
+                tracing::debug!(address, "waiting for the port to be released");
+            }
+            bound => return bound.map_err(|source| Error::Listen { key, address: address.to_owned(), source }),
+        }
+        tokio::time::sleep(RELEASE_POLL).await;
+    }
+}
+
 async fn bind_peers(config: &Config, greeting: Greeting) -> Result<Listener, Error> {
-    let listener = Listener::bind(&config.peer_listen, greeting).await;
-    listener.map_err(|source| Error::Listen { key: "peer_listen", address: config.peer_listen.clone(), source })
+    bind("peer_listen", &config.peer_listen, || Listener::bind(&config.peer_listen, greeting.clone())).await
 }
 
 async fn listen(key: &'static str, address: &str) -> Result<TcpListener, Error> {
-    TcpListener::bind(address).await.map_err(|source| Error::Listen { key, address: address.to_owned(), source })
+    bind(key, address, || TcpListener::bind(address)).await
 }
 
 async fn entrance(config: &Config) -> Result<Entrance, Error> {

@@ -7,12 +7,14 @@
 //! | `checkpoint` | Under `certify`, its state at a place in the log |
 
 use std::fs::{self, File, TryLockError};
-use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::time::Instant;
+use std::{io, thread};
 
 use serde::{Deserialize, Serialize};
 
+use super::{RELEASE_POLL, RELEASE_TIMEOUT};
 use crate::config::{Config, Protocol};
 use crate::files;
 use crate::format::Format;
@@ -124,6 +126,18 @@ pub fn cluster_name(cluster: u128) -> String {
     format!("{cluster:032x}")
 }
 
+fn lock(folder: &Path) -> Result<File, Error> {
+    let (file, deadline) = (File::open(folder).map_err(at(folder))?, Instant::now() + RELEASE_TIMEOUT);
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::WouldBlock) if Instant::now() < deadline => thread::sleep(RELEASE_POLL),
+            Err(TryLockError::WouldBlock) => return Err(Error::InUse(folder.to_owned())),
+            Err(TryLockError::Error(error)) => return Err(at(folder)(error)),
+        }
+    }
+}
+
 pub struct State {
     folder: PathBuf,
     pub identity: Identity,
@@ -134,11 +148,7 @@ impl State {
     pub fn open(config: &Config) -> Result<Self, Error> {
         let folder = config.state_dir.clone();
         fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(at(&folder))?;
-        let lock = File::open(&folder).map_err(at(&folder))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Error::InUse(folder.clone()),
-            TryLockError::Error(error) => at(&folder)(error),
-        })?;
+        let lock = lock(&folder)?;
         match Identity::read(&folder)? {
             Some(identity) if identity.name != config.name => {
                 Err(Error::Foreign { path: folder, owner: identity.name })

@@ -1,6 +1,7 @@
 //! One node fails, the others go on, and it catches up. Each node takes a turn, so that one of them is the leader.
 
 use crate::support::Cluster;
+use crate::support::eventually;
 
 const TABLE: &str = "create table t (id int primary key)";
 
@@ -61,4 +62,21 @@ fn a_crashed_database() {
         |cluster, node| cluster.crash_database(node),
         |cluster, node| cluster.restart_database(node),
     );
+}
+
+#[test]
+fn a_node_waits_for_the_port_that_its_last_process_has_yet_to_release() {
+    let cluster = Cluster::alone("");
+    cluster.stop_proxy(1);
+    let lingering = std::net::TcpListener::bind(("127.0.0.1", cluster.node(1).port())).unwrap();
+    let mut run = cluster.command(1, &["run"]);
+    let mut proxy = cluster.sandbox.spawn(run.env("PGCHORUS_LOG", "pgchorus::node=debug"), "waiting.log");
+    eventually(|| {
+        let log = cluster.sandbox.read("waiting.log");
+        if log.contains("waiting for the port") { Ok(()) } else { Err(log) }
+    });
+    drop(lingering);
+    cluster.await_serving(1);
+    proxy.kill().unwrap();
+    proxy.wait().unwrap();
 }
