@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 /// After a crash at any point, the file holds either what it held before or `contents`. Only its owner can read it.
@@ -12,7 +12,38 @@ pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     file.write_all(contents)?;
     file.sync_all()?;
     fs::rename(&draft, path)?;
-    File::open(path.parent().unwrap_or(Path::new(".")))?.sync_all()
+    flush_folder(path.parent().unwrap_or(Path::new(".")))
+}
+
+/// Makes the names in a folder durable. Flushing a file does not do that for its name.
+pub fn flush_folder(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// Creates what is missing of `path`, for its owner alone. The folder is durable afterwards, whoever made it.
+pub fn create_folder(path: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    let path = path.canonicalize()?;
+    let device = path.metadata()?.dev();
+    for parent in path.ancestors().skip(1).take_while(|parent| parent.metadata().is_ok_and(|it| it.dev() == device)) {
+        match flush_folder(parent) {
+            // This user has made nothing in a folder that it may not even read.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => break,
+            flushed => flushed?,
+        }
+    }
+    Ok(())
+}
+
+/// After a crash at any point, the folder is either whole or gone.
+pub fn remove_folder(path: &Path) -> io::Result<()> {
+    let aside = path.with_extension("old");
+    if_found(fs::remove_dir_all(&aside))?;
+    if if_found(fs::rename(path, &aside))?.is_some() {
+        flush_folder(&aside.join(".."))?;
+        fs::remove_dir_all(&aside)?;
+    }
+    Ok(())
 }
 
 /// Turns the error for a missing file into `None`.

@@ -11,6 +11,7 @@ mod files;
 mod format;
 #[cfg(any(test, feature = "fuzz"))]
 mod fuzz;
+mod mark;
 mod member;
 mod metrics;
 mod node;

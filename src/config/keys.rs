@@ -92,7 +92,8 @@ pub fn draw_secret() -> Vec<u8> {
 pub fn save_secret(path: &Path, secret: &[u8]) -> io::Result<()> {
     let mut file = fs::File::options().write(true).create_new(true).mode(0o600).open(path)?;
     file.write_all(&[secret, b"\n"].concat())?;
-    file.sync_all()
+    file.sync_all()?;
+    files::flush_folder(&path.with_file_name("."))
 }
 
 fn is_loopback(address: &str) -> bool {

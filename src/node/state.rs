@@ -3,11 +3,10 @@
 //! | File | Holds |
 //! | --- | --- |
 //! | `node.json` | The [`Identity`] |
-//! | `log/` | The replicated log, and this node's votes |
+//! | `log/` | The replicated log, this node's votes, and how far both have been flushed |
 //! | `checkpoint` | Under `certify`, its state at a place in the log |
 
 use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 use std::{io, thread};
@@ -147,7 +146,7 @@ pub struct State {
 impl State {
     pub fn open(config: &Config) -> Result<Self, Error> {
         let folder = config.state_dir.clone();
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(at(&folder))?;
+        files::create_folder(&folder).map_err(at(&folder))?;
         let lock = lock(&folder)?;
         match Identity::read(&folder)? {
             Some(identity) if identity.name != config.name => {
@@ -196,10 +195,11 @@ impl State {
         self.save()
     }
 
+    /// A part of a log could pass for all of it, and after a power cut a new seat must not find the old one's.
     fn remove_log(&self) -> Result<(), Error> {
-        files::if_found(fs::remove_dir_all(self.log())).map_err(at(&self.log()))?;
+        files::remove_folder(&self.log()).map_err(at(&self.log()))?;
         files::if_found(fs::remove_file(self.checkpoint())).map_err(at(&self.checkpoint()))?;
-        Ok(())
+        files::flush_folder(&self.folder).map_err(at(&self.folder))
     }
 
     pub fn remove(self) -> Result<(), Error> {

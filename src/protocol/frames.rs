@@ -1,7 +1,7 @@
 //! The layout of a journal's file: its format and a whole memory, and then batches of the records that have changed that.
 //!
 //! Each is a frame: a length, a checksum of that and its offset, a checksum of the body, and the body. Each is flushed
-//! before the next is written, so only the last can be torn.
+//! before the next is written, so only the last can be torn, and only if it lies past the [`Mark`].
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -12,10 +12,13 @@ use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::files;
+use crate::mark::Mark;
 
 /// The steps of the write sets inside are a matter of the cluster's format.
 const FORMAT: u8 = 1;
 pub const FRAME_HEAD_BYTES: usize = 24;
+const MARK_FILE: &str = "flushed";
+const OFFSET_MASK: u64 = (1 << 40) - 1;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -38,31 +41,55 @@ pub struct Contents<M, R> {
     pub intact_bytes: u64,
 }
 
-pub fn create_folder(folder: &Path) -> Result<(), Error> {
-    fs::create_dir_all(folder).map_err(at(folder))?;
-    File::open(folder.join("..")).and_then(|parent| parent.sync_all()).map_err(at(folder))
+/// The file of a journal that is being appended to.
+pub struct Appender {
+    file: File,
+    mark: Mark,
+    /// Goes into the mark above the offset, so that a mark which was set for an earlier file says nothing of this one.
+    tag: u64,
 }
 
-/// Replaces the file with one that holds `memory` alone. Returns it, open for appending, and its size.
-pub fn start(path: &Path, memory: &impl Serialize) -> Result<(File, u64), Error> {
+impl Appender {
+    /// `bytes` are the whole frames of the file.
+    fn open(path: &Path, bytes: &[u8]) -> io::Result<Self> {
+        let file = File::options().append(true).open(path)?;
+        // A process that was killed may have written or renamed what it never flushed.
+        file.set_len(bytes.len() as u64).and_then(|()| file.sync_all())?;
+        let appender = Self { file, mark: Mark::open(&path.with_file_name(MARK_FILE))?, tag: tag(bytes) };
+        files::flush_folder(&path.with_file_name("."))?;
+        appender.mark.set(appender.tag | bytes.len() as u64).map(|()| appender)
+    }
+
+    /// Returns how much that has added to a file of `size_bytes`, once it is on disk.
+    pub fn append(&self, size_bytes: u64, records: &[impl Serialize]) -> io::Result<u64> {
+        let frame = frame(size_bytes, &records);
+        (&self.file).write_all(&frame).and_then(|()| self.file.sync_data())?;
+        self.mark.set(self.tag | (size_bytes + frame.len() as u64)).map(|()| frame.len() as u64)
+    }
+}
+
+/// Follows from the checksum of the file's memory.
+fn tag(bytes: &[u8]) -> u64 {
+    xxh3_64(&bytes[..FRAME_HEAD_BYTES]) & !OFFSET_MASK
+}
+
+/// Replaces the file with one that holds `memory` alone. Also returns its size.
+pub fn start(path: &Path, memory: &impl Serialize) -> Result<(Appender, u64), Error> {
     let frame = frame(0, &(FORMAT, memory));
-    let file = files::replace(path, &frame).and_then(|()| File::options().append(true).open(path));
-    Ok((file.map_err(at(path))?, frame.len() as u64))
+    let appender = files::replace(path, &frame).and_then(|()| Appender::open(path, &frame));
+    Ok((appender.map_err(at(path))?, frame.len() as u64))
 }
 
 /// Reads the file, and opens it for appending after its last whole frame.
-pub fn resume<M: DeserializeOwned, R: DeserializeOwned>(path: &Path) -> Result<(File, Contents<M, R>), Error> {
-    let contents = parse(path, &fs::read(path).map_err(at(path))?)?;
-    let file = File::options().append(true).open(path).map_err(at(path))?;
-    // A process that was killed may have written what it never flushed.
-    file.set_len(contents.intact_bytes).and_then(|()| file.sync_all()).map_err(at(path))?;
-    Ok((file, contents))
-}
-
-/// Returns how much that has added to a file of `size_bytes`, once it is on disk.
-pub fn append(mut file: &File, size_bytes: u64, records: &[impl Serialize]) -> io::Result<u64> {
-    let frame = frame(size_bytes, &records);
-    file.write_all(&frame).and_then(|()| file.sync_data()).map(|()| frame.len() as u64)
+pub fn resume<M: DeserializeOwned, R: DeserializeOwned>(path: &Path) -> Result<(Appender, Contents<M, R>), Error> {
+    let bytes = fs::read(path).map_err(at(path))?;
+    let contents = parse(path, &bytes)?;
+    // Release 0.1.0 kept no mark.
+    let mark = Mark::read(&path.with_file_name(MARK_FILE)).map_err(at(path))?.unwrap_or(0);
+    if mark & !OFFSET_MASK == tag(&bytes) && mark & OFFSET_MASK > contents.intact_bytes {
+        return Err(Error::Damaged(path.to_owned()));
+    }
+    Ok((Appender::open(path, &bytes[..contents.intact_bytes as usize]).map_err(at(path))?, contents))
 }
 
 pub fn frame(offset: u64, body: &impl Serialize) -> Vec<u8> {

@@ -10,6 +10,7 @@ mod cancel;
 mod command_line;
 mod conflicts;
 mod crash_windows;
+mod damage;
 mod demo;
 mod differential;
 mod driver;

@@ -95,13 +95,15 @@ fn a_heavy_node_on_a_daisy_chain_outlasts_two_light_ones() {
 #[test]
 fn a_log_that_lost_its_end_is_found_out_though_it_catches_up_before_postgres_starts() {
     let mut cluster = Cluster::start_with("vote", "create table notes (note text)");
-    let segment = fs::read_dir(cluster.log_folder(3)).unwrap().next().unwrap().unwrap().path();
+    let segment = cluster.log_folder(3).join("000000000001.votes");
     let earlier_bytes = fs::metadata(&segment).unwrap().len();
     cluster.set_up("insert into notes values ('forgotten')");
     cluster.backend(3).run("checkpoint");
     cluster.kill_proxy(3);
     cluster.crash_database(3);
     fs::File::options().write(true).open(&segment).unwrap().set_len(earlier_bytes).unwrap();
+    // Or the mark would give it away at once.
+    fs::remove_file(segment.with_file_name("flushed")).unwrap();
 
     cluster.restart_proxy(3);
     let has_fetched = || String::from_utf8_lossy(&fs::read(&segment).unwrap()).contains("forgotten");

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::mark::Mark;
+use crate::mark::Mark;
 use crate::order::format::{Ballot, Payload, Position, Summary, Types};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -36,7 +36,7 @@ pub enum Flushed {
     Waiter(oneshot::Sender<io::Result<()>>),
 }
 
-/// A flush of the log up to the offset `end`.
+/// A flush of the log up to the offset `end`, which counts all the bytes that it has ever held, as its chunks' names do.
 pub struct Flush {
     pub end: u64,
     pub mark: Arc<Mark>,

@@ -1,7 +1,7 @@
 //! Opens the log folder: checks its version, cuts off a torn tail, and tells that apart from damage.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +12,8 @@ use raft_log::{Config, RaftLog, RaftLogRecord, RaftWalTypes};
 use tracing::warn;
 
 use super::codec::Schema;
-use super::mark::Mark;
+use crate::files;
+use crate::mark::Mark;
 use crate::order::Error;
 use crate::order::format::Position;
 
@@ -123,19 +124,12 @@ fn check_format(file: PathBuf) -> Result<(), Error> {
 }
 
 fn create(folder: &Path) -> io::Result<()> {
-    fs::create_dir_all(folder.join(CHUNKS_FOLDER))?;
+    files::create_folder(&folder.join(CHUNKS_FOLDER))?;
     let mark = Mark::open(&folder.join(MARK_FILE))?;
     mark.set(0)?;
     mark.flush()?;
-    let format = folder.join(FORMAT_FILE);
-    let draft = format.with_extension("new");
-    let mut file = File::create(&draft)?;
-    writeln!(file, "{FORMAT}")?;
-    file.sync_all()?;
-    File::open(folder)?.sync_all()?;
-    fs::rename(draft, format)?;
-    File::open(folder)?.sync_all()?;
-    File::open(folder.join(".."))?.sync_all()
+    files::flush_folder(folder)?;
+    files::replace(&folder.join(FORMAT_FILE), format!("{FORMAT}\n").as_bytes())
 }
 
 /// raft-log copes with a short last record, but not with one of full length whose contents never reached the disk. Pages

@@ -6,7 +6,6 @@
 mod adapter;
 mod codec;
 mod folder;
-mod mark;
 mod tail;
 #[cfg(test)]
 mod tests;
@@ -27,10 +26,10 @@ use tokio::task::spawn_blocking;
 pub use self::adapter::Machine;
 use self::codec::{Flush, Flushed, Schema};
 pub use self::folder::{exists, last_position};
-use self::mark::Mark;
 use self::tail::Tail;
 use super::Error;
 use super::format::{Ballot, Payload, Position, Record, Roster, Summary, Types};
+use crate::mark::Mark;
 use crate::member::{Member, NodeId};
 
 /// With the least charge below, this stays within raft-log's own limits of 64 MiB and 1024 queued writes.

@@ -1,22 +1,21 @@
 //! A site's memory on disk: one file, which is written afresh whenever its records have outgrown the memory.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio::task::{block_in_place, spawn_blocking};
 
 use super::{Memory, Record, Site};
-use crate::failpoint;
 use crate::member::NodeId;
-use crate::protocol::frames::{self, Contents, Error, at};
+use crate::protocol::frames::{self, Appender, Contents, Error, at};
+use crate::{failpoint, files};
 
 const NAME: &str = "multilog";
 const LEAST_RECORDS_BYTES: u64 = 4 << 20;
 
 pub struct Journal {
     path: PathBuf,
-    file: Arc<File>,
+    file: Arc<Appender>,
     memory_bytes: u64,
     pub size_bytes: u64,
 }
@@ -27,7 +26,7 @@ pub fn has_log(folder: &Path) -> bool {
 
 impl Journal {
     pub fn create(folder: &Path, memory: &Memory) -> Result<(), Error> {
-        frames::create_folder(folder)?;
+        files::create_folder(folder).map_err(at(folder))?;
         frames::start(&folder.join(NAME), memory).map(drop)
     }
 
@@ -48,7 +47,7 @@ impl Journal {
             return self.rewrite(memory);
         }
         let (file, size_bytes) = (Arc::clone(&self.file), self.size_bytes);
-        let written = spawn_blocking(move || frames::append(&file, size_bytes, &records));
+        let written = spawn_blocking(move || file.append(size_bytes, &records));
         self.size_bytes += written.await.expect("a panic ends the process").map_err(at(&self.path))?;
         Ok(())
     }

@@ -12,8 +12,8 @@ use tokio::task::spawn_blocking;
 
 use super::rules::Cut;
 use super::{Entry, Memory, Record};
-use crate::failpoint;
-use crate::protocol::frames::{self, Contents, Error, FRAME_HEAD_BYTES, at, body_length};
+use crate::protocol::frames::{self, Appender, Contents, Error, FRAME_HEAD_BYTES, at, body_length};
+use crate::{failpoint, files};
 
 const EXTENSION: &str = "votes";
 const SEGMENT_BYTES: u64 = 4 << 20;
@@ -22,7 +22,7 @@ pub struct Journal {
     folder: PathBuf,
     /// Never empty.
     segments: VecDeque<Segment>,
-    file: Arc<File>,
+    file: Arc<Appender>,
     /// In the last segment, after its memory.
     appended_bytes: u64,
 }
@@ -40,7 +40,7 @@ impl Journal {
     }
 
     pub fn create(folder: &Path, memory: &Memory) -> Result<(), Error> {
-        frames::create_folder(folder)?;
+        files::create_folder(folder).map_err(at(folder))?;
         start_segment(folder, 1, memory).map(drop)
     }
 
@@ -64,7 +64,7 @@ impl Journal {
         }
         let last = self.segments.back_mut().expect("there is always one");
         let (file, offset) = (Arc::clone(&self.file), last.size_bytes);
-        let written = spawn_blocking(move || frames::append(&file, offset, &records));
+        let written = spawn_blocking(move || file.append(offset, &records));
         let written = written.await.expect("a panic ends the process");
         let written_bytes = written.map_err(|error| Error::Io(segment_path(&self.folder, last.number), error))?;
         last.size_bytes += written_bytes;
@@ -142,7 +142,7 @@ fn numbers(folder: &Path) -> io::Result<Vec<u64>> {
     Ok(numbers)
 }
 
-fn start_segment(folder: &Path, number: u64, memory: &Memory) -> Result<(File, Segment), Error> {
+fn start_segment(folder: &Path, number: u64, memory: &Memory) -> Result<(Appender, Segment), Error> {
     let (file, size_bytes) = frames::start(&segment_path(folder, number), memory)?;
     Ok((file, Segment { number, start: memory.ledger.cut.clone(), size_bytes }))
 }
@@ -186,7 +186,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn only_the_last_frame_passes_for_torn() {
+    async fn only_a_last_frame_past_the_mark_passes_for_torn() {
         let (folder, _, memory) = written(3).await;
         let path = segment_path(folder.path(), 1);
         let bytes = fs::read(&path).unwrap();
@@ -198,7 +198,12 @@ mod tests {
             assert_eq!(records, (place >= last_frame).then_some(4), "byte {place}");
         }
 
-        fs::write(&path, &bytes[..bytes.len() - 1]).unwrap();
+        let mark = folder.path().join("flushed");
+        for kept in 0..bytes.len() {
+            fs::write(&path, &bytes[..kept]).unwrap();
+            assert!(matches!(Journal::open(folder.path()), Err(Error::Damaged(_))), "{kept} bytes");
+        }
+        fs::copy(written(2).await.0.path().join("flushed"), mark).unwrap();
         Journal::open(folder.path()).unwrap().0.write(rejection(3), &memory).await.unwrap();
         assert_eq!(fs::read(&path).unwrap(), bytes);
     }

@@ -26,7 +26,7 @@ const JANITOR: &str = r#"
     sweep
 "#;
 
-/// In memory if there is room, unless `TMPDIR` says where. No test cuts the machine's power, so none needs a disk.
+/// In memory if there is room, unless `TMPDIR` says where. No test cuts the real power, so none needs a disk.
 static PARENT_FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     const MEMORY: &str = "/dev/shm";
     const ROOM_BYTES: u128 = 3 << 30;

@@ -32,7 +32,7 @@ impl Cluster {
         self.node(node).config.with_file_name("state")
     }
 
-    /// Holds the files of the replicated log, and no others.
+    /// Holds the files of the replicated log.
     pub fn log_folder(&self, node: usize) -> PathBuf {
         self.state_dir(node).join(if self.protocol == "certify" { "log/chunks" } else { "log" })
     }
