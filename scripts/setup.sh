@@ -26,10 +26,14 @@ install_packages() {
         fail "could not install $what. Install it, then run this again."
 }
 
+need_c() {
+    have cc || install_packages "A C compiler" gcc libc6-dev
+}
+
 need_rust() {
     have cargo || PATH=${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
     have cargo || fail "Rust is missing. Install it from https://rustup.rs, then run this again."
-    have cc || install_packages "A C compiler" gcc libc6-dev
+    need_c
 }
 
 # need_cargo_command COMMAND COMPONENT

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from scene import Scene
-from testbed import FOUNDERS, NODES, SPARE, host
+from testbed import FOUNDERS, NODES, SPARE, Testbed, host
 from waiting import Failure
 
-Injector = Callable[[Scene, str, str], AbstractContextManager[None]]
+Injector = Callable[[Scene[Testbed], str, str], AbstractContextManager[None]]
 
 # Lets the supervisor in docker/image/run-node notice nothing until it is woken.
 HOLD = "kill -STOP $supervisor"
@@ -36,7 +36,7 @@ class Fault:
 
 
 @contextmanager
-def signalled(scene: Scene, node: str, process: str, script: str) -> Iterator[None]:
+def signalled(scene: Scene[Testbed], node: str, process: str, script: str) -> Iterator[None]:
     """Runs the script against `proxy` or `postgres`, and afterwards wakes whatever it stopped."""
     find = (
         f"until read supervisor process </run/pgchorus/{process}.pids && kill -0 $process; do sleep 0.02; done 2>&-; "
@@ -54,7 +54,7 @@ def signal(process: str, script: str) -> Injector:
 
 def container(strike: str, heal: str, everyone: bool = False) -> Injector:
     @contextmanager
-    def inject(scene: Scene, victim: str, _: str) -> Iterator[None]:
+    def inject(scene: Scene[Testbed], victim: str, _: str) -> Iterator[None]:
         victims = FOUNDERS if everyone else [victim]
         scene.testbed.docker(strike, *victims)
         yield
@@ -64,7 +64,7 @@ def container(strike: str, heal: str, everyone: bool = False) -> Injector:
 
 
 @contextmanager
-def stop_container(scene: Scene, victim: str, _: str) -> Iterator[None]:
+def stop_container(scene: Scene[Testbed], victim: str, _: str) -> Iterator[None]:
     scene.testbed.shell(victim, "until [ -s /run/pgchorus/proxy.pids ]; do sleep 0.02; done")
     scene.testbed.docker("stop", victim)
     if (status := scene.testbed.docker("inspect --format={{.State.ExitCode}}", victim).strip()) != "0":
@@ -77,7 +77,7 @@ def partition(incoming: str | None, outgoing: str | None, one_link: bool = False
     """Drops the packets between the victim and its peers that match. Clients still reach every node."""
 
     @contextmanager
-    def inject(scene: Scene, victim: str, other: str) -> Iterator[None]:
+    def inject(scene: Scene[Testbed], victim: str, other: str) -> Iterator[None]:
         peers = ", ".join(host(node) for node in ([other] if one_link else NODES) if node != victim)
         commands = ["add table ip fault"]
         for hook, field, match in ("input", "saddr", incoming), ("output", "daddr", outgoing):
@@ -93,7 +93,7 @@ def partition(incoming: str | None, outgoing: str | None, one_link: bool = False
 
 def wipe(*disks: str) -> Injector:
     @contextmanager
-    def inject(scene: Scene, victim: str, _: str) -> Iterator[None]:
+    def inject(scene: Scene[Testbed], victim: str, _: str) -> Iterator[None]:
         scene.testbed.docker("kill", victim)
         scene.testbed.wipe(victim, *disks)
         yield
@@ -102,7 +102,7 @@ def wipe(*disks: str) -> Injector:
     return inject
 
 
-def write_filler(scene: Scene, node: str, megabytes: int) -> None:
+def write_filler(scene: Scene[Testbed], node: str, megabytes: int) -> None:
     rows = "insert into filler select repeat('x', 1024) from generate_series(1, 1024)"
     for _ in range(megabytes):
         scene.sql(node, "write filler", lambda connection: connection.execute(rows))
@@ -111,7 +111,7 @@ def write_filler(scene: Scene, node: str, megabytes: int) -> None:
 
 def fill(disk: str) -> Injector:
     @contextmanager
-    def inject(scene: Scene, victim: str, other: str) -> Iterator[None]:
+    def inject(scene: Scene[Testbed], victim: str, other: str) -> Iterator[None]:
         folder = f"/disks/{victim}/{disk}"
         # The second command takes what was freed during the first.
         scene.testbed.shell(
@@ -128,7 +128,7 @@ def fill(disk: str) -> Injector:
 
 
 @contextmanager
-def outrun(scene: Scene, victim: str, other: str) -> Iterator[None]:
+def outrun(scene: Scene[Testbed], victim: str, other: str) -> Iterator[None]:
     """Writes more than compose.yaml's max_log while the victim is down."""
     with signalled(scene, victim, "proxy", f"{HOLD}; kill -KILL $process"):
         write_filler(scene, other, megabytes=48)
@@ -136,7 +136,7 @@ def outrun(scene: Scene, victim: str, other: str) -> Iterator[None]:
 
 
 @contextmanager
-def remove_and_join(scene: Scene, victim: str, other: str) -> Iterator[None]:
+def remove_and_join(scene: Scene[Testbed], victim: str, other: str) -> Iterator[None]:
     scene.operate(other, "remove", victim)
     yield
     with signalled(scene, victim, "proxy", f"{HOLD}; kill -KILL $process; {AWAIT_END}"):
@@ -144,7 +144,7 @@ def remove_and_join(scene: Scene, victim: str, other: str) -> Iterator[None]:
 
 
 @contextmanager
-def fourth_node(scene: Scene, victim: str, _: str) -> Iterator[None]:
+def fourth_node(scene: Scene[Testbed], victim: str, _: str) -> Iterator[None]:
     scene.testbed.docker("start", SPARE)
     scene.workload.start(SPARE, scene.testbed.address(SPARE))
     scene.await_commits([SPARE])
@@ -158,7 +158,7 @@ def fourth_node(scene: Scene, victim: str, _: str) -> Iterator[None]:
 
 
 @contextmanager
-def rebuild(scene: Scene, victim: str, _: str) -> Iterator[None]:
+def rebuild(scene: Scene[Testbed], victim: str, _: str) -> Iterator[None]:
     scene.operate(victim, "rebuild")
     yield
 

@@ -12,7 +12,9 @@ from pathlib import Path
 from campaign import Campaign
 from faults import FAULTS
 from offline import offline
+from power import KINDS, draw, power
 from proof import prove
+from rack import assembled
 from soak import soak
 from testbed import HERE, ROOT, Testbed, reserved
 from trial import ORDERS
@@ -32,21 +34,28 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     proof = modes.add_parser("prove", help="test the checker, on small histories and on a plain PostgreSQL")
     soak = modes.add_parser("soak", help="watch a demo cluster's memory and disk under steady updates")
     story = modes.add_parser("offline", help="cut a site of the testbed off under elect, and let it return")
-    for mode in run, proof, story:
+    cuts = modes.add_parser("power", help="cut the power of nodes on loopback, so that they lose unflushed writes")
+    for mode in run, proof, story, cuts:
         mode.add_argument("--seed", type=positive, default=1 + secrets.randbelow(10**6), help="default: random")
-    for mode in run, soak, story:
+    for mode in run, soak, story, cuts:
         mode.add_argument("--binary", type=Path, help="the pgchorus to test (default: make a debug build)")
     for mode in run, story:
         mode.add_argument("--seeds", type=positive, default=1, help="how many consecutive seeds (default: 1)")
-    for mode, rate in (run, 120), (soak, 300):
+    for mode, rate in (run, 120), (soak, 300), (cuts, 30):
         mode.add_argument("--rate", type=positive, default=rate, help=f"transactions a second (default: {rate})")
-        mode.add_argument("--protocol", choices=ORDERS, default="certify", help="default: certify")
+        protocols = [name for name in ORDERS if name != "elect" or mode is cuts]
+        mode.add_argument("--protocol", choices=protocols, default="certify", help="default: certify")
     run.add_argument("--communication", choices=["broadcast", "chain"], help="for vote (default: broadcast)")
     run.add_argument("--faults", type=positive, default=10, help="how many for each seed (default: 10)")
     names = [fault.name for fault in FAULTS]
     run.add_argument("--only", nargs="+", choices=names, default=names, metavar="FAULT", help=", ".join(names))
     run.add_argument("--real-disks", action="store_true", help="keep the data on disk, and never fill it")
-    run.add_argument("--verbose", action="store_true", help="print each event")
+    for mode in run, cuts:
+        mode.add_argument("--verbose", action="store_true", help="print each event")
+    cuts.add_argument("--cuts", type=positive, default=50, help="how many (default: 50)")
+    cuts.add_argument("--only", nargs="+", choices=KINDS, default=KINDS, metavar="KIND", help=", ".join(KINDS))
+    cuts.add_argument("--ignore-flushes", metavar="PATTERN", help="of these files, as in 'state/log/*'; it must fail")
+    cuts.add_argument("--port", type=positive, default=6461, help="the first of nine (default: 6461)")
     soak.add_argument("--minutes", type=positive, default=20, help="default: 20")
     soak.add_argument("--port", type=positive, default=6451, help="the first node's port (default: 6451)")
     named = arguments and arguments[0] in (*modes.choices, "-h", "--help")
@@ -69,6 +78,10 @@ def passes(options: argparse.Namespace) -> bool:
         return prove(options.seed) and tests.wasSuccessful()
     if options.mode == "soak":
         return soak(binary(options.binary), options.protocol, options.minutes, options.rate, options.port)
+    if options.mode == "power":
+        with assembled(binary(options.binary), options.protocol, options.port, options.ignore_flushes) as rack:
+            outages = draw(options.seed, options.only, options.cuts)
+            return power(rack, options.seed, outages, options.rate, options.verbose)
     if options.mode == "offline":
         with reserved(binary(options.binary), Testbed(False, "elect", None)) as testbed:
             return offline(testbed, range(options.seed, options.seed + options.seeds))

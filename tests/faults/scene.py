@@ -7,19 +7,20 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import psycopg
-from testbed import FOUNDERS, Testbed
+from testbed import FOUNDERS, Cluster
 from waiting import Failure, wait_until
 from workload import RECONNECT_SECONDS, Connection, Workload, connect
 
 Answer = TypeVar("Answer")
+Nodes = TypeVar("Nodes", bound=Cluster)
 PATIENCE_SECONDS = 60
 
 
-class Scene:
-    def __init__(self, testbed: Testbed, workload: Workload, verbose: bool) -> None:
+class Scene(Generic[Nodes]):
+    def __init__(self, testbed: Nodes, workload: Workload, verbose: bool) -> None:
         self.testbed = testbed
         self.workload = workload
         self.verbose = verbose

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Protocol
 
 from waiting import Failure
 
@@ -45,6 +46,18 @@ def run(
 def host(node: str) -> str:
     """As in compose.yaml."""
     return f"172.29.64.{11 + NODES.index(node)}"
+
+
+class Cluster(Protocol):
+    """What a trial needs of the nodes, wherever they run."""
+
+    protocol: str
+
+    def address(self, node: str) -> str: ...
+
+    def pgchorus(self, node: str, *arguments: str) -> str: ...
+
+    def logs(self, since_epoch_seconds: float) -> dict[str, str]: ...
 
 
 class Testbed:
@@ -96,8 +109,8 @@ class Testbed:
     def wipe(self, node: str, *disks: str) -> None:
         self.shell("disks", " && ".join(f"find /disks/{node}/{disk} -mindepth 1 -delete" for disk in disks))
 
-    def logs(self, node: str, since_epoch_seconds: float) -> str:
-        return self.docker(f"logs --timestamps --since={since_epoch_seconds:.3f}", node)
+    def logs(self, since_epoch_seconds: float) -> dict[str, str]:
+        return {node: self.docker(f"logs --timestamps --since={since_epoch_seconds:.3f}", node) for node in NODES}
 
 
 @contextmanager

@@ -2,22 +2,23 @@
 
 import re
 import time
+from abc import ABC, abstractmethod
 from collections import Counter
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Iterable
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from checker import check
-from faults import Reach
 from history import Anomaly, Level, Order, Outcome
-from scene import Scene, others
-from schedule import Blow, Episode
-from testbed import FOUNDERS, NODES, Testbed
-from waiting import Failure, wait_until
+from scene import Nodes, Scene
+from testbed import FOUNDERS, ROOT
+from waiting import Failure
 from workload import Connection, Tables, Workload
 
-ORDERS = {"certify": Order.TOTAL, "vote": Order.CAUSAL}
+Step = TypeVar("Step")
+ANOMALIES_SHOWN = 8
+ORDERS = {"certify": Order.TOTAL, "vote": Order.CAUSAL, "elect": Order.TOTAL}
 CLIENTS = 4 * len(FOUNDERS)
 # Conflicts, refusals, doubt, a lost connection, a server going down or coming up, and a full disk.
 EXPECTED_SQLSTATES = {"40001", "40P01", "25006", "08007", None, "08006", "57P01", "57P02", "57P03", "53100"}
@@ -25,23 +26,26 @@ EXPECTED_SQLSTATES = {"40001", "40P01", "25006", "08007", None, "08006", "57P01"
 CRASH = re.compile(r".*(?:panicked at|proxy ended with status 13[49]).*")
 
 
-class Trial:
-    def __init__(self, testbed: Testbed, seed: int, transactions_per_second: float, verbose: bool) -> None:
+class Trial(ABC, Generic[Nodes, Step]):
+    def __init__(self, testbed: Nodes, seed: int, transactions_per_second: float, verbose: bool) -> None:
         self.testbed = testbed
+        self.seed = seed
         self.tables = [Tables(f"seed{seed}", level) for level in (Level.REPEATABLE_READ, Level.SERIALIZABLE)]
         self.workload = Workload(seed, self.tables, CLIENTS / transactions_per_second)
         self.scene = Scene(testbed, self.workload, verbose)
         self.began_epoch_seconds = time.time()
         self.struck: list[str] = []
-        # For each fault that struck alone and left a majority, the longest time without a commit.
-        self.pauses_seconds: list[tuple[str, float]] = []
         self.anomalies: list[Anomaly] = []
 
-    def run(self, episodes: list[Episode]) -> None:
+    @abstractmethod
+    def play(self, step: Step, /) -> None:
+        """Strikes, and waits until the cluster has recovered."""
+
+    def run(self, steps: Iterable[Step]) -> None:
         try:
             self.prepare()
-            for episode in episodes:
-                self.play(episode)
+            for step in steps:
+                self.play(step)
             self.workload.stop(*self.workload.crews)
             self.judge()
         except Failure as failure:
@@ -50,9 +54,8 @@ class Trial:
         finally:
             self.workload.dismiss(*self.workload.crews)
         self.anomalies += self.unexpected_errors()
-        for node in NODES:
-            crashes = CRASH.findall(self.testbed.logs(node, self.began_epoch_seconds))
-            self.anomalies += [Anomaly("crash", f"{node}: {line}") for line in crashes]
+        for name, log in self.testbed.logs(self.began_epoch_seconds).items():
+            self.anomalies += [Anomaly("crash", f"{name}: {line}") for line in CRASH.findall(log)]
 
     def prepare(self) -> None:
         filler = "create table if not exists filler (padding text)"
@@ -64,52 +67,13 @@ class Trial:
             self.workload.start(node, self.testbed.address(node))
         self.scene.await_commits(FOUNDERS)
 
-    def strike(self, blow: Blow) -> AbstractContextManager[object]:
-        self.scene.note(f"{blow} (other: {blow.other})")
-        self.struck.append(blow.fault.name)
-        healing = ExitStack()
-        healing.enter_context(blow.fault.inject(self.scene, blow.victim, blow.other))
-        healing.callback(self.scene.note, f"ending {blow}")
-        return healing
-
-    def play(self, episode: Episode) -> None:
-        first, began = episode.first, self.workload.now()
-        leaves_majority = first.fault.reach is not Reach.CLUSTER
-        with self.strike(first):
-            struck = self.workload.now()
-            if episode.during:
-                time.sleep(episode.delay_seconds)
-                with self.strike(episode.during):
-                    time.sleep(episode.during.hold_seconds)
-            else:
-                time.sleep(first.hold_seconds)
-                if leaves_majority:
-                    majority = set(others(first.victim))
-                    wait_until(f"{majority} commit", lambda: self.workload.writers_since(struck) & majority, 30)
-        if episode.after:
-            time.sleep(episode.delay_seconds)
-            measured_until = self.workload.now()
-            with self.strike(episode.after):
-                time.sleep(episode.after.hold_seconds)
-        self.scene.await_commits(FOUNDERS)
-        if leaves_majority and not episode.during:
-            pause = self.longest_pause(began, measured_until if episode.after else self.workload.now())
-            self.pauses_seconds.append((first.fault.name, pause))
-            self.scene.note(f"commits paused for {pause:.2f} s")
-        self.scene.note("every node commits")
-        self.ask_fates(again=False)
-
-    def longest_pause(self, began: float, ended: float) -> float:
-        moments = sorted(each.ended_seconds for each in self.workload.commits if began < each.ended_seconds < ended)
-        return max(later - earlier for earlier, later in pairwise([began, *moments, ended]))
-
     def ask_fates(self, again: bool) -> None:
         doubts = [each for each in self.workload.transactions() if each.doubt and (again or not each.fates)]
 
         def ask(node: str, connection: Connection) -> None:
             for transaction in doubts:
                 [(fate,)] = connection.execute("select pgchorus.fate(%s)", [transaction.doubt])
-                transaction.fates.add((node, fate))
+                transaction.fates.add((node, "unknown" if fate == "undecided" else fate))
 
         for node in FOUNDERS if doubts else []:
             self.scene.sql(node, "ask for fates", partial(ask, node))
@@ -144,9 +108,18 @@ class Trial:
             + f"; fates told for {answered} of {len(doubts)} ids"
         )
 
+    def report(self, name: str) -> None:
+        folder = ROOT / "target/faults" / name
+        self.keep_evidence(folder)
+        print(f"seed {self.seed}: {'FAILED' if self.anomalies else 'clean'}; {self.summary()}")
+        for anomaly in self.anomalies[:ANOMALIES_SHOWN]:
+            print(f"  {anomaly}")
+        if self.anomalies:
+            print(f"  All {len(self.anomalies)} findings, the logs and the histories are in {folder}")
+
     def keep_evidence(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        files = {f"{node}.log": [self.testbed.logs(node, self.began_epoch_seconds)] for node in NODES}
+        files = {f"{name}.log": [log] for name, log in self.testbed.logs(self.began_epoch_seconds).items()}
         files["events.txt"] = self.scene.events
         files["anomalies.txt"] = [str(anomaly) for anomaly in self.anomalies]
         files |= {f"{tables.lists}.txt": [str(each) for each in tables.history] for tables in self.tables}
