@@ -63,6 +63,16 @@ set debug_print_plan = off
 return pgchorus.record_untriggered_ddl_as(secret, pgchorus.caller(), source);
 grant execute on function pgchorus.record_untriggered_ddl to public;
 
+-- pgchorus.definitions for a transaction that has been extracted. Both lists are JSON, in UTF-8.
+create or replace function pgchorus.describe_definitions(secret bytea, labels bytea) returns bytea
+language plpgsql security definer set search_path = pg_catalog, pg_temp set debug_print_plan = off as $$
+begin
+    perform pgchorus.authenticate(secret);
+    return convert_to(
+        pgchorus.definitions(array(select jsonb_array_elements_text(convert_from(labels, 'UTF8')::jsonb)))::text, 'UTF8');
+end $$;
+grant execute on function pgchorus.describe_definitions to public;
+
 -- Describes the session for a command that the applier will run on its behalf, and reads names in its encoding.
 create or replace function pgchorus.describe_session(texts text[]) returns bytea language sql stable
 return convert_to(jsonb_build_object('role', current_user, 'texts', texts,
@@ -108,7 +118,8 @@ begin
         'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'local', false)),
         'functions', (select jsonb_object_agg(name, ('pgchorus.' || name)::regproc::oid::bigint) from unnest(array[
             'extract_write_set', 'next_chunk', 'dependencies', 'record_version', 'align_used_sequences',
-            'record_untriggered_ddl', 'describe_session', 'tables_named', 'abort_transaction']) name))::text, 'UTF8'), 'hex')
+            'record_untriggered_ddl', 'describe_definitions', 'describe_session', 'tables_named',
+            'abort_transaction']) name))::text, 'UTF8'), 'hex')
     from pgchorus.node where database = (select oid from pg_database where datname = current_database()));
 end $$;
 grant execute on function pgchorus.session_info to public;

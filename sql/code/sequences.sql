@@ -84,6 +84,8 @@ begin
     if s.seqrelid is null or low > s.seqmax or high < s.seqmin then
         return;
     end if;
+    -- This gives the sequence a new file, with which a rollback undoes the setval too.
+    perform pgchorus.execute_internal(format('alter sequence %s cache %s', name, s.seqcache));
     execute format('select last_value from %s', name) into last_value;
     if last_value > high then
         perform setval(s.seqrelid, high, s.seqincrement > 0);

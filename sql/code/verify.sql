@@ -1,12 +1,5 @@
 -- Digests by which `pgchorus verify` compares nodes. Nothing in them may depend on an OID.
 
--- A node that was copied has had its expressions printed and parsed again, which can move casts and parentheses.
-create or replace function pgchorus.bare(definition text) returns text language sql immutable
-return regexp_replace(definition, E'::[a-z ]+(\\[\\])?|[()\\s]', '', 'g');
-
-create or replace function pgchorus.sorted(acl aclitem[]) returns text language sql stable
-return (select string_agg(item::text, ',' order by item::text collate "C") from unnest(acl) item);
-
 create or replace function pgchorus.schema_digests(with_roles bool) returns table (label text, digest text)
 language sql stable
 begin atomic

@@ -34,7 +34,7 @@ use crate::peer::{self, Conversation, Greeting, Listener, Service};
 use crate::postgres;
 use crate::protocol::{JournalError, Protocol, certify, elect, vote};
 use crate::proxy::{Entrance, Limits, Proxy, Rules};
-use crate::replica::{self, Health, Replica};
+use crate::replica::{self, Health, Replica, Trials};
 
 /// A process that already shows as ended keeps its ports and its state folder until the last of its threads has gone.
 /// So one that is started in its place waits this long for them.
@@ -142,7 +142,8 @@ impl Node {
         };
         let node = Arc::clone(self);
         let survey = move || Overview::gather(node.status(), node.greeting.clone()).map(|it| it.json()).boxed();
-        Proxy::new(Arc::clone(&self.replica), self.protocol.clone(), limits, metrics, Box::new(survey))
+        let trials = Trials::new(self.protocol.clone(), self.greeting.clone());
+        Proxy::new(Arc::clone(&self.replica), self.protocol.clone(), trials, limits, metrics, Box::new(survey))
     }
 }
 
@@ -286,6 +287,10 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
             Service::Order | Service::Vote | Service::Elect => served_engine.accept(service, connection),
             Service::Operator => {
                 drop(tokio::spawn(async move { node.answer_operator(Conversation(connection)).await }))
+            }
+            Service::Trial => {
+                let (replica, protocol) = (Arc::clone(&node.replica), node.protocol.clone());
+                drop(tokio::spawn(replica.answer_trial(protocol, Conversation(connection))))
             }
             Service::Admission => {
                 drop(tokio::spawn(async move { node.answer_admission(Conversation(connection)).await }))

@@ -58,6 +58,8 @@ pub enum Service {
     Admission,
     Vote,
     Elect,
+    /// From format 2 on.
+    Trial,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -38,6 +38,7 @@ pub const CODE: &[Script] = scripts![
     "code/relations.sql",
     "code/truncate.sql",
     "code/roles.sql",
+    "code/definitions.sql",
     "code/ddl_triggers.sql",
     "code/ddl_record.sql",
     "code/ddl_checks.sql",

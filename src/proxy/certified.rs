@@ -14,7 +14,7 @@ use super::session::Session;
 use super::statement::FENCE_PATIENCE;
 use crate::failpoint;
 use crate::protocol::{Origin, Turn, Verdict};
-use crate::replica::{Health, Isolation, Taken};
+use crate::replica::{Health, Isolation, Taken, Trial};
 use crate::wire::backend::{Status, command_complete};
 use crate::writeset::{Basis, Terms, Version, WriteSet};
 
@@ -25,7 +25,14 @@ const ORPHAN_PATIENCE: Duration = Duration::from_secs(2);
 /// cancelled, and left to the applier.
 const TURN_PATIENCE: Duration = Duration::from_secs(3);
 
-enum Fate {
+pub struct Submission {
+    pub write_set: Arc<WriteSet>,
+    pub terms: Option<Arc<Terms>>,
+    /// The session still has the transaction open, and so can commit it itself.
+    pub is_held: bool,
+}
+
+pub enum Fate {
     Certified { version: Version, turn: Option<oneshot::Receiver<Turn>> },
     Lost(Problem, Failure),
 }
@@ -45,7 +52,16 @@ impl Session {
     pub async fn commit_everywhere(&mut self, taken: Taken, closing: Closing) -> Result<bool, Ending> {
         failpoint::reach("after-take");
         let submitted = Instant::now();
-        let (version, turn) = match self.certify(taken.write_set, taken.terms).await {
+        let mut submission = Submission { write_set: Arc::new(taken.write_set), terms: taken.terms, is_held: true };
+        let tried = match &taken.definitions {
+            Some(written) => self.try_out(&mut submission, written).await,
+            None => Ok(None),
+        };
+        let (fate, trial) = match tried {
+            Ok(trial) => (self.certify(submission).await, trial),
+            Err((problem, failure)) => (Fate::Lost(problem, failure), None),
+        };
+        let (version, turn) = match fate {
             Fate::Certified { version, turn } => (version, turn),
             Fate::Lost(problem, failure) => {
                 self.refuse_commit(&problem, failure);
@@ -55,6 +71,7 @@ impl Session {
 
         // From here on the transaction commits, whatever becomes of this session, and the client must hear so.
         failpoint::reach("after-verdict");
+        let is_unproved = taken.definitions.is_some() && trial.map(Trial::confirm).is_none();
         let turn = match turn {
             Some(turn) => self.await_turn(version, turn).await,
             None => None,
@@ -67,6 +84,11 @@ impl Session {
         };
         let outcome =
             if by_session { Ok(()) } else { self.leave_to_applier(version, chain.then_some(taken.isolation)).await };
+        if is_unproved {
+            // Nobody has shown that the log's copy can be replayed, so this server must not lose its own. If it has
+            // just crashed, the log is all that is left.
+            let _ = self.proxy.replica.flush().await;
+        }
         failpoint::reach("after-local-commit");
         self.proxy.metrics.count_commit([decided - submitted, decided.elapsed()]);
         if let Closing::Commit { .. } = closing {
@@ -139,9 +161,8 @@ impl Session {
     }
 
     /// Submits the write set until it has a final verdict.
-    async fn certify(&mut self, write_set: WriteSet, terms: Option<Arc<Terms>>) -> Fate {
+    pub async fn certify(&mut self, Submission { mut write_set, terms, is_held }: Submission) -> Fate {
         let (replica, deadline) = (Arc::clone(&self.proxy.replica), Instant::now() + FENCE_PATIENCE);
-        let mut write_set = Arc::new(write_set);
         loop {
             match replica.health() {
                 Health::Serving | Health::Starting => {}
@@ -157,7 +178,7 @@ impl Session {
             }
 
             let (offer, turn) = oneshot::channel();
-            let mut turn = Some(turn);
+            let mut turn = is_held.then_some(turn);
             let verdict = self.proxy.protocol.commit(Arc::clone(&write_set), Origin::Holds(offer), terms.clone());
             let waited = match self.yielding(verdict, &mut turn).await {
                 Verdict::Granted(version) => return Fate::Certified { version, turn },

@@ -6,7 +6,7 @@ use super::problem::{Ending, Problem};
 use super::relay::Answer;
 use super::replies::Audience;
 use super::session::{Block, Session};
-use crate::replica::{Capture, CaptureError, Taken, draw_up_terms};
+use crate::replica::{Capture, CaptureError, Definitions, Taken, draw_up_terms};
 use crate::wire::backend::{Report, first_value};
 use crate::wire::frame::Frame;
 use crate::writeset::{Version, in_proportion};
@@ -114,10 +114,8 @@ impl Session {
                 _ if capture.taken_bytes() > limit_bytes => break Problem::TooLarge { limit_bytes },
                 Ok(true) => self.relay.call(self.greeting.functions.next_chunk, &[replica.secret()], Audience::Proxy),
                 Ok(false) => match capture.finish() {
-                    Ok(Some(taken)) if self.proxy.protocol.is_optimistic() => {
-                        return self.add_terms(taken, began).await;
-                    }
-                    Ok(taken) => return Ok(taken.map_or(Take::Nothing, Take::Changes)),
+                    Ok(Some(taken)) => return self.complete(taken, began).await,
+                    Ok(None) => return Ok(Take::Nothing),
                     Err(error) => break error.into(),
                 },
                 Err(error) => break error.into(),
@@ -126,6 +124,23 @@ impl Session {
         };
         self.refuse_commit(&problem, Failure::Other);
         Ok(Take::Refused)
+    }
+
+    /// Adds what only some write sets need.
+    async fn complete(&mut self, mut taken: Taken, began: Version) -> Result<Take, Ending> {
+        if taken.definitions.is_some() {
+            self.call_describe(&[]);
+            let answer = self.answer().await?;
+            if let Some(setback) = self.setback(answer.error) {
+                return Ok(setback);
+            }
+            taken.definitions = answer.value.as_ref().and_then(first_value).and_then(Definitions::from_json);
+            if taken.definitions.is_none() {
+                self.refuse_commit(&CaptureError::Malformed.into(), Failure::Other);
+                return Ok(Take::Refused);
+            }
+        }
+        if self.proxy.protocol.is_optimistic() { self.add_terms(taken, began).await } else { Ok(Take::Changes(taken)) }
     }
 
     async fn add_terms(&mut self, mut taken: Taken, began: Version) -> Result<Take, Ending> {

@@ -1,6 +1,7 @@
 //! CREATE, DROP and RENAME of a database. The session only checks them; every node's applier runs them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Deserialize;
 use tokio::sync::oneshot;
@@ -11,7 +12,7 @@ use super::problem::{Ending, Problem};
 use super::replies::Audience;
 use super::session::Session;
 use crate::protocol::{Origin, Verdict};
-use crate::replica::Rehearsal;
+use crate::replica::{Definitions, Rehearsal};
 use crate::wire::backend::{Report, command_complete, first_value};
 use crate::wire::frontend::text_array;
 use crate::wire::sql::{self, Refusal};
@@ -91,6 +92,10 @@ impl Session {
 
         let (reporter, refusal) = oneshot::channel();
         let write_set = Arc::new(replica.database_write_set(command));
+        if self.proxy.trials.are_held() {
+            let (_trial, answers) = self.proxy.trials.begin(&write_set, &Definitions::default(), Duration::ZERO);
+            answers.await.map_err(Problem::Unrepeatable)?;
+        }
         match self.proxy.protocol.commit(write_set, Origin::Waits(reporter), None).await {
             Verdict::Granted(version) if replica.reach(version).await => Ok(refusal.await.ok().as_ref().map(report)),
             Verdict::Granted(_) => Err(Problem::Internal(

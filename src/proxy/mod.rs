@@ -2,7 +2,7 @@
 //!
 //! From the bottom up: `socket` buffers, `relay` routes replies, `session` follows the transaction, `request` runs a
 //! loser again, `eviction` makes way for the applier, `simple` and `extended` speak the two query protocols, `statement`
-//! knows what each kind of statement needs, and `commit` and `certified` take a transaction through the cluster.
+//! knows what each kind of statement needs, and `commit`, `trial` and `certified` take a transaction through the cluster.
 
 mod amend;
 mod certified;
@@ -25,6 +25,7 @@ mod simple;
 mod socket;
 mod statement;
 mod transcript;
+mod trial;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -36,7 +37,7 @@ pub use self::entrance::{Entrance, Rules};
 use self::registry::Registry;
 use crate::metrics::Metrics;
 use crate::protocol::Protocol;
-use crate::replica::Replica;
+use crate::replica::{Replica, Trials};
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
@@ -53,6 +54,7 @@ pub type Survey = Box<dyn Fn() -> BoxFuture<'static, String> + Send + Sync>;
 pub struct Proxy {
     replica: Arc<Replica>,
     protocol: Protocol,
+    trials: Trials,
     limits: Limits,
     metrics: Arc<Metrics>,
     survey: Survey,
@@ -63,11 +65,12 @@ impl Proxy {
     pub fn new(
         replica: Arc<Replica>,
         protocol: Protocol,
+        trials: Trials,
         limits: Limits,
         metrics: Arc<Metrics>,
         survey: Survey,
     ) -> Arc<Self> {
-        Arc::new(Self { replica, protocol, limits, metrics, survey, sessions: Registry::default() })
+        Arc::new(Self { replica, protocol, trials, limits, metrics, survey, sessions: Registry::default() })
     }
 
     pub async fn serve(self: Arc<Self>, entrance: Entrance) -> Infallible {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::metrics::Metrics;
 use crate::protocol::Verdict;
-use crate::replica::{CaptureError, Cause};
+use crate::replica::{CaptureError, Cause, Objection};
 use crate::wire::backend::Report;
 use crate::wire::frame::Malformed;
 use crate::wire::sql::Refusal;
@@ -17,6 +17,7 @@ pub enum Problem {
     Blocked { subject: String, node: Arc<str> },
     Undermined,
     Refused(Refusal),
+    Unrepeatable(Objection),
     Backlogged { limit_bytes: usize },
     TooLarge { limit_bytes: usize },
     NoRoom(String),
@@ -78,7 +79,7 @@ impl Problem {
         match self {
             Self::Conflict { subject, node } => conflict(subject, node),
             Self::Evicted(cause) => conflict(&cause.subject, &cause.node)
-                .with(Report::DETAIL, "This transaction held a lock that the other, already committed, needed."),
+                .with(Report::DETAIL, "This transaction held a lock that the other needed for its commit."),
             Self::Fenced { subject, node } => {
                 error("40001", format!("could not serialize access while node {node} is altering {subject}"), RETRY)
             }
@@ -93,6 +94,13 @@ impl Problem {
                 RETRY,
             ),
             Self::Refused(refused) => refusal("ERROR", *refused),
+            Self::Unrepeatable(Objection { node, reason }) => error(
+                "0A000",
+                format!("a change that node {node} cannot repeat cannot be replicated"),
+                "Nothing was committed. Give that server what it lacks, or write the command so that it depends on \
+                 nothing in this session or on this server alone.",
+            )
+            .with(Report::DETAIL, reason.as_str()),
             Self::Backlogged { limit_bytes } => error(
                 "54000",
                 format!("this site's undecided transactions have reached max_backlog ({limit_bytes} bytes)"),

@@ -197,6 +197,9 @@ impl Applier {
 
     async fn apply_one(&mut self, decided: &Decided) -> Result<(), Error> {
         let (batch, changes) = (std::slice::from_ref(decided), decode(decided)?);
+        if self.commit_staged(decided, &changes).await? {
+            return Ok(());
+        }
         let Err(error) = self.attempt(batch, &changes, Manner::Plain).await? else { return Ok(()) };
         tracing::debug!(version = %decided.version, error = super::describe(&error), "forcing a write set");
         let Err(error) = self.attempt(batch, &changes, Manner::Forced).await? else { return Ok(()) };

@@ -200,11 +200,37 @@ impl Writer {
             return self.call_by_shortcut(call).await;
         }
 
+        self.transact(changes, spool, Some((first, last)), manner).await
+    }
+
+    /// Applies `changes` in a transaction that stays open, or changes nothing.
+    pub async fn stage(&self, changes: &Changes<'_>, spool: &Spool, manner: Manner) -> Result<(), Error> {
+        self.transact(changes, spool, None, manner).await
+    }
+
+    /// Readies what has been staged for its commit as `version`.
+    pub async fn seal(&self, changes: &Changes<'_>, version: Version) -> Result<(), Error> {
+        let mut call = Call::default();
+        call.record(version, version);
+        call.advance(&changes.sequences);
+        self.call(&call).await
+    }
+
+    /// Commits only if it is given versions.
+    async fn transact(
+        &self,
+        changes: &Changes<'_>,
+        spool: &Spool,
+        versions: Option<(Version, Version)>,
+        manner: Manner,
+    ) -> Result<(), Error> {
         let mut clearings = 0;
         loop {
             self.client().batch_execute("begin").await?;
-            let applied = self.apply_steps(changes, spool, (first, last), manner).await;
-            self.client().batch_execute(if applied.is_ok() { "commit" } else { "rollback" }).await?;
+            let applied = self.apply_steps(changes, spool, versions, manner).await;
+            if applied.is_err() || versions.is_some() {
+                self.client().batch_execute(if applied.is_ok() { "commit" } else { "rollback" }).await?;
+            }
             let may_clear = manner == Manner::Forced && clearings < CLEARINGS_MAX;
             match &applied {
                 Err(Error::Postgres(error)) if may_clear && self.clear_obstacles(error).await? => clearings += 1,
@@ -229,12 +255,14 @@ impl Writer {
         &self,
         changes: &Changes<'_>,
         spool: &Spool,
-        (first, last): (Version, Version),
+        versions: Option<(Version, Version)>,
         manner: Manner,
     ) -> Result<(), Error> {
         let (mut opening, mut closing) = (Call::default(), Call::default());
-        opening.record(first, last);
-        closing.advance(&changes.sequences);
+        if let Some((first, last)) = versions {
+            opening.record(first, last);
+            closing.advance(&changes.sequences);
+        }
 
         self.call(&opening).await?;
         for steps in changes.steps.chunk_by(|one, next| matches!((one, next), (Step::Obituary(..), Step::Obituary(..))))
@@ -252,6 +280,7 @@ impl Writer {
                     self.client().batch_execute(&undo).await?;
                 }
                 Step::Obituary(..) => tentative::list_dead(self.client(), steps).await?,
+                Step::Trial(_) => {}
                 Step::Database(_) => unreachable!("a database command is applied by itself"),
             }
         }

@@ -59,6 +59,11 @@ impl Brake {
         }
     }
 
+    /// Returns when a snapshot is keeping DDL from committing.
+    pub async fn frozen(&self) {
+        let _ = self.state.subscribe().wait_for(|state| state.freezes > 0).await;
+    }
+
     pub async fn hold(&self) -> Hold<'_> {
         let mut hold = Hold { brake: self, _turn: self.holder.lock().await, version: Version(0) };
         hold.extend(Version(0));

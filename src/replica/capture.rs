@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::claims::Claims;
 use super::ddl::Recorder;
 use super::record::Record;
-use super::{Error, Replica};
+use super::{Definitions, Error, Replica};
+use crate::format::Format;
 use crate::wire::sql::Refusal;
 use crate::writeset::{
     Basis, Change, Claim, Draft, Mode, Operation, Space, Step, Terms, Version, WriteSet, in_proportion,
@@ -41,6 +42,8 @@ pub struct Taken {
     pub write_set: WriteSet,
     pub isolation: Isolation,
     pub terms: Option<Arc<Terms>>,
+    /// What it has defined, if it needs a trial. The capture leaves this empty, for the session to fill.
+    pub definitions: Option<Definitions>,
 }
 
 /// A change to the roles, or to the properties of databases.
@@ -67,6 +70,8 @@ pub struct Capture<'a> {
     shared_state: Option<String>,
     /// Some row holds the name of an object, which must still lead to it when the row is applied.
     names_objects: bool,
+    /// It holds statements that a replica has to run.
+    has_statements: bool,
 }
 
 impl<'a> Capture<'a> {
@@ -88,6 +93,7 @@ impl<'a> Capture<'a> {
             ddl: Recorder::new(began),
             shared_state: None,
             names_objects: false,
+            has_statements: false,
         }
     }
 
@@ -146,6 +152,7 @@ impl<'a> Capture<'a> {
             b'g' => self.operation(serde_json::from_str(record.body()).map_err(|_| CaptureError::Malformed)?)?,
             b'd' => {
                 if let Some(ddl) = self.ddl.command(record.subject, record.detail(), record.body())? {
+                    self.has_statements = true;
                     self.draft.step(&Step::Ddl(ddl))?;
                 }
             }
@@ -191,6 +198,7 @@ impl<'a> Capture<'a> {
     /// `replayed` says that DDL made the change, and will make it again in its replay.
     fn shared_change(&mut self, difference: Difference, replayed: bool) -> std::io::Result<()> {
         if !replayed {
+            self.has_statements = true;
             self.operation(Operation::ChangeRoles { statements: difference.statements })?;
         }
         self.snapshot_claim("the roles".into(), Space::roles(), Mode::Exclusive, self.began);
@@ -220,6 +228,10 @@ impl<'a> Capture<'a> {
             self.snapshot_claim("the schema".into(), Space::catalog(&self.database), Mode::Read, self.began);
             self.snapshot_claim("the roles".into(), Space::roles(), Mode::Read, self.began);
         }
+        let needs_trial = self.has_statements && self.replica.format.get() >= Format::TWO;
+        if needs_trial {
+            self.draft.step(&Step::Trial(rand::random()))?;
+        }
         let Self { database, isolation, snapshot, locked, mut draft, .. } = self;
         let footing = match isolation {
             Isolation::ReadCommitted => (Basis::Lock, locked),
@@ -233,6 +245,6 @@ impl<'a> Capture<'a> {
 
         let sequences = self.sequences.iter().map(|(name, frontier)| (name.as_str(), *frontier)).collect();
         let write_set = in_proportion(self.taken_bytes, || draft.finish(&database, claims, sequences))?;
-        Ok(Some(Taken { write_set, isolation, terms: None }))
+        Ok(Some(Taken { write_set, isolation, terms: None, definitions: needs_trial.then(Definitions::default) }))
     }
 }

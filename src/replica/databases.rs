@@ -56,7 +56,7 @@ impl Replica {
     }
 
     /// Whether a database was made past the proxy.
-    async fn is_stray(&self, home: &Connection, name: &str) -> Result<bool, Error> {
+    pub(super) async fn is_stray(&self, home: &Connection, name: &str) -> Result<bool, Error> {
         let is_open = home.database_names().await?.iter().any(|open| open == name);
         Ok(is_open && !self.server.connect(name).await?.is_enrolled().await?)
     }

@@ -30,6 +30,15 @@ pub struct Cause {
     pub node: String,
 }
 
+/// Whom a backend of the node's own may end.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Rank {
+    /// Anybody.
+    Applier,
+    /// Clients. It waits for the node's other backends, or asks those that are tenants.
+    Trial,
+}
+
 #[derive(Default)]
 pub(super) struct Tenants(Mutex<HashMap<i32, mpsc::Sender<Eviction>>>);
 
@@ -65,18 +74,34 @@ impl Replica {
         cause: impl FnOnce() -> Cause,
         work: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
+        self.with_rank(Rank::Applier, pid, cause, work).await
+    }
+
+    pub(super) async fn with_rank<T>(
+        &self,
+        rank: Rank,
+        pid: i32,
+        cause: impl FnOnce() -> Cause,
+        work: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
         tokio::select! {
             biased;
             result = work => result,
-            Err(error) = self.clear_the_way(pid, cause) => Err(error),
+            Err(error) = self.clear_the_way(rank, pid, cause) => Err(error),
         }
     }
 
-    async fn clear_the_way(&self, pid: i32, cause: impl FnOnce() -> Cause) -> Result<(), Error> {
+    async fn clear_the_way(&self, rank: Rank, pid: i32, cause: impl FnOnce() -> Cause) -> Result<(), Error> {
         tokio::time::sleep(FIRST_LOOK).await;
         let (anchor, cause) = (self.anchor()?, Arc::new(cause()));
         let mut blocking_since: HashMap<i32, Instant> = HashMap::new();
         let mut pause = FIRST_LOOK;
+        let condition = match rank {
+            Rank::Applier => "",
+            Rank::Trial => {
+                "from pg_stat_get_activity($1) where application_name <> current_setting('application_name')"
+            }
+        };
         loop {
             let seen_at = Instant::now();
             let row = anchor.client.query_typed_one("select pg_blocking_pids($1)", &[(&pid, INT4)]).await?;
@@ -94,7 +119,7 @@ impl Replica {
                         continue;
                     }
                 };
-                anchor.client.query_typed(signal, &[(&blocker, INT4)]).await?;
+                anchor.client.query_typed(&format!("{signal} {condition}"), &[(&blocker, INT4)]).await?;
             }
             pause = if newcomer { FIRST_LOOK } else { (pause * 2).min(LONGEST_PAUSE) };
             tokio::time::sleep(pause).await;

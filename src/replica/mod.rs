@@ -16,6 +16,7 @@ mod record;
 mod snapshot;
 mod tentative;
 mod terms;
+mod trial;
 mod upgrade;
 mod upkeep;
 
@@ -37,6 +38,8 @@ pub use self::evict::{Cause, Eviction, Tenancy};
 use self::reads::Findings;
 pub use self::snapshot::{HOLD_LIMIT, SnapshotError};
 pub use self::terms::draw_up_terms;
+use self::trial::Staged;
+pub use self::trial::{Definitions, Objection, Replays, Trial, Trials};
 use crate::format::FormatInForce;
 use crate::postgres::{self, Connection, Enrolment, Server, describe};
 use crate::writeset::{Basis, Claim, Sequencer, Stamp, Version, WriteSet};
@@ -103,6 +106,7 @@ pub struct Functions {
     pub record_version: u32,
     pub align_used_sequences: u32,
     pub record_untriggered_ddl: u32,
+    pub describe_definitions: u32,
     pub describe_session: u32,
     pub tables_named: u32,
     pub abort_transaction: u32,
@@ -137,6 +141,7 @@ pub struct Replica {
     /// Opened before the server's version was read. While it lives, the server has not crashed since.
     anchor: Mutex<Option<Arc<Connection>>>,
     tenants: Tenants,
+    staged: Staged,
     reads: Findings,
     /// The unchecked keys that the applier has written. No lock told a local transaction about these.
     unchecked: Mutex<Sequencer>,
@@ -157,6 +162,7 @@ impl Replica {
             brake: Brake::default(),
             anchor: Mutex::new(None),
             tenants: Tenants::default(),
+            staged: Staged::default(),
             reads: Findings::default(),
             unchecked: Mutex::new(Sequencer::new(UNCHECKED_KEYS_PER_GENERATION)),
         })
@@ -212,6 +218,11 @@ impl Replica {
         if let Err::<_, Error>(error) = cancel.await {
             tracing::debug!(pid, %error, "could not cancel");
         }
+    }
+
+    /// Has PostgreSQL write all that it has committed to disk.
+    pub async fn flush(&self) -> Result<(), Error> {
+        Ok(self.anchor()?.flush().await?)
     }
 
     /// What PostgreSQL has stored of a role's password.

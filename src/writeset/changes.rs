@@ -34,6 +34,10 @@ impl<'a> Changes<'a> {
         }
         Ok(Self { steps, sequences })
     }
+
+    pub fn trial(&self) -> Option<u64> {
+        if let Some(&Step::Trial(id)) = self.steps.last() { Some(id) } else { None }
+    }
 }
 
 /// Tables are named by their quoted, qualified names. A log holds a variant's position, so new ones go last.
@@ -53,6 +57,8 @@ pub enum Step<'a> {
     Obituary(Obituary, #[serde(borrow)] Vec<TableChanges<'a>>),
     /// From format 2 on.
     Operation(Operation),
+    /// From format 2 on, the last step of a write set with DDL: a random number, by which a member finds its trial.
+    Trial(u64),
 }
 
 impl Step<'_> {

@@ -88,6 +88,14 @@ impl WriteSet {
         self.claims.iter().any(|claim| of_ddl.contains(&claim.space) || is_whole(claim))
     }
 
+    /// A write set that changes nothing, and loses to the same commits as this one.
+    pub fn probe(&self) -> Self {
+        let mut claims = self.claims.clone();
+        claims.iter_mut().filter(|claim| claim.mode == Mode::Exclusive).for_each(|claim| claim.mode = Mode::Read);
+        let spool = if claims.iter().any(Claim::is_bulk) { self.spool.clone() } else { Spool::default() };
+        Self { database: self.database.clone(), claims, changes: Changes::default().encode(), spool }
+    }
+
     /// Roughly the room that it takes, in memory and on disk.
     pub fn size_bytes(&self) -> usize {
         let claims_bytes: usize = self.claims.iter().map(|claim| 64 + 8 * claim.keys.len()).sum();

@@ -1,0 +1,212 @@
+-- What the catalogs say of each object, in words that are the same on every node that has the same object. So they
+-- hold no OID, no column number and no statistic, and nothing else that a full copy may change.
+
+-- A node that was copied has had its expressions printed and parsed again, which can move casts and parentheses.
+create or replace function pgchorus.bare(definition text) returns text language sql immutable
+return regexp_replace(definition, E'::[a-z ]+(\\[\\])?|[()\\s]', '', 'g');
+
+-- The same for a query, whose inner columns may also gain names.
+create or replace function pgchorus.bare_query(definition text) returns text language sql immutable
+return pgchorus.bare(regexp_replace(definition, E' AS ("[^"]*")+| AS \\w+', '', 'g'));
+
+create or replace function pgchorus.sorted(acl aclitem[]) returns text language sql stable
+return (select string_agg(item::text, ',' order by item::text collate "C") from unnest(acl) item);
+
+create or replace function pgchorus.privileges(acl aclitem[], kind "char", owner oid) returns text language sql stable
+return owner::regrole::text || ' ' || coalesce(pgchorus.sorted(coalesce(acl, acldefault(kind, owner))), '');
+
+create or replace function pgchorus.identity_of(catalog regclass, object oid) returns text language sql stable
+return (pg_identify_object(catalog, object, 0)).identity;
+
+-- A row of any catalog that holds no expression, with each OID replaced by the name of what it refers to.
+create or replace function pgchorus.portable_row(catalog regclass, fields jsonb) returns text
+language plpgsql stable as $$
+begin
+    return (
+        select jsonb_object_agg(key, case
+            when pktable is not null and value #>> '{}' ~ '^[1-9][0-9]*$'
+                then to_jsonb(pgchorus.identity_of(pktable, (value #>> '{}')::oid))
+            when key ~ 'acl$' and value <> 'null'
+                then (select jsonb_agg(item order by item collate "C") from jsonb_array_elements_text(value) item)
+            else value end)
+        from jsonb_each(fields - '{oid, collversion}'::text[])
+        left join pg_get_catalog_foreign_keys() on fktable = catalog and fkcols = array[key] and pkcols = '{oid}');
+end $$;
+
+-- One row for each row of a database's own catalogs, with the transaction that wrote it and the object that it is
+-- about. Left out are dependencies, which follow from the rest, and what PostgreSQL makes and names by itself.
+create or replace view pgchorus.catalog_row (catalog, writer, classid, objid, objsubid, definition) as
+select 'pg_namespace'::regclass, xmin, tableoid, oid, 0, pgchorus.privileges(nspacl, 'n', nspowner) from pg_namespace
+union all
+select 'pg_class', xmin, tableoid, oid, 0, row(relkind, relpersistence, relrowsecurity, relforcerowsecurity,
+    relispopulated, relreplident, reloftype::regtype, pg_get_expr(relpartbound, oid),
+    (select amname from pg_am where oid = relam), (select spcname from pg_tablespace where oid = reltablespace),
+    array(select option from unnest(reloptions) option order by option collate "C"),
+    pgchorus.privileges(relacl, case relkind when 'S' then 's' else 'r' end::"char", relowner))::text
+from pg_class
+union all
+select 'pg_attribute', xmin, 'pg_class'::regclass, attrelid, attnum, row(
+    (select count(*) from pg_attribute where attrelid = a.attrelid and attnum between 1 and a.attnum
+        and not attisdropped),
+    format_type(atttypid, atttypmod), attcollation::regcollation, attnotnull, attidentity, attgenerated, attoptions,
+    attfdwoptions, pgchorus.sorted(attacl))::text
+from pg_attribute a
+where attnum > 0 and not attisdropped and (select relkind not in ('i', 'I') from pg_class where oid = attrelid)
+union all
+select 'pg_attrdef', xmin, tableoid, oid, 0, nullif(pgchorus.bare(pg_get_expr(adbin, adrelid)), 'NULL') from pg_attrdef
+union all
+select 'pg_constraint', xmin, tableoid, oid, 0, pgchorus.bare(pg_get_constraintdef(oid)) from pg_constraint
+where conparentid = 0
+union all
+select 'pg_index', xmin, 'pg_class'::regclass, indexrelid, 0,
+    row(pgchorus.bare(pg_get_indexdef(indexrelid)), indisreplident)::text
+from pg_index
+union all
+select 'pg_inherits', xmin, 'pg_class'::regclass, inhrelid, 0,
+    array(select inhparent::regclass from pg_inherits where inhrelid = i.inhrelid order by inhseqno)::text
+from pg_inherits i
+union all
+select 'pg_partitioned_table', xmin, 'pg_class'::regclass, partrelid, 0, pgchorus.bare(pg_get_partkeydef(partrelid))
+from pg_partitioned_table
+union all
+select 'pg_sequence', xmin, 'pg_class'::regclass, seqrelid, 0,
+    row(seqtypid::regtype, seqstart, seqincrement, seqmin, seqmax, seqcache, seqcycle)::text
+from pg_sequence
+union all
+select 'pg_rewrite', xmin, tableoid, oid, 0, row(ev_enabled, pgchorus.bare_query(pg_get_ruledef(oid)))::text
+from pg_rewrite
+union all
+select 'pg_trigger', xmin, tableoid, oid, 0, row(tgenabled, pgchorus.bare(pg_get_triggerdef(oid)))::text
+from pg_trigger where not tgisinternal
+union all
+select 'pg_policy', xmin, tableoid, oid, 0, row(polcmd, polpermissive, polroles::regrole[],
+    pgchorus.bare_query(pg_get_expr(polqual, polrelid)), pgchorus.bare_query(pg_get_expr(polwithcheck, polrelid)))::text
+from pg_policy
+union all
+select 'pg_statistic_ext', xmin, tableoid, oid, 0,
+    row(stxowner::regrole, pgchorus.bare(pg_get_statisticsobjdef(oid)))::text
+from pg_statistic_ext
+union all
+select 'pg_type', xmin, tableoid, oid, 0, row(typtype, typcategory, typinput, typoutput, typnotnull,
+    format_type(nullif(typbasetype, 0), typtypmod), typcollation::regcollation,
+    coalesce(pgchorus.bare(pg_get_expr(typdefaultbin, 0)), typdefault),
+    pgchorus.privileges(typacl, 'T', typowner))::text
+from pg_type t
+where typtype <> 'm' and (typelem = 0 or (select typarray <> t.oid from pg_type where oid = t.typelem))
+    and (typrelid = 0 or (select relkind = 'c' from pg_class where oid = typrelid))
+union all
+select 'pg_enum', xmin, 'pg_type'::regclass, enumtypid, 0, (
+    select array_agg(enumlabel order by enumsortorder)::text from pg_enum where enumtypid = e.enumtypid)
+from pg_enum e
+union all
+select 'pg_proc', xmin, tableoid, oid, 0, row(prokind, (select lanname from pg_language where oid = prolang),
+    pgchorus.bare(pg_get_function_arguments(oid)), pg_get_function_result(oid), provolatile, proparallel, proisstrict,
+    prosecdef, proleakproof, procost, prorows, prosupport, proconfig, probin, prosrc,
+    pgchorus.bare_query(pg_get_function_sqlbody(oid)), pgchorus.privileges(proacl, 'f', proowner))::text
+from pg_proc
+union all
+select 'pg_description', xmin, classoid, objoid, objsubid, description from pg_description
+union all
+select 'pg_seclabel', xmin, classoid, objoid, objsubid, row(provider, label)::text from pg_seclabel
+union all
+select 'pg_extension', xmin, tableoid, oid, 0, row(extversion, extnamespace::regnamespace)::text from pg_extension
+union all
+select 'pg_publication_rel', xmin, tableoid, oid, 0, row(pgchorus.bare(pg_get_expr(prqual, prrelid)),
+    array(select attname from pg_attribute where attrelid = prrelid and attnum = any (prattrs) order by attnum))::text
+from pg_publication_rel
+union all
+select 'pg_ts_config_map', xmin, 'pg_ts_config'::regclass, mapcfg, 0, (
+    select array_agg(row(maptokentype, mapdict::regdictionary) order by maptokentype, mapseqno)::text
+    from pg_ts_config_map where mapcfg = m.mapcfg)
+from pg_ts_config_map m
+union all
+-- Its options may hold a password.
+select 'pg_user_mapping', xmin, tableoid, oid, 0, sha256(convert_to(concat(umoptions), 'UTF8'))::text
+from pg_user_mapping
+union all
+select catalog, writer, classid, objid, 0, pgchorus.portable_row(catalog, fields) from (
+    select 'pg_aggregate'::regclass, xmin, 'pg_proc'::regclass::oid, aggfnoid::oid, to_jsonb(r) from pg_aggregate r
+    union all select 'pg_foreign_table', xmin, 'pg_class'::regclass, ftrelid, to_jsonb(r) from pg_foreign_table r
+    union all select 'pg_range', xmin, 'pg_type'::regclass, rngtypid, to_jsonb(r) from pg_range r
+    union all select 'pg_am', xmin, tableoid, oid, to_jsonb(r) from pg_am r
+    union all select 'pg_amop', xmin, tableoid, oid, to_jsonb(r) from pg_amop r
+    union all select 'pg_amproc', xmin, tableoid, oid, to_jsonb(r) from pg_amproc r
+    union all select 'pg_cast', xmin, tableoid, oid, to_jsonb(r) from pg_cast r
+    union all select 'pg_collation', xmin, tableoid, oid, to_jsonb(r) from pg_collation r
+    union all select 'pg_conversion', xmin, tableoid, oid, to_jsonb(r) from pg_conversion r
+    union all select 'pg_default_acl', xmin, tableoid, oid, to_jsonb(r) from pg_default_acl r
+    union all select 'pg_event_trigger', xmin, tableoid, oid, to_jsonb(r) from pg_event_trigger r
+    union all select 'pg_foreign_data_wrapper', xmin, tableoid, oid, to_jsonb(r) from pg_foreign_data_wrapper r
+    union all select 'pg_foreign_server', xmin, tableoid, oid, to_jsonb(r) from pg_foreign_server r
+    union all select 'pg_language', xmin, tableoid, oid, to_jsonb(r) from pg_language r
+    union all select 'pg_opclass', xmin, tableoid, oid, to_jsonb(r) from pg_opclass r
+    union all select 'pg_operator', xmin, tableoid, oid, to_jsonb(r) from pg_operator r
+    union all select 'pg_opfamily', xmin, tableoid, oid, to_jsonb(r) from pg_opfamily r
+    union all select 'pg_publication', xmin, tableoid, oid, to_jsonb(r) from pg_publication r
+    union all select 'pg_publication_namespace', xmin, tableoid, oid, to_jsonb(r) from pg_publication_namespace r
+    union all select 'pg_transform', xmin, tableoid, oid, to_jsonb(r) from pg_transform r
+    union all select 'pg_ts_config', xmin, tableoid, oid, to_jsonb(r) from pg_ts_config r
+    union all select 'pg_ts_dict', xmin, tableoid, oid, to_jsonb(r) from pg_ts_dict r
+    union all select 'pg_ts_parser', xmin, tableoid, oid, to_jsonb(r) from pg_ts_parser r
+    union all select 'pg_ts_template', xmin, tableoid, oid, to_jsonb(r) from pg_ts_template r
+) _ (catalog, writer, classid, objid, fields);
+
+-- Names a row of pgchorus.catalog_row, as in "pg_attribute: table column public.t.c". Null for what need not be the
+-- same on every node: temporary objects, ours, the leftovers of a failed REINDEX CONCURRENTLY, and the members of an
+-- extension, for which its version stands.
+create or replace function pgchorus.row_label(catalog regclass, classid oid, objid oid, objsubid int) returns text
+language plpgsql stable as $$
+declare
+    object constant record := pg_identify_object(classid, objid, objsubid);
+begin
+    if object.identity ~ E'(^|[ (,])(pg_temp\\w*|pg_toast\\w*|pgchorus)([.]|$)'
+        or object.type = 'index' and object.name ~ '_cc(new|old)[0-9]*$'
+        or exists (select from pg_depend d
+                   where d.classid = row_label.classid and d.objid = row_label.objid and deptype = 'e')
+    then
+        return null;
+    end if;
+    return catalog::text || ': ' || object.type || ' ' || object.identity;
+end $$;
+
+-- Whether a visible row was written by this transaction or one of its subtransactions.
+create or replace function pgchorus.is_own_write(writer xid) returns bool language plpgsql stable as $$
+declare
+    own constant xid8 := pg_current_xact_id();
+    distance constant bigint := age(own::xid)::bigint - age(writer);
+begin
+    return distance = 0
+        or distance > 0 and pg_xact_status((own::text::bigint + distance)::text::xid8) is not distinct from 'in progress';
+exception when invalid_parameter_value then
+    -- A frozen row keeps its old number, which can lie in the future once the numbers have wrapped around.
+    return false;
+end $$;
+
+-- The definitions that this transaction has written, by their labels.
+create or replace function pgchorus.written_definitions() returns jsonb language plpgsql stable as $$
+begin
+    return (
+        select coalesce(jsonb_object_agg(label, definition), '{}')
+        from (select * from pgchorus.catalog_row
+              where pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog) > 0
+                  and case when age(writer) <= 0 then pgchorus.is_own_write(writer) end offset 0) _,
+            pgchorus.row_label(catalog, classid, objid, objsubid) label
+        where label is not null and definition is not null);
+end $$;
+
+-- Given labels, the definitions of those that exist, for which it reads their catalogs whole. Given none, those that
+-- this transaction has written.
+create or replace function pgchorus.definitions(labels text[]) returns jsonb language plpgsql stable as $$
+declare
+    catalogs constant regclass[] := array(select distinct split_part(unnest(labels), ':', 1));
+begin
+    if labels = '{}' then
+        return pgchorus.written_definitions();
+    end if;
+    return (
+        select coalesce(jsonb_object_agg(pgchorus.row_label(catalog, classid, objid, objsubid), definition), '{}')
+        from (select * from pgchorus.catalog_row where catalog = any (catalogs)
+                  and pgchorus.row_label(catalog, classid, objid, objsubid) = any (labels) offset 0) _
+        where definition is not null);
+end $$;
+call pgchorus.pin_settings('pgchorus.definitions');
