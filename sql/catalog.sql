@@ -73,7 +73,22 @@ begin
     update pg_class set relhastriggers = has_triggers where oid = relation;
 end $$;
 
--- pg_class, pg_attribute, pg_constraint, pg_type and pg_namespace.
+-- pg_namespace. Lets a role use the schemas that are closed to it, and returns the SQL that undoes this, if there are
+-- any. REVOKE cannot put an access list back as it was.
+create or replace function pgchorus.open_schemas(role oid) returns text language plpgsql as $$
+declare
+    undo text;
+begin
+    with closed as (
+        select oid, nspacl from pg_namespace where nspname !~ '^pg_' and not has_schema_privilege(role, oid, 'usage')
+    ), opened as (
+        update pg_namespace n set nspacl = array[makeaclitem(0, n.nspowner, 'USAGE', false)] from closed where n.oid = closed.oid
+    )
+    select string_agg(format('update pg_namespace set nspacl = %L where oid = %s;', nspacl, oid), '') into undo from closed;
+    return undo;
+end $$;
+
+-- pg_class, pg_attribute, pg_constraint and pg_type.
 -- Prepares a table for rows that it has turned down, and returns the SQL that undoes this before the commit.
 -- The origin has checked those rows; a check, partition key or generated column may come out differently here, and
 -- the owner, as whom the table's own code runs, may be shut out by row security or by missing privileges.
@@ -105,16 +120,7 @@ begin
         update pg_type set typnotnull = true where oid = any (%L);$undo$,
         relation.relchecks, relation.relispartition, relation.relforcerowsecurity, relation.relacl, relation.oid,
         generated, domain_checks, not_null_domains);
-
-    with closed as (
-        select oid, nspacl from pg_namespace
-        where nspname !~ '^pg_' and not has_schema_privilege(relation.relowner, oid, 'usage')
-    ), opened as (
-        update pg_namespace n set nspacl = array[makeaclitem(0, n.nspowner, 'USAGE', false)] from closed where n.oid = closed.oid
-    )
-    select concat(undo, string_agg(format('update pg_namespace set nspacl = %L where oid = %s;', nspacl, oid), ''))
-    into undo from closed;
-    return undo;
+    return concat(undo, pgchorus.open_schemas(relation.relowner));
 end $$;
 
 -- pg_proc and pg_constraint, during a full copy, while the node serves nobody.

@@ -102,6 +102,12 @@ begin
     if command.tag like '% EXTENSION' then
         computed := computed || array(select unnest(affected.relations) except select relid from unnest(affected.known));
     end if;
+    -- A user's function may give a replica no value, or a wrong one, for a new column that has to be checked.
+    computed := computed || array(
+        select relid from unnest(affected.known) k join pg_attribute on attrelid = relid and attnum > k.columns
+        join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
+        where attgenerated = '' and pgchorus.runs_user_code(adbin)
+            and (attnotnull or exists (select from pg_constraint where conrelid = relid and attnum = any (conkey))));
     -- If a new check fails in the replay, the rows are set aside meanwhile, which works only while they keep their
     -- shape.
     return computed || array(
@@ -127,7 +133,8 @@ end $$;
 -- In choosing a name, PostgreSQL avoids those of uncommitted transactions too, and each node has its own.
 create or replace function pgchorus.record_chosen_names(relations oid[]) returns void language plpgsql as $$
 declare
-    tables constant oid[] := array(select oid from pg_class where oid = any (relations) and relkind in ('r', 'p', 'm'));
+    tables constant oid[] := array(
+        select oid from pg_class where oid = any (relations) and relkind in ('r', 'p', 'm') and relpersistence <> 't');
     names constant text[] := pgchorus.owned_relations(tables);
 begin
     if names <> '{}' then
@@ -165,6 +172,13 @@ begin
     perform pgchorus.capture_contents(filled) where populated;
 end $$;
 
+-- What a failed REINDEX CONCURRENTLY has left behind is on one node alone, and its owner is told to drop it.
+create or replace function pgchorus.drop_index_statement() returns text language plpgsql as $$
+begin
+    return (select format('drop index if exists %s cascade', string_agg(object_identity, ', '))
+            from pg_event_trigger_dropped_objects() where original);
+end $$;
+
 -- Records a command that is replayed as it was written.
 create or replace function pgchorus.record_statement(
     command pgchorus.command, affected pgchorus.affected_objects, computed oid[]
@@ -173,13 +187,14 @@ begin
     if command.tag in ('ALTER SEQUENCE', 'ALTER TABLE') then
         perform pgchorus.add_operation('clamp_sequence',
             jsonb_build_object('sequence', pgchorus.qualified_name(seqrelid), 'low', seqmin, 'high', seqmax))
-        from pg_sequence where seqrelid = any (affected.relations);
+        from pg_sequence join pgchorus.sequence on relid = seqrelid where seqrelid = any (affected.relations);
     end if;
     -- Only where the code, or its search path, may be new, since this reads every row.
     perform pgchorus.dry_run(relid) from pgchorus.relation r left join unnest(affected.known) k using (relid)
     where relid = any (affected.relations) and relid <> all (computed) and r.untrusted
         and (command.tag ~ ' (FUNCTION|ROUTINE)$' or (r.parts <@ k.parts and r.name = k.name) is not true);
     perform pgchorus.record_ddl(command, affected, jsonb_build_object(
+        'instead', case when command.tag = 'DROP INDEX' then pgchorus.drop_index_statement() end,
         'temporary', pgchorus.temporary_names(command),
         'temporary_relations', pgchorus.temporary_relations(command),
         'replaced', array(select name from unnest(affected.known) where relid = any (computed)

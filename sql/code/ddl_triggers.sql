@@ -29,6 +29,20 @@ begin
     return coalesce((select version from pgchorus.version order by version desc limit 1), 0);
 end $$;
 
+-- The custom settings that a command's functions may read. Its strings may be their names, or the ends of their names.
+create or replace function pgchorus.settings_of_routines(source text) returns setof text language plpgsql stable as $$
+begin
+    return query
+    with named as (select distinct word from pgchorus.routine_reference where word < 'sequence' or word > 'sequence'),
+    quoted as (select distinct lower(m[1]) as word from regexp_matches(source, E'''([\\w.]{1,63})''', 'g') m)
+    select word from (
+        select word from named union all select word from quoted
+        union all select named.word || quoted.word from named, quoted where named.word like '%.') _
+    where word ~ E'^(?!pgchorus[.])\\w+[.][\\w.]+$'
+        -- pg_settings lists those of loaded libraries, which a replica may lack or its role may not set.
+        and case when current_setting(word, true) is not null then 'NO_SHOW_ALL' = any (pg_settings_get_flags(word)) end;
+end $$;
+
 -- What the proxy needs beside the text, to replay a command and to know what it depends on.
 create or replace function pgchorus.ddl_context(caller jsonb, source text) returns jsonb language plpgsql as $$
 begin
@@ -36,7 +50,7 @@ begin
         'settings', (
             select coalesce(jsonb_object_agg(name, value), '{}')
             from (select pgchorus.custom_settings(source)
-                  union select word from pgchorus.routine_reference where word < 'sequence' or word > 'sequence'
+                  union select pgchorus.settings_of_routines(source)
                   union select lower(m[1]) from regexp_matches(source, E'\\mset\\s+"?([\\w.]+)"?\\s+from\\s+current\\M', 'gi') m
                   except select lower(jsonb_object_keys(caller -> 'settings'))) _ (name),
                 current_setting(name, true) value

@@ -94,7 +94,8 @@ begin
         select string_agg(distinct record, '') from (
             select pgchorus.encode('x', name) from held join pgchorus.relation on relid = held.relation
             where mode <> 'ShareUpdateExclusiveLock'
-            union all select pgchorus.encode('n', relname) from held join pg_class c on c.oid = held.relation) _ (record));
+            union all select pgchorus.encode('n', relname) from held join pg_class c on c.oid = held.relation
+            where mode <> 'ShareLock') _ (record));
 end $$;
 
 -- Predicate locks outlive their transactions, so the process id alone would find older ones too.

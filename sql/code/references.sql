@@ -47,10 +47,11 @@ begin
 end $$;
 call pgchorus.pin_settings('pgchorus.adopt_routines');
 
--- PostgreSQL cannot list custom settings, so those that matter are found by the calls that read them.
+-- PostgreSQL cannot list custom settings, so those that matter are found by the calls that read them. A name
+-- that ends in a dot is only the start of one, as in current_setting('app.' || key).
 create or replace function pgchorus.custom_settings(source text) returns setof text language sql immutable
 begin atomic
-    select lower(m[1]) from regexp_matches(source, E'current_setting\\s*\\(\\s*''+(\\w+\\.[\\w.]+)''', 'gi') m
+    select lower(m[1]) from regexp_matches(source, E'current_setting\\s*\\(\\s*''+(\\w+\\.[\\w.]*)''', 'gi') m
     where lower(m[1]) not like 'pgchorus.%';
 end;
 

@@ -154,12 +154,22 @@ begin
     fresh.fingerprint := sha256(convert_to(
         concat(definitions, fresh.shape, case when fresh.delegated then relation.relowner end), 'UTF8'));
     fresh.parts := array(
+        -- Other indexes shape nothing. Leaving them out lets a restore build several on one table at once.
         select indexrelid from pg_index where indrelid = relation.oid
+            and (indisunique or indisexclusion or indexprs is not null or indpred is not null)
         union select oid from pg_constraint where conrelid = relation.oid
         union select oid from pg_statistic_ext where stxrelid = relation.oid
         union select tgconstraint from pg_trigger where tgrelid = relation.oid and tgconstraint <> 0
         union select relid from pg_partition_ancestors(relation.oid) order by 1);
 
+    -- Two commands can hold locks on one table at once. The second must build on what the first has made.
+    if fresh is distinct from known and known.relid is not null then
+        perform from pgchorus.relation r where relid = relation.oid and r is not distinct from known for update;
+        if not found then
+            perform pgchorus.regenerate(relation, is_accepted);
+            return;
+        end if;
+    end if;
     if fresh.fingerprint is distinct from known.fingerprint then
         perform pgchorus.check_portable(relation.oid) where not is_accepted;
         -- Rows captured by the old code have the old name and keys, so their transactions must end first.

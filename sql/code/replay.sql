@@ -48,11 +48,22 @@ end $$;
 
 -- The origin has checked the rows, but a check that reads the clock or a volatile default can fail here. Then the
 -- command runs on empty tables. The rows of those `replaced` come with the write set.
+--
+-- The statement that stands for CREATE TABLE AS spells out types and functions which its role reached through a view,
+-- and may have no right to name. It runs no query, and is known by coming without its session's settings.
 create or replace function pgchorus.force_replay_ddl(
     role text, names text[], settings text[], statement text, kept text[], replaced text[]
 ) returns void language plpgsql as $$
+declare
+    undo text;
 begin
+    if 'TimeZone' <> all (names) then
+        undo := pgchorus.open_schemas(quote_ident(role)::regrole);
+    end if;
     perform pgchorus.replay_ddl(role, names, settings, statement, replaced);
+    if undo is not null then
+        execute undo;
+    end if;
 exception when integrity_constraint_violation or data_exception or plpgsql_error then
     perform pgchorus.clear_table(unnest(replaced));
     perform pgchorus.set_aside(unnest(kept));
@@ -98,7 +109,8 @@ declare
     held constant text[] := pgchorus.owned_relations(tables::oid[]);
 begin
     perform pgchorus.execute_internal(format('alter table %s rename to %I', stray, (parse_ident(missing))[2]))
-    from unnest(array(select name from unnest(held) name where name <> all (wanted)),
+    from unnest(array(select name from unnest(held) name where name <> all (wanted)
+                      and pgchorus.is_own_write((select xmin from pg_class where oid = name::regclass))),
                 array(select name from unnest(wanted) name where name <> all (held))) _ (stray, missing)
     where stray is not null and missing is not null;
 end $$;

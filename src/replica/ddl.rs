@@ -102,10 +102,10 @@ impl Recorder {
 
         let statement = match at.instead.take() {
             Some(generated) => {
-                at.settings = [("search_path", "pg_catalog, pg_temp"), ("default_tablespace", "")]
-                    .into_iter()
-                    .map(|(name, value)| (name.to_owned(), value.to_owned()))
-                    .collect();
+                // It names all else in full, but JOIN USING, NULLIF and their kin find their operators along the path.
+                let own = at.settings.get("search_path").filter(|path| !path.trim().is_empty());
+                let path = own.map_or_else(|| "pg_catalog".to_owned(), |own| format!("pg_catalog, {own}"));
+                at.settings = [("search_path".into(), path), ("default_tablespace".into(), String::new())].into();
                 generated
             }
             None => {

@@ -70,7 +70,8 @@ impl Replay {
 
     /// Leaves the transaction open, unless it fails.
     async fn run(&self, request: &Request, changes: &Changes<'_>, spool: &Spool) -> Result<Definitions, Error> {
-        let is_refusal = |error: &Error| matches!(error, Error::Postgres(it) if matches!(Trouble::of(it), Trouble::Refused));
+        let is_refusal =
+            |error: &Error| matches!(error, Error::Postgres(it) if matches!(Trouble::of(it), Trouble::Refused));
         match self.writer().stage(changes, spool, Manner::Plain).await {
             // Only the first error reaches the client. Forcing opens schemas to users' code, which could quote them.
             Err(first) if is_refusal(&first) => {
