@@ -92,6 +92,7 @@ begin
         perform pgchorus.check_enclosed(source);
         perform pgchorus.add_record('b', null, brief, source);
     else
+        perform pgchorus.check_catalog_writes();
         perform pgchorus.record_shared_state();
         perform pgchorus.add_record(case when pgchorus.runs_query(tg_tag) and tg_tag !~ '^REFRESH' then 'e' else 'b' end::"char",
             pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
@@ -238,6 +239,7 @@ begin
     else
         perform pgchorus.finish_command_in_snapshot(ended);
     end if;
+    perform pgchorus.note_locked_catalogs() where pgchorus.mode() = '';
 end $$;
 
 create or replace function pgchorus.command_ends() returns event_trigger language plpgsql security definer as $$

@@ -12,6 +12,7 @@
 --   g                                    JSON         an operation of our own, such as TRUNCATE
 --   s     change count                   state        the roles and databases as they are now
 --   o                                                 a row names an object, which DDL must not have removed
+--   u                                                 definitions were written, though no DDL was recorded
 --   b, e, k, p, w                                     scratch notes of a command in progress
 
 -- Every record that the proxy extracts has this form. Text goes as UTF-8 bytes, past the client's encoding.
@@ -118,7 +119,7 @@ return pgchorus.encode('v', current_setting('transaction_isolation'), pgchorus.v
 --   v  the isolation level and the visible version    x  a table locked against writers by DDL
 --   q  a sequence and how far it has got              n  the bare name of a relation locked against other DDL
 --   R  a table read under SERIALIZABLE
-create or replace function pgchorus.extract_all(secret bytea, scan_sequences bool) returns bytea
+create or replace function pgchorus.extract_all(secret bytea, is_thorough bool) returns bytea
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
 set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan set debug_print_plan = off as $$
 declare
@@ -131,6 +132,11 @@ begin
     if pgchorus.authenticate(secret) and pgchorus.has_untriggered() then
         perform pgchorus.check_untriggered();
     end if;
+    if pg_current_xact_id_if_assigned() is not null then
+        perform pgchorus.check_catalog_writes();
+        perform pgchorus.check_unrecorded_ddl()
+        where (is_thorough or pgchorus.routines_use_sequences()) and current_setting('event_triggers', true) is not null;
+    end if;
     perform pgchorus.set_watermark();
     select bool_and(c.only_rows), string_agg(c.sequences, ',') into only_rows, defaults
     from (select bool_and(kind in ('r', 'i')) as only_rows, c.sequences from pgchorus.capture c
@@ -140,7 +146,7 @@ begin
     end if;
 
     sequences := string_to_array(defaults, ',');
-    if scan_sequences or pgchorus.routines_use_sequences() or not only_rows then
+    if is_thorough or pgchorus.routines_use_sequences() or not only_rows then
         sequences := pgchorus.used_sequences();
         perform pgchorus.align_sequence(unnest(sequences));
     end if;
@@ -199,12 +205,13 @@ return current_setting('statement_timeout') <> '0' or current_setting('idle_in_t
 grant execute on function pgchorus.has_timeouts to public;
 
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
-create or replace function pgchorus.extract_write_set(secret bytea, scan_sequences bool, is_blind bool default true)
+-- The proxy asks for a thorough look if a statement may have done what no trigger reports, such as drawing a number.
+create or replace function pgchorus.extract_write_set(secret bytea, is_thorough bool, is_blind bool default true)
 returns bytea language plpgsql set debug_print_plan = off as $$
 declare
     records pg_catalog.bytea;
 begin
-    if pg_catalog.pg_current_xact_id_if_assigned() is null and not scan_sequences and not pgchorus.routines_use_sequences() then
+    if pg_catalog.pg_current_xact_id_if_assigned() is null and not is_thorough and not pgchorus.routines_use_sequences() then
         -- Or what it has read would count among the dependencies of the next transaction.
         if pg_catalog.current_setting('pgchorus.commit', true) is not null then
             perform pg_catalog.pg_stat_force_next_flush();
@@ -218,9 +225,9 @@ begin
     end if;
     records := pgchorus.extract_fast(secret, is_blind);
     set constraints all immediate;
-    if records is not null and not scan_sequences and pgchorus.fast_path_suffices() then
+    if records is not null and not is_thorough and pgchorus.fast_path_suffices() then
         return records;
     end if;
-    return pgchorus.extract_all(secret, scan_sequences);
+    return pgchorus.extract_all(secret, is_thorough);
 end $$;
 grant execute on function pgchorus.extract_write_set to public;

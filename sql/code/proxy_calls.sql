@@ -53,6 +53,7 @@ begin
     perform pgchorus.add_record('d', 'SILENT', (pgchorus.ddl_context(caller, source) || '{"nested": false}')::text, source);
     perform pgchorus.refresh_owners();
     perform pgchorus.add_operation('refresh_owners');
+    perform pgchorus.note_locked_catalogs();
 end $$;
 call pgchorus.pin_settings('pgchorus.record_untriggered_ddl_as');
 grant execute on function pgchorus.record_untriggered_ddl_as to public;

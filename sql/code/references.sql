@@ -15,14 +15,18 @@ end $$;
 select pgchorus.publish_routine_summary();
 grant execute on function pgchorus.routines_use_sequences to public;
 
+-- What a routine says if it may change a catalog unseen. Such a one calls for the same thorough look as nextval does.
+create or replace function pgchorus.catalog_write_pattern() returns text language sql immutable
+return E'\\m((update|delete\\s+from|(insert|merge)\\s+into)\\s+(only\\s+)?"?pg_(?!temp)|event_triggers\\M)';
+
 -- A view counts as a routine here.
 create or replace function pgchorus.record_references(routine_oid oid) returns void language plpgsql as $$
 declare
     body constant text := coalesce(
-        (select concat(prosrc, pg_get_function_sqlbody(oid)) from pg_proc
+        (select concat(prosrc, pg_get_function_sqlbody(oid), proconfig) from pg_proc
          where oid = routine_oid and pronamespace <> 'pgchorus'::regnamespace),
         (select pg_get_viewdef(oid) from pg_class where oid = routine_oid and relkind = 'v'));
-    draws constant bool := body ~* '(next|set)val';
+    draws constant bool := body ~* '(next|set)val' or body ~* pgchorus.catalog_write_pattern();
     drew constant bool := exists (select from pgchorus.routine_reference where word = 'sequence' and routine = routine_oid);
 begin
     delete from pgchorus.routine_reference where routine = routine_oid;
@@ -71,5 +75,6 @@ begin
                        and p.pronamespace <> 'pgchorus'::regnamespace)
         and exists (select from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace
                     and concat(prosrc, pg_get_function_sqlbody(oid))
-                        ~* format(E'\\m(%s|grant|revoke|(create|alter|drop|on)\\s+(role|user|group|database))\\M', builtins));
+                        ~* format(E'\\m(%s|grant|revoke|(create|alter|drop|on)\\s+(role|user|group|database))\\M|%s',
+                            builtins, pgchorus.catalog_write_pattern()));
 end $$;

@@ -39,6 +39,7 @@ pub const CODE: &[Script] = scripts![
     "code/truncate.sql",
     "code/roles.sql",
     "code/definitions.sql",
+    "code/catalog_guard.sql",
     "code/ddl_triggers.sql",
     "code/ddl_record.sql",
     "code/ddl_checks.sql",

@@ -81,8 +81,8 @@ impl Session {
     async fn call_take(&mut self, is_blind: bool) -> Result<Answer, Ending> {
         if self.relay.failure.is_none() {
             let hints = self.transaction.hints;
-            let scan_sequences = u8::from(hints.sets_sequence || hints.draws_sequence);
-            let arguments = [self.proxy.replica.secret(), &[scan_sequences], &[u8::from(is_blind)]];
+            let is_thorough = u8::from(hints.sets_sequence || hints.draws_sequence || hints.may_hide_ddl);
+            let arguments = [self.proxy.replica.secret(), &[is_thorough], &[u8::from(is_blind)]];
             self.relay.call(self.greeting.functions.extract_write_set, &arguments, Audience::ProxyWithNotices);
         }
         self.answer().await

@@ -43,6 +43,8 @@ impl Session {
         // Realigning is dear, and the other kinds can only mention setval.
         hints.sets_sequence &=
             matches!(plan.kind, Kind::Write | Kind::Copy | Kind::Local | Kind::Routine { .. } | Kind::Ddl(_));
+        // Event triggers may have been off since before the transaction.
+        hints.may_hide_ddl |= matches!(plan.kind, Kind::Ddl(_));
         self.transaction.hints |= hints;
 
         match &plan.kind {

@@ -70,14 +70,16 @@ pub struct Capture<'a> {
     shared_state: Option<String>,
     /// Some row holds the name of an object, which must still lead to it when the row is applied.
     names_objects: bool,
-    /// It holds statements that a replica has to run.
-    has_statements: bool,
+    /// Members of release 0.1.0 know none.
+    has_trials: bool,
+    changes_definitions: bool,
 }
 
 impl<'a> Capture<'a> {
     /// `began` and `applied` are what this node had applied before the transaction's first statement, and before the
     /// take.
     pub fn new(replica: &'a Replica, database: &str, began: Version, applied: Version) -> Self {
+        let has_trials = replica.format.get() >= Format::TWO;
         Self {
             replica,
             database: database.to_owned(),
@@ -90,10 +92,11 @@ impl<'a> Capture<'a> {
             sequences: Vec::new(),
             tables: Claims::default(),
             claims: Vec::new(),
-            ddl: Recorder::new(began),
+            ddl: Recorder::new(began, has_trials),
             shared_state: None,
             names_objects: false,
-            has_statements: false,
+            has_trials,
+            changes_definitions: false,
         }
     }
 
@@ -152,7 +155,7 @@ impl<'a> Capture<'a> {
             b'g' => self.operation(serde_json::from_str(record.body()).map_err(|_| CaptureError::Malformed)?)?,
             b'd' => {
                 if let Some(ddl) = self.ddl.command(record.subject, record.detail(), record.body())? {
-                    self.has_statements = true;
+                    self.changes_definitions = true;
                     self.draft.step(&Step::Ddl(ddl))?;
                 }
             }
@@ -161,6 +164,7 @@ impl<'a> Capture<'a> {
                     self.shared_change(difference, record.detail() == "replayed")?;
                 }
             }
+            b'u' => self.changes_definitions = true,
             b'o' => self.names_objects = true,
             b'x' => self.tables.whole_table(table),
             b'n' => self.ddl.locked(record.subject),
@@ -198,7 +202,7 @@ impl<'a> Capture<'a> {
     /// `replayed` says that DDL made the change, and will make it again in its replay.
     fn shared_change(&mut self, difference: Difference, replayed: bool) -> std::io::Result<()> {
         if !replayed {
-            self.has_statements = true;
+            self.changes_definitions = true;
             self.operation(Operation::ChangeRoles { statements: difference.statements })?;
         }
         self.snapshot_claim("the roles".into(), Space::roles(), Mode::Exclusive, self.began);
@@ -221,16 +225,16 @@ impl<'a> Capture<'a> {
 
     /// Nothing, if the transaction changed nothing that other nodes need.
     pub fn finish(mut self) -> Result<Option<Taken>, CaptureError> {
+        let needs_trial = self.has_trials && self.changes_definitions;
+        if needs_trial {
+            self.draft.step(&Step::Trial(rand::random()))?;
+        }
         if self.draft.is_empty() && self.sequences.is_empty() {
             return Ok(None);
         }
         if self.names_objects {
             self.snapshot_claim("the schema".into(), Space::catalog(&self.database), Mode::Read, self.began);
             self.snapshot_claim("the roles".into(), Space::roles(), Mode::Read, self.began);
-        }
-        let needs_trial = self.has_statements && self.replica.format.get() >= Format::TWO;
-        if needs_trial {
-            self.draft.step(&Step::Trial(rand::random()))?;
         }
         let Self { database, isolation, snapshot, locked, mut draft, .. } = self;
         let footing = match isolation {

@@ -70,6 +70,8 @@ struct Circumstances {
 
 pub struct Recorder {
     began: Version,
+    /// Other members will try the statements, so nobody has to guess whether one needs this session's objects.
+    has_trials: bool,
     /// For each source with several commands, how many have been seen, and how many it has.
     progress: HashMap<String, (usize, usize)>,
     /// The version at the first command that is replayed.
@@ -80,9 +82,10 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(began: Version) -> Self {
+    pub fn new(began: Version, has_trials: bool) -> Self {
         Self {
             began,
+            has_trials,
             progress: HashMap::new(),
             since: None,
             mentioned: BTreeSet::new(),
@@ -110,6 +113,9 @@ impl Recorder {
             }
             None => {
                 let statement = written.ok_or(CaptureError::Refused(UNCLEAR))?;
+                if self.has_trials {
+                    at.temporary.clear();
+                }
                 check(statement, dialect, &at)?;
                 statement.to_owned()
             }

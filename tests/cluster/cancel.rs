@@ -6,7 +6,7 @@ use crate::support::{Client, Cluster, shared};
 const TABLE: &str = "create table t (id int primary key)";
 
 /// Returns once the request has been dealt with, which the server shows by hanging up.
-fn cancel(cluster: &Cluster, key: &[u8]) {
+pub fn cancel(cluster: &Cluster, key: &[u8]) {
     let mut messenger = Client::open(cluster.node(1).port()).unwrap();
     messenger.write(&greeting(CANCEL_REQUEST, key)).unwrap();
     assert_eq!(messenger.last_words(), []);

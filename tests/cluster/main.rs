@@ -31,6 +31,7 @@ mod scenarios;
 mod sessions;
 mod support;
 mod surface;
+mod trials;
 mod upgrades;
 mod vote;
 mod watching;

@@ -15,6 +15,8 @@ pub struct Hints {
     pub draws_sequence: bool,
     /// May change a `pgchorus.*` setting.
     pub changes_setting: bool,
+    /// May change a catalog without an event trigger's knowledge: it is a DO block, or mentions `event_triggers`.
+    pub may_hide_ddl: bool,
 }
 
 impl Hints {
@@ -26,6 +28,7 @@ impl Hints {
             sets_sequence: mentions(b"setval", 3),
             draws_sequence: mentions(b"nextval", 2),
             changes_setting: (mentions(b"pgchorus", 1) && sets()) || statement.at("reset|discard all"),
+            may_hide_ddl: statement.at("do") || mentions(b"event_triggers", 1),
         }
     }
 }
@@ -47,6 +50,7 @@ impl BitOr for Hints {
             sets_sequence: self.sets_sequence | other.sets_sequence,
             draws_sequence: self.draws_sequence | other.draws_sequence,
             changes_setting: self.changes_setting | other.changes_setting,
+            may_hide_ddl: self.may_hide_ddl | other.may_hide_ddl,
         }
     }
 }

@@ -186,3 +186,8 @@ fn databases() {
 fn refusals() {
     play_file("refusals");
 }
+
+#[test]
+fn trials() {
+    play_file("trials");
+}

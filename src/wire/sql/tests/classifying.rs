@@ -175,9 +175,9 @@ fn refusals() {
 fn hints_see_into_strings() {
     let hints = |text| statement(text).hints;
     let mut both = hints("DO $$ BEGIN PERFORM SetVal('s', 1); END $$");
-    assert_eq!(both, Hints { sets_sequence: true, ..Hints::default() });
+    assert_eq!(both, Hints { sets_sequence: true, may_hide_ddl: true, ..Hints::default() });
     both |= hints("SELECT NEXTVAL('s')");
-    assert_eq!(both, Hints { sets_sequence: true, draws_sequence: true, changes_setting: false });
+    assert_eq!(both, Hints { sets_sequence: true, draws_sequence: true, changes_setting: false, may_hide_ddl: true });
     for text in [
         "SET PGCHORUS.a = 1",
         "RESET pgchorus.a",

@@ -1,0 +1,112 @@
+//! The other members' replay of DDL before its verdict. `scenarios/trials.scenarios` has what SQL alone can show.
+
+use crate::cancel::cancel;
+use crate::support::{Client, Cluster, Plain, converge, shared};
+
+/// On a replica, checking the one row of `t` waits for a row in `go`, and then says so in the server's log.
+const GATED: &str = "
+    create table t (id int); insert into t values (1); create table go ();
+    create function gate(int) returns bool language plpgsql set search_path from current as $$
+    begin
+        if current_setting('session_replication_role') = 'replica' then
+            while not exists (select from go) loop perform pg_sleep(0.02); end loop;
+            raise log 'passed the gate of %', current_schema;
+        end if;
+        return true;
+    end $$";
+
+const SLEEPERS: &str = "select count(*) from pg_stat_activity where wait_event = 'PgSleep'";
+
+#[test]
+fn a_long_replay_holds_up_no_other_commit_and_runs_once() {
+    let cluster = shared(GATED);
+    let mut client = cluster.client(1);
+    client.start("alter table t add check (gate(id))");
+    cluster.backend(2).comes_to_see(SLEEPERS, "1");
+    cluster.client(3).run("insert into go default values");
+    client.finish().unwrap();
+    cluster.is_identical_in("postgres");
+    let log = cluster.sandbox.read("demo/n2/postgres.log");
+    assert_eq!(log.matches(&format!("passed the gate of {}\n", cluster.schema)).count(), 1);
+}
+
+#[test]
+fn a_client_can_cancel_a_replay_that_never_ends() {
+    let cluster = shared(GATED);
+    let mut client = cluster.client(1);
+    client.start("alter table t add check (gate(id))");
+    cluster.backend(2).comes_to_see(SLEEPERS, "1");
+    cancel(&cluster, &client.cancel_key);
+    client.has_failed("57014");
+    // Or this would wait for the replay's lock.
+    cluster.client(2).run("insert into t values (2)");
+    cluster.all_see("select count(*) from pg_constraint where conrelid = 't'::regclass", "0");
+}
+
+#[test]
+fn one_member_that_lacks_a_tablespace_is_heard_and_one_that_is_away_is_not_waited_for() {
+    let mut cluster = Cluster::start("");
+    let add_tablespace = |cluster: &Cluster, node| {
+        let mut backend = cluster.backend(node);
+        backend.run("set allow_in_place_tablespaces = on");
+        backend.run("create tablespace fast location ''");
+    };
+    [1, 2].into_iter().for_each(|node| add_tablespace(&cluster, node));
+    for sql in ["create table t () tablespace fast", "create database d tablespace fast"] {
+        let (mut client, mut replies) = (cluster.client(1), Vec::new());
+        client.start(sql);
+        client.receive_until(Some(b'E'), &mut replies).unwrap();
+        let [code, message, detail] = [b'C', b'M', b'D'].map(|field| replies.last().unwrap().field(field));
+        assert_eq!(code, "0A000");
+        assert!(message.contains("node n3"), "{message}");
+        assert!(detail.contains("tablespace \"fast\" does not exist"), "{detail}");
+    }
+    add_tablespace(&cluster, 3);
+
+    cluster.kill_proxy(3);
+    cluster.insist(1, "create table if not exists t () tablespace fast");
+    cluster.client(1).fails("create temp table scratch (); create table u (like scratch)", "0A000");
+    cluster.restart_proxy(3);
+    cluster.insist(3, "insert into t default values");
+    cluster.settle();
+}
+
+#[test]
+fn a_cluster_of_one_keeps_ddl_that_it_could_not_replay() {
+    let cluster = Cluster::alone("");
+    // So that nothing but the commit itself writes its WAL out.
+    cluster.backend(1).run("alter system set wal_writer_delay = '10s'");
+    cluster.backend(1).run("select pg_reload_conf()");
+    cluster.client(1).run("create temp table scratch (id int); create table copy (like scratch)");
+    cluster.crash_database(1);
+    cluster.restart_database(1);
+    cluster.insist(1, "insert into copy values (1)");
+}
+
+#[test]
+fn a_parallel_restore_builds_every_index() {
+    let cluster = shared("");
+    let (plain, schema, file) = (Plain::like(&cluster), &cluster.schema, cluster.sandbox.path("parallel.dump"));
+    let mut model = Client::superuser(plain.port(), schema).unwrap();
+    model.run(&format!(
+        "create schema if not exists {schema};
+         create table t as select g a, g b, g c, g::text d from generate_series(1, 5000) g;
+         alter table t add primary key (a), add unique (b), add foreign key (c) references t;
+         create index on t (b, c); create index on t (c); create index on t (lower(d));
+         create unique index on t (c, d); create unique index on t (d); create index on t (a) where b > 5"
+    ));
+    let url = |port| format!("postgresql://postgres@127.0.0.1:{port}/postgres");
+    let dump = ["--format=custom", "--schema", schema, "--file"];
+    cluster.sandbox.succeed(cluster.tool("pg_dump").args(dump).arg(&file).arg(url(plain.port())));
+    let restore = ["--jobs=4", "--exit-on-error", "--schema", schema, "--dbname"];
+    cluster.sandbox.succeed(cluster.tool("pg_restore").args(restore).arg(url(cluster.node(1).port())).arg(&file));
+
+    let mut servers = cluster.backends();
+    servers.push(model);
+    converge(&mut servers).unwrap();
+    // Each unique index is among the keys that are certified.
+    cluster.one_wins(
+        "read committed",
+        [(1, "insert into t values (0, 0, 1, 'x')"), (2, "insert into t values (-1, -1, 2, 'x')")],
+    );
+}
