@@ -44,6 +44,39 @@ from pg_db_role_setting left join pg_database d on d.oid = setdatabase, lateral 
         || case setrole when 0 then '["0"]' else jsonb_build_array(
             '(select oid from pg_authid where rolname = ', jsonb_build_array(setrole::bigint), ')') end) _ (place);
 
+-- The statements that give this database the settings that it has here.
+create or replace function pgchorus.copy_database_settings() returns text language sql stable
+return concat(
+    'delete from pg_db_role_setting using pg_database d where (setdatabase, setrole, datname) = (d.oid, 0, current_database())',
+    (select format('; insert into pg_db_role_setting select oid, 0, %L from pg_database where datname = current_database()',
+        setconfig)
+     from pg_db_role_setting, pg_database d where (setdatabase, setrole, datname) = (d.oid, 0, current_database())));
+
+-- pg_class, and each catalog that refers to a table there. Gives one of our own tables another OID.
+-- A publication of all tables leaves out only those that are unlogged, or have an OID from before 16384, as the tables
+-- of information_schema do. No command can choose an OID. The table must be from an earlier transaction, and the views
+-- and functions that are bound to it must be defined again.
+create or replace function pgchorus.renumber_table(old oid, new oid) returns void language plpgsql as $$
+declare
+    class constant oid := 'pg_class'::regclass;
+begin
+    execute format('lock table %s', old::regclass);
+    -- One statement, so that the caches never see a part of the change.
+    with attributes as (update pg_attribute set attrelid = new where attrelid = old),
+        row_type as (update pg_type set typrelid = new where oid = (select reltype from pg_class where oid = old)),
+        indexes as (update pg_index set indrelid = new where indrelid = old),
+        constraints as (update pg_constraint set conrelid = new where conrelid = old),
+        defaults as (update pg_attrdef set adrelid = new where adrelid = old),
+        triggers as (update pg_trigger set tgrelid = new where tgrelid = old),
+        statistics as (delete from pg_statistic where starelid = old),
+        privileges as (update pg_init_privs set objoid = new where (classoid, objoid) = (class, old)),
+        needs as (update pg_depend set objid = new where (classid, objid) = (class, old)),
+        dependents as (update pg_depend set refobjid = new where (refclassid, refobjid) = (class, old)),
+        roles as (update pg_shdepend set objid = new where (classid, objid) = (class, old)
+            and dbid = (select oid from pg_database where datname = current_database()))
+    update pg_class set oid = new where oid = old;
+end $$;
+
 -- pg_attribute. Gives the old rows of a table the value that a new column's default had on the origin, as with now().
 -- ADD COLUMN computes it anew, and only pg_upgrade may call the function that sets it.
 -- Returns whether the value was another.
@@ -57,11 +90,13 @@ begin
 end $$;
 
 -- pg_class. While this transaction writes rows into a materialized view, it sees it as a table; nobody else does.
--- The only command that fills one is REFRESH, which would compute the rows again.
+-- The only command that fills one is REFRESH, which would compute the rows again. Logical decoding skips a table
+-- with `relrewrite`, so subscribers get none of those rows, as they get none from REFRESH.
 create or replace function pgchorus.switch_relkind(view_oid oid, as_table bool) returns void language plpgsql as $$
 begin
     update pg_class
-    set relkind = case when as_table then 'r' else 'm' end::"char", relhasrules = not as_table, relispopulated = true
+    set relkind = case when as_table then 'r' else 'm' end::"char", relhasrules = not as_table, relispopulated = true,
+        relrewrite = case when as_table then oid else 0 end
     where oid = view_oid;
 end $$;
 
@@ -73,8 +108,30 @@ begin
     update pg_class set relhastriggers = has_triggers where oid = relation;
 end $$;
 
--- pg_namespace. Lets a role use the schemas that are closed to it, and returns the SQL that undoes this, if there are
--- any. REVOKE cannot put an access list back as it was.
+-- pg_class and pg_publication. These let a replica delete rows that the origin only updated or rewrote, from a table
+-- whose publications forbid deletes. Each returns the SQL that undoes it. ALTER TABLE would shut out readers, and ALTER
+-- PUBLICATION checks every table.
+create or replace function pgchorus.identify_by_whole_row(relation oid) returns text language plpgsql as $$
+declare
+    identity constant "char" := (select relreplident from pg_class where oid = relation);
+begin
+    update pg_class set relreplident = 'f' where oid = relation;
+    return format('update pg_class set relreplident = %L where oid = %s;', identity, relation);
+end $$;
+
+create or replace function pgchorus.unpublish_deletes(relation oid) returns text language plpgsql as $$
+declare
+    -- A table's cached publications are only read again when its own row changes.
+    reload constant text := format('update pg_class set relkind = relkind where oid = %s;', relation);
+    publications constant oid[] := array(select oid from pg_publication where pubdelete);
+begin
+    update pg_publication set pubdelete = false where oid = any (publications);
+    execute reload;
+    return format('update pg_publication set pubdelete = true where oid = any (%L); %s', publications, reload);
+end $$;
+
+-- pg_namespace. Lets a role use every schema, and returns the SQL that undoes this. REVOKE cannot put an access list
+-- back as it was.
 create or replace function pgchorus.open_schemas(role oid) returns text language plpgsql as $$
 declare
     undo text;
@@ -85,7 +142,7 @@ begin
         update pg_namespace n set nspacl = array[makeaclitem(0, n.nspowner, 'USAGE', false)] from closed where n.oid = closed.oid
     )
     select string_agg(format('update pg_namespace set nspacl = %L where oid = %s;', nspacl, oid), '') into undo from closed;
-    return undo;
+    return coalesce(undo, '');
 end $$;
 
 -- pg_class, pg_attribute, pg_constraint and pg_type.
@@ -103,24 +160,44 @@ declare
     -- An outer join can put a null into any of these.
     not_null_domains constant oid[] := array(select oid from pgchorus.column_types(relation.oid) where typnotnull);
     generated constant name[] := pgchorus.stored_generated(relation.oid);
+    not_valid_not_nulls constant int2[] := array(
+        select conkey[1] from pg_constraint where conrelid = relation.oid and contype = 'n' and not convalidated);
+    -- A publication finds a partition's rows through its ancestors, and a key of plain columns is the same everywhere.
+    stays_partition constant bool := relation.relispartition and exists (select from pg_publication) and not exists (
+        select from pg_partition_ancestors(relation.oid) join pg_partitioned_table on partrelid = relid
+        where partexprs is not null);
     undo text;
 begin
     -- Updates will be done as deletes and inserts, which a waiting READ COMMITTED statement could not follow.
     if relation.relkind = 'r' then
         execute format('lock table only %s in exclusive mode', name);
     end if;
-    update pg_class set relchecks = 0, relispartition = false, relforcerowsecurity = false, relacl = null where oid = relation.oid;
+    update pg_class set relchecks = 0, relispartition = stays_partition, relforcerowsecurity = false, relacl = null
+    where oid = relation.oid;
+    update pg_attribute set attnotnull = false where attrelid = relation.oid and attnum = any (not_valid_not_nulls);
     update pg_attribute set attgenerated = '' where attrelid = relation.oid and attname = any (generated);
     update pg_constraint set contype = 't' where oid = any (domain_checks);
     update pg_type set typnotnull = false where oid = any (not_null_domains);
     undo := format($undo$
         update pg_class set relchecks = %s, relispartition = %L, relforcerowsecurity = %L, relacl = %L where oid = %s;
-        update pg_attribute set attgenerated = 's' where attrelid = %5$s and attname = any (%L);
+        update pg_attribute set attnotnull = true where attrelid = %5$s and attnum = any (%L);
+        update pg_attribute set attgenerated = 's' where attrelid = %5$s and attname = any (%7$L);
         update pg_constraint set contype = 'c' where oid = any (%L);
         update pg_type set typnotnull = true where oid = any (%L);$undo$,
         relation.relchecks, relation.relispartition, relation.relforcerowsecurity, relation.relacl, relation.oid,
-        generated, domain_checks, not_null_domains);
-    return concat(undo, pgchorus.open_schemas(relation.relowner));
+        not_valid_not_nulls, generated, domain_checks, not_null_domains);
+    undo := pgchorus.open_schemas(relation.relowner) || undo;
+    return pgchorus.allow_deletes(relation.oid) || undo;
+end $$;
+
+-- pg_index, during a full copy, while the node serves nobody. Keeps an index empty while its table is loaded. Creating
+-- it afterwards instead would run its constant calls as a superuser.
+create or replace function pgchorus.set_index_state(index oid, is_kept_up bool, is_valid bool) returns void
+language plpgsql as $$
+begin
+    update pg_index set indislive = is_kept_up, indisready = is_kept_up, indisvalid = is_valid where indexrelid = index;
+    -- A table's cached indexes are only listed again when its own row changes.
+    update pg_class set relkind = relkind where oid = (select indrelid from pg_index where indexrelid = index);
 end $$;
 
 -- pg_proc and pg_constraint, during a full copy, while the node serves nobody.

@@ -7,7 +7,7 @@ begin
         select o.type, o.identity from pg_depend d join pg_extension e on e.oid = d.refobjid,
             pg_identify_object(d.classid, d.objid, 0) o
         where d.refclassid = 'pg_extension'::regclass and e.extname = 'plpgsql' and d.deptype = 'e'
-            and d.objid >= 16384 and o.identity ~ 'pgchorus'
+            and o.identity ~ 'pgchorus'
             and not exists (select from pg_depend where classid = d.classid and objid = d.objid and deptype = 'i')
     loop
         execute format('alter extension plpgsql drop %s %s', member.type, member.identity);

@@ -44,6 +44,8 @@ begin
         if relation.untrusted then
             -- A check that writes must not do so again. The error leads to the forced mode, which runs no checks.
             set local backtrace_functions = pgchorus_apply;
+            -- Its code may read tables that have policies. A policy that binds the owner itself must be an error.
+            perform set_config('row_security', (not relforcerowsecurity)::text, true) from pg_class where oid = relation.relid;
             perform pgchorus.run_sandboxed(call, least(deleted, 1) + least(updated, 1) + least(inserted, 1),
                 gone, before, after, added);
         else
@@ -94,28 +96,16 @@ create or replace function pgchorus.clear_table(name text) returns void
 language plpgsql set backtrace_functions = pgchorus_apply as $$
 declare
     relation constant pgchorus.relation := pgchorus.relation_named(name);
-    -- The origin deleted nothing, so a publication that forbids deletes without a replica identity did not stop it.
-    lacking_identity constant text := (
-        select case relreplident when 'd' then 'default' else 'nothing' end from pg_class
-        where oid = relation.relid and relreplident <> 'f' and pg_get_replica_identity_index(oid) is null
-            and exists (select from pg_publication where pubdelete));
+    undo text;
 begin
-    if lacking_identity is not null then
-        perform pgchorus.execute_internal(format('alter table only %s replica identity full', name));
-    end if;
     if relation.materialized then
         perform pgchorus.switch_relkind(relation.relid, true);
     end if;
-    if relation.untrusted then
-        perform pgchorus.execute_internal('drop view ' || pgchorus.run_as_owner(relation.relid, 'delete from %s', 1));
-    else
-        execute format('delete from only %s', name);
-    end if;
+    undo := pgchorus.allow_deletes(relation.relid);
+    perform pgchorus.delete_rows(relation.relid, 'true');
+    execute undo;
     if relation.materialized then
         perform pgchorus.switch_relkind(relation.relid, false);
-    end if;
-    if lacking_identity is not null then
-        perform pgchorus.execute_internal(format('alter table only %s replica identity %s', name, lacking_identity));
     end if;
 end $$;
 

@@ -33,7 +33,11 @@ create or replace function pgchorus.drop_databases() returns setof text language
 begin atomic
     select statement from pg_database, lateral (values
         (1, case when datistemplate then format('alter database %I is_template false', datname) end),
-        (2, format('drop database %I with (force)', datname))) _ (step, statement)
+        -- Not even FORCE drops a database that a subscriber is reading from.
+        (2, (select format('alter database %I allow_connections false', datname) from pg_replication_slots
+             where database = datname limit 1)),
+        (3, format('select pg_terminate_backend(active_pid, 5000) from pg_replication_slots where database = %L', datname)),
+        (4, format('drop database %I with (force)', datname))) _ (step, statement)
     where datname not in ('template0', current_database()) and statement is not null order by step;
 end;
 
@@ -60,6 +64,49 @@ begin atomic
     group by r.name;
 end;
 
+-- The statements for the indexes that pg_dump leaves out because they are out of use on this node.
+create or replace function pgchorus.undumped_indexes() returns text language sql stable
+return (
+    select coalesce(string_agg(coalesce(
+        (select format('ALTER TABLE ONLY %s ADD CONSTRAINT %I %s', name, conname, pg_get_constraintdef(oid))
+         from pg_constraint where conindid = indexrelid and conrelid = indrelid and contype in ('p', 'u', 'x')),
+        pg_get_indexdef(indexrelid)) || E';\n', '' order by indexrelid), '')
+    from pg_index join pgchorus.relation on relid = indrelid join pg_class c on c.oid = indexrelid
+    where not indisvalid and relname !~ '_cc(new|old)[0-9]*$' and not relispartition);
+
+-- The tables of extensions come early, since the rest of the schema and of the rows may need what they hold: PostGIS
+-- looks up a reference system to read a column's type or a value. That will not do if they name objects themselves.
+create or replace function pgchorus.tables_to_copy() returns table (name text, source text, is_early bool)
+language sql stable
+begin atomic
+    select name, pgchorus.rows_of(relid),
+        exists (select from pg_depend where (classid, objid, deptype) = (c.tableoid, relid, 'e'))
+            and not exists (select from pgchorus.naming_columns(relid))
+    from pgchorus.relation join pg_class c on oid = relid where relispopulated order by 3 desc, 1;
+end;
+
+-- Makes the grants that roles have passed on. A dump does not always list one after those that it rests on, and grants
+-- USAGE on a schema only to the roles that still have it. Each round reaches one grantor further.
+create or replace function pgchorus.restore_grants(grantors text[], grants text[]) returns void language plpgsql as $$
+declare
+    grantor regrole;
+    statement text;
+    undo text;
+begin
+    for rounds_left in reverse (select count(distinct role) from unnest(grantors) role) .. 1 loop
+        for grantor, statement in select * from unnest(grantors, grants) loop
+            begin
+                undo := case when statement ~ '^[A-Z, ]+ ON SCHEMA ' then '' else pgchorus.open_schemas(grantor) end;
+                execute format('set local role %s; %s; reset role; %s', grantor, statement, undo);
+            exception when insufficient_privilege then
+                if rounds_left = 1 then
+                    raise;
+                end if;
+            end;
+        end loop;
+    end loop;
+end $$;
+
 -- Some value of a type, as text, or null if none is found.
 create or replace function pgchorus.dummy_value(type oid) returns text language plpgsql as $$
 declare
@@ -78,6 +125,13 @@ begin
     return null;
 end $$;
 
+-- An extension's script may have filled a table, and a materialized view has yet to count as populated.
+create or replace function pgchorus.begin_table(table_name text) returns void language plpgsql as $$
+begin
+    perform pgchorus.clear_table(table_name) from pgchorus.relation_named(table_name) r
+    where r.materialized or pg_relation_size(r.relid) > 0;
+end $$;
+
 create or replace function pgchorus.load_rows(name text, images text[]) returns void language plpgsql as $$
 declare
     undo constant text := pgchorus.suspend_checks(name);
@@ -85,6 +139,44 @@ begin
     perform pgchorus.apply('{}', array[name], array[0, 0, cardinality(images)], images, '{}', '{}');
     execute undo;
 end $$;
+
+-- Users' code in an index may read other tables, whatever it claims, so such an index is built when all are loaded.
+create or replace function pgchorus.postpone_indexes() returns void language plpgsql as $$
+begin
+    perform pgchorus.set_index_state(indexrelid, is_kept_up => false, is_valid => false)
+    from pg_index join pgchorus.relation on relid = indrelid
+    where untrusted and pgchorus.runs_user_code(concat(indexprs, indpred));
+end $$;
+
+create or replace view pgchorus.postponed_index as
+select indexrelid, pgchorus.qualified_name(indexrelid) as name from pg_index where not indislive order by indexrelid;
+
+-- Returns why it could not be built, if so. The other nodes may hold entries that its code no longer gives.
+create or replace function pgchorus.build_index(name text) returns text language plpgsql as $$
+declare
+    index constant oid := name::regclass;
+    relation constant oid := (select indrelid from pg_index where indexrelid = index);
+    table_name constant text := pgchorus.qualified_name(relation);
+    undo text;
+begin
+    begin
+        undo := pgchorus.suspend_checks(table_name);
+        perform pgchorus.rebuild_as_replica(relation, 'reindex index ' || name);
+        execute undo;
+    exception when undefined_table or undefined_function or undefined_object then
+        -- From PostgreSQL 17 on, REINDEX gives the code no search path, whereas storing a row does.
+        perform pgchorus.set_aside(table_name);
+        perform pgchorus.set_index_state(index, is_kept_up => true, is_valid => false);
+        perform pgchorus.put_back(table_name);
+        perform pgchorus.set_index_state(index, is_kept_up => true, is_valid => true);
+    end;
+    return null;
+exception when insufficient_resources or system_error or transaction_rollback then
+    raise;
+when others or assert_failure then
+    return sqlerrm;
+end $$;
+call pgchorus.pin_settings('pgchorus.build_index');
 
 -- The value that this node would draw next, which is past every value committed on any node.
 create or replace function pgchorus.next_value(sequence pg_sequence) returns numeric language sql

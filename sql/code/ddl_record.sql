@@ -205,7 +205,9 @@ begin
     if command.tag in ('CREATE TABLE', 'ALTER TABLE', 'CREATE INDEX', 'CREATE SCHEMA') then
         perform pgchorus.record_chosen_names(affected.relations);
     end if;
+    perform pgchorus.check_login_triggers() where command.tag ~ ' (FUNCTION|PROCEDURE|ROUTINE|EXTENSION)$';
     perform pgchorus.record_shared_state(replayed => true);
+    perform pgchorus.record_database_settings() where command.tag in ('CREATE EXTENSION', 'ALTER EXTENSION');
     perform pgchorus.record_missing_values(k) from unnest(affected.known) k;
     perform pgchorus.capture_contents(relid) from pgchorus.relation r join pg_class c on c.oid = relid
     where relid = any (computed) and c.relispopulated;

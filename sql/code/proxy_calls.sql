@@ -49,6 +49,7 @@ begin
         perform pgchorus.refuse('this change to an event trigger',
             'Leave those of pgchorus alone, and use plain ENABLE for your own.');
     end if;
+    perform pgchorus.check_login_triggers();
     perform pgchorus.record_shared_state();
     perform pgchorus.add_record('d', 'SILENT', (pgchorus.ddl_context(caller, source) || '{"nested": false}')::text, source);
     perform pgchorus.refresh_owners();

@@ -289,9 +289,9 @@ begin
     perform pgchorus.add_record('z', pgchorus.qualified_name(relation));
 end $$;
 
--- Accepts a relation that the database already holds, or refuses it. Its capture is left for pgchorus.renew_relations,
--- since one transaction could not lock thousands of tables.
-create or replace function pgchorus.adopt_relation(relation_oid oid) returns void language plpgsql
+-- Accepts a relation that the database already holds, or refuses it unless it `is_accepted` already. Its capture is left
+-- for pgchorus.renew_relations, since one transaction could not lock thousands of tables.
+create or replace function pgchorus.adopt_relation(relation_oid oid, is_accepted bool) returns void language plpgsql
 set backtrace_functions = pgchorus_housekeeping as $$
 declare
     relation constant pg_class := (select c from pg_class c where oid = relation_oid);
@@ -300,7 +300,8 @@ begin
     if relation.relkind = 'S' then
         perform pgchorus.interleave_sequence(relation_oid);
     else
-        perform pgchorus.check_portable(relation_oid), pgchorus.check_acts_once(relation_oid), pgchorus.dry_run(relation_oid);
+        perform pgchorus.check_portable(relation_oid), pgchorus.check_acts_once(relation_oid), pgchorus.dry_run(relation_oid)
+        where not is_accepted;
         insert into pgchorus.stale_relation values (relation_oid) on conflict do nothing;
     end if;
     delete from pgchorus.capture where xid = pg_current_xact_id();

@@ -18,23 +18,11 @@ return pgchorus.catalog_changes('pg_authid') + pgchorus.catalog_changes('pg_auth
     + pgchorus.catalog_changes('pg_tablespace');
 grant execute on function pgchorus.shared_changes to public;
 
--- Each fact has the statement that makes it true and, unless another fact will replace it, one that undoes it.
--- A statement is an array of pieces: text, a role's OID for its name, or such an OID in an array for the name as a
--- literal. So renaming a role changes no fact.
-create or replace view pgchorus.shared_fact (rank, make, undo) as
-select 1, jsonb_build_array('alter role ', oid::bigint, concat_ws(' ', '',
-        case when rolsuper then 'superuser' else 'nosuperuser' end,
-        case when rolinherit then 'inherit' else 'noinherit' end,
-        case when rolcreaterole then 'createrole' else 'nocreaterole' end,
-        case when rolcreatedb then 'createdb' else 'nocreatedb' end,
-        case when rolcanlogin then 'login' else 'nologin' end,
-        case when rolreplication then 'replication' else 'noreplication' end,
-        case when rolbypassrls then 'bypassrls' else 'nobypassrls' end,
-        'connection limit', rolconnlimit, 'password', quote_nullable(rolpassword),
-        'valid until ' || quote_literal(rolvaliduntil))), null::jsonb
-from pg_authid where rolname !~ '^pg_'
-union all
-select case when admin_option then 2 else 3 end,
+-- Memberships, and privileges on what no database holds. One that `is_passed_on` rests on its grantor's right to grant
+-- the `subject`. Before PostgreSQL 16 the grantor of a membership means nothing.
+create or replace view pgchorus.shared_grant (subject, grantor, grantee, is_grantable, is_passed_on, rank, make, undo) as
+select roleid::text, grantor, member, admin_option, options ? 'set_option' and grantor <> 10,
+    case when admin_option then 2 else 3 end,
     jsonb_build_array('grant ', roleid::bigint, ' to ', member::bigint) || case
         when options ? 'set_option' then jsonb_build_array(
             format(' with admin %s, inherit %s, set %s granted by ',
@@ -44,30 +32,67 @@ select case when admin_option then 2 else 3 end,
         when options ? 'set_option' then jsonb_build_array(' granted by ', grantor::bigint) else '[]' end
 from pg_auth_members m, to_jsonb(m) options
 union all
-select 4, jsonb_build_array(format('alter database %I owner to ', datname), datdba::bigint,
-        format('; alter database %I connection limit %s is_template %s allow_connections %s',
-            datname, datconnlimit, datistemplate::text, datallowconn::text)), null
-from pg_database where datconnlimit >= -1
-union all
-select 5,
-    jsonb_build_array(format('grant %s on %s to ', privilege_type, object), holder,
-        case when is_grantable then ' with grant option' else '' end),
-    jsonb_build_array(format('revoke %s on %s from ', privilege_type, object), holder)
+select subject, grantor, grantee, is_grantable, grantor <> owner, 5,
+    opening || jsonb_build_array(format('grant %s to ', subject), holder,
+        case when is_grantable then ' with grant option' else '' end) || closing,
+    opening || jsonb_build_array(format('revoke %s from ', subject), holder) || closing
 from (select format('database %I', datname), datdba, coalesce(datacl, acldefault('d', datdba)) from pg_database
       union all select format('tablespace %I', spcname), spcowner, spcacl from pg_tablespace
       union all select format('parameter %I', parname), 10, paracl from pg_parameter_acl) _ (object, owner, acl),
-    aclexplode(acl), lateral (select case grantee when 0 then '"public"' else to_jsonb(grantee::bigint) end) g (holder)
-where grantee <> owner
+    aclexplode(acl),
+    lateral (select format('%s on %s', privilege_type, object),
+        case grantee when 0 then '"public"' else to_jsonb(grantee::bigint) end,
+        case grantor when owner then '[]' else jsonb_build_array('set role ', grantor::bigint, E';\n') end,
+        case grantor when owner then '[]' else jsonb_build_array(E';\nreset role') end) g (subject, holder, opening, closing)
+where grantee <> owner;
+
+-- Each fact has the statement that makes it true and, unless another fact will replace it, one that undoes it.
+-- A statement is an array of pieces: text, a role's OID for its name, or such an OID in an array for the name as a
+-- literal. So renaming a role changes no fact.
+--
+-- Facts are made in the order of `rank` and `depth`, which counts the grants that a grant rests on, and undone in the
+-- reverse. `basis` changes with any of those, so that what rests on a grant is out of the way while that is replaced.
+create or replace view pgchorus.shared_fact (rank, make, undo, depth, basis) as
+with recursive shared_grant as (table pgchorus.shared_grant),
+chain (subject, holder, depth) as (
+    select subject, grantee, 1 from shared_grant where is_grantable and not is_passed_on
+    union
+    select subject, grantee, depth + 1 from chain join shared_grant using (subject)
+    where grantor = holder and is_grantable and is_passed_on
+        and depth <= (select count(*) from shared_grant where is_grantable and is_passed_on)
+)
+select 1, jsonb_build_array('alter role ', oid::bigint, concat_ws(' ', '',
+        case when rolsuper then 'superuser' else 'nosuperuser' end,
+        case when rolinherit then 'inherit' else 'noinherit' end,
+        case when rolcreaterole then 'createrole' else 'nocreaterole' end,
+        case when rolcreatedb then 'createdb' else 'nocreatedb' end,
+        case when rolcanlogin then 'login' else 'nologin' end,
+        case when rolreplication then 'replication' else 'noreplication' end,
+        case when rolbypassrls then 'bypassrls' else 'nobypassrls' end,
+        'connection limit', rolconnlimit, 'password', quote_nullable(rolpassword),
+        'valid until ' || quote_literal(rolvaliduntil))), null::jsonb, 0, null
+from pg_authid where rolname !~ '^pg_'
+union all
+select rank, make, undo, case when is_passed_on then depth else 0 end, case when is_passed_on then basis end
+from shared_grant g
+left join (select subject, holder, min(depth) from chain group by 1, 2) c (subject, grantor, depth) using (subject, grantor)
+left join (select subject, md5(string_agg(make::text, '' order by make::text)) from shared_grant where is_grantable group by 1)
+    b (subject, basis) using (subject)
+union all
+select 4, jsonb_build_array(format('alter database %I owner to ', datname), datdba::bigint,
+        format('; alter database %I connection limit %s is_template %s allow_connections %s',
+            datname, datconnlimit, datistemplate::text, datallowconn::text)), null, 0, null
+from pg_database where datconnlimit >= -1
 union all
 -- An owner has every privilege, unless it has given one up.
 select 8, jsonb_build_array(format('revoke %s on database %I from ', privilege, datname), datdba::bigint),
-    jsonb_build_array(format('grant %s on database %I to ', privilege, datname), datdba::bigint)
+    jsonb_build_array(format('grant %s on database %I to ', privilege, datname), datdba::bigint), 0, null
 from pg_database, unnest('{CREATE, CONNECT, TEMPORARY}'::text[]) privilege
 where datacl is not null and not aclcontains(datacl, makeaclitem(datdba, datdba, privilege, false))
 union all
-select 6, make, undo from pgchorus.role_setting_fact
+select 6, make, undo, 0, null from pgchorus.role_setting_fact
 union all
-select 7, object || to_jsonb(format(' is %L', description)), object || '" is null"'
+select 7, object || to_jsonb(format(' is %L', description)), object || '" is null"', 0, null
 from pg_shdescription, lateral (
     select jsonb_build_array('comment on role ', objoid::bigint) where classoid = 'pg_authid'::regclass
     union all select jsonb_build_array(format('comment on database %I', datname)) from pg_database
@@ -88,13 +113,27 @@ call pgchorus.pin_settings('pgchorus.shared_state');
 create or replace function pgchorus.record_shared_state(replayed bool default false) returns void language plpgsql as $$
 declare
     changes constant bigint := pgchorus.shared_changes();
+    state text;
 begin
     if changes > 0 and current_setting('transaction_read_only') = 'off' and not exists (
         select from pgchorus.capture where xid = pg_current_xact_id() and kind = 's' and subject = changes::text)
     then
-        perform pgchorus.add_record('s', changes::text, case when replayed then 'replayed' end, pgchorus.shared_state());
+        state := pgchorus.shared_state();
+        if state::jsonb @? '$.facts[*] ? (@.depth == null)' then
+            perform pgchorus.refuse('a grant whose grantor has lost the right to make it',
+                'Revoke that grant first, or take the right away with REVOKE ... CASCADE.');
+        end if;
+        perform pgchorus.add_record('s', changes::text, case when replayed then 'replayed' end, state);
         perform pg_stat_force_next_flush();
     end if;
+end $$;
+
+-- Follows the script of an extension. One may derive a setting of the database from those of its session, as
+-- postgis_topology does, and its replay then sets another. The record of kind o conflicts with any other change to it.
+create or replace function pgchorus.record_database_settings() returns void language plpgsql as $$
+begin
+    perform pgchorus.add_operation('change_roles', jsonb_build_object('statements', pgchorus.copy_database_settings()));
+    perform pgchorus.add_record('o', null);
 end $$;
 
 create or replace function pgchorus.render_statement(pieces jsonb, roles jsonb) returns text language sql immutable
@@ -114,17 +153,17 @@ return (
         from jsonb_each_text(before -> 'roles') b full join jsonb_each_text(after -> 'roles') a on a.key = b.key
         where b.value is distinct from a.value
     )
-    select string_agg(statement, E';\n' order by stage, rank, statement) from (
-        select 1, -(fact ->> 'rank')::int, pgchorus.render_statement(fact -> 'undo', before -> 'roles')
+    select string_agg(statement, E';\n' order by stage, rank, depth, statement) from (
+        select 1, -(fact ->> 'rank')::int, -(fact ->> 'depth')::int, pgchorus.render_statement(fact -> 'undo', before -> 'roles')
         from (select jsonb_array_elements(before -> 'facts') except select jsonb_array_elements(after -> 'facts')) _ (fact)
         where fact -> 'undo' <> 'null'
-        union all select 2, 0, format('alter role %I rename to %I', old_name, interim) from role where old_name is not null
-        union all select 3, 0, case when old_name is null then format('create role %I', new_name)
+        union all select 2, 0, 0, format('alter role %I rename to %I', old_name, interim) from role where old_name is not null
+        union all select 3, 0, 0, case when old_name is null then format('create role %I', new_name)
             else format('alter role %I rename to %I', interim, new_name) end from role where new_name is not null
-        union all select 4, (fact ->> 'rank')::int, pgchorus.render_statement(fact -> 'make', after -> 'roles')
+        union all select 4, (fact ->> 'rank')::int, (fact ->> 'depth')::int, pgchorus.render_statement(fact -> 'make', after -> 'roles')
         from (select jsonb_array_elements(after -> 'facts') except select jsonb_array_elements(before -> 'facts')) _ (fact)
-        union all select 5, 0, format('drop role %I', interim) from role where new_name is null
-    ) _ (stage, rank, statement));
+        union all select 5, 0, 0, format('drop role %I', interim) from role where new_name is null
+    ) _ (stage, rank, depth, statement));
 
 -- Whether a change may take from some role a right that DDL running meanwhile has relied on.
 create or replace function pgchorus.revokes_rights(before jsonb, after jsonb) returns bool language sql immutable

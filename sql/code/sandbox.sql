@@ -30,7 +30,7 @@ begin
 end $$;
 
 -- Runs a statement, with up to four lists as its parameters, in which users' code may run under another role. Fails if
--- more than `commands` commands wrote, unless that is null. Afterwards the session's settings are those of its login.
+-- more than `commands` commands wrote, unless that is null. Afterwards the session's settings are as they began.
 create or replace function pgchorus.run_sandboxed(statement text, commands int,
     first text[] default null, second text[] default null, third text[] default null, fourth text[] default null)
 returns void language plpgsql as $$
@@ -44,7 +44,7 @@ begin
         execute statement using first, second, third, fourth;
         -- No name may be looked up before this.
         reset all;
-        set local search_path = pg_catalog, pg_temp;
+        set search_path = pg_catalog, pg_temp;
     exception when others or query_canceled or assert_failure then
         perform pgchorus.clean_session() where is_ours;
         raise;
@@ -118,7 +118,7 @@ end $$;
 
 -- The statement must name everything in full. Nothing else is looked up before the path is restored.
 create or replace function pgchorus.run_with_path(path text, statement text) returns void language plpgsql
-set search_path = pg_catalog, pg_temp as $$
+set search_path = pg_catalog, pg_temp set row_security = on as $$
 begin
     perform set_config('search_path', path, true);
     execute statement;

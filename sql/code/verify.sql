@@ -39,8 +39,9 @@ begin atomic
              where conrelid = 0 and contypid = t.oid))
         from pg_type t join schema s on s.oid = typnamespace where typtype in ('d', 'e', 'r')
         union all select format('extension %I', extname), extversion from pg_extension
-        union all select 'roles and database settings', line
-        from string_to_table(pgchorus.set_properties(array(select datname::text from pg_database)), E';\n') line where with_roles
+        union all select distinct 'roles and database settings', line
+        from string_to_table(pgchorus.set_properties(array(select datname::text from pg_database)), E';\n') line
+        where with_roles and line !~ '^(re)?set role'
     ) _ (label, definition) group by label;
 end;
 

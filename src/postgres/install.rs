@@ -173,6 +173,12 @@ impl Connection {
         Ok(self.client.execute(upsert, &[&name, &checksum]).await.map(drop)?)
     }
 
+    /// Follows the commit of an install. A crash may cut it short, and it can be repeated.
+    pub async fn finish_install(&self) -> Result<(), Error> {
+        self.client.batch_execute("select pgchorus.unpublish_tables()").await?;
+        self.renew_relations().await
+    }
+
     /// Generates the functions of the relations that are queued for it, a batch in each transaction.
     pub async fn renew_relations(&self) -> Result<(), Error> {
         if self.client.query_opt("select from pgchorus.stale_relation limit 1", &[]).await?.is_none() {
@@ -204,7 +210,7 @@ impl Connection {
     pub async fn enrol(&self, enrolment: &Enrolment, format: Format) -> Result<(), Error> {
         self.begin_enrolment(enrolment, format).await?;
         self.client.batch_execute("commit").await?;
-        self.renew_relations().await
+        self.finish_install().await
     }
 
     async fn begin_enrolment(&self, enrolment: &Enrolment, format: Format) -> Result<(), Error> {
@@ -217,15 +223,25 @@ impl Connection {
         let (migrations, slot, stride) = (MIGRATIONS.len() as i32, i32::from(*slot), i32::from(SLOTS));
         let (format, secret) = (format.to_sql(), secret.as_bytes());
         self.client.execute(node, &[&migrations, &format, cluster, token, &secret, &slot, &stride]).await?;
-        if found == Found::Nothing { self.adopt().await } else { Ok(()) }
+        if found == Found::Nothing {
+            self.client.batch_execute("select pgchorus.check_login_triggers()").await?;
+            self.adopt(false).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts the capture of what a full copy has defined. It refuses nothing, since the other nodes have it too.
+    pub async fn adopt_copied(&self) -> Result<(), Error> {
+        self.adopt(true).await?;
+        self.renew_relations().await
     }
 
     /// Accepts all that the database holds, or fails. Capture starts with [`Self::renew_relations`].
-    pub async fn adopt(&self) -> Result<(), Error> {
+    async fn adopt(&self, is_accepted: bool) -> Result<(), Error> {
         let relations = "select oid from pg_class c where pgchorus.is_replicated(c) order by oid";
-        let adopt = self.client.prepare("select pgchorus.adopt_relation($1)").await?;
+        let adopt = self.client.prepare("select pgchorus.adopt_relation($1, $2)").await?;
         for row in self.client.query(relations, &[]).await? {
-            self.client.execute(&adopt, &[&row.get::<_, u32>(0)]).await?;
+            self.client.execute(&adopt, &[&row.get::<_, u32>(0), &is_accepted]).await?;
         }
         Ok(self.client.batch_execute("select pgchorus.adopt_routines()").await?)
     }
@@ -250,7 +266,7 @@ impl Server {
             connection.client.batch_execute("commit").await?;
         }
         for connection in &connections {
-            connection.renew_relations().await?;
+            connection.finish_install().await?;
         }
         Ok(())
     }

@@ -10,8 +10,8 @@ use clap::ValueEnum;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::watch;
-use tokio_postgres::Client;
 use tokio_postgres::config::Host;
+use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::Error;
 use crate::config::Login;
@@ -19,15 +19,14 @@ use crate::member::NodeId;
 use crate::tls::{self, Connector, Mode};
 use crate::wire::{Stream, frontend};
 
-/// Given at login, where they outrank whatever the owner of a database has set for it.
+/// Given at login, where they outrank the server's configuration, and what is set for the database or the role.
 const SETTINGS: &[(&str, &str)] = &[
     ("session_replication_role", "replica"),
     // See `pgchorus.mode`.
     ("backtrace_functions", "pgchorus_node"),
     ("role", "none"),
-    ("search_path", "pg_catalog,pg_temp"),
     ("synchronous_commit", "off"),
-    ("default_transaction_isolation", "read\\ committed"),
+    ("default_transaction_isolation", "read committed"),
     ("default_transaction_read_only", "off"),
     ("statement_timeout", "0"),
     ("lock_timeout", "0"),
@@ -42,10 +41,23 @@ const SETTINGS: &[(&str, &str)] = &[
     ("client_min_messages", "error"),
     ("plan_cache_mode", "force_generic_plan"),
     ("jit", "off"),
+    // These could fail the login, or the query for `INHERITED_SETTINGS`.
+    ("local_preload_libraries", ""),
+    ("session_preload_libraries", ""),
+    ("temp_file_limit", "-1"),
 ];
 
 /// Older servers would refuse a login that names these.
 const SETTINGS_FROM_17: &[(&str, &str)] = &[("transaction_timeout", "0"), ("event_triggers", "on")];
+
+/// The first statement, and no setting of the login: the script of an extension may go back to the path that its session
+/// began with, as that of postgis_topology does, and must then find what it found on its origin.
+const SAFE_PATH: &str = "set search_path = pg_catalog, pg_temp";
+
+const TRANSACTION_TIMEOUT: &str = "25P04";
+
+/// A login that has any of these is made again, with the server's own values for them.
+const INHERITED_SETTINGS: &str = include_str!("../../sql/inherited_settings.sql");
 
 #[derive(Clone)]
 pub struct Server {
@@ -61,19 +73,31 @@ pub struct Connection {
     pub client: Client,
     pub database: String,
     pub pid: i32,
+    /// The settings of its login.
+    options: String,
     closed: watch::Receiver<()>,
 }
 
 impl Connection {
     pub async fn flush(&self) -> Result<(), tokio_postgres::Error> {
-        let commit =
-            "begin; set local synchronous_commit = local; select pg_logical_emit_message(true, 'pgchorus', ''); commit";
+        // Only a transaction that has written to the WAL waits for it. The rollback keeps that from subscribers.
+        let commit = "begin; set local synchronous_commit = local;
+                      savepoint s; select pg_logical_emit_message(true, 'pgchorus', ''); rollback to s; commit";
         self.client.batch_execute(commit).await
     }
 
     /// The one column of a query.
     pub(super) async fn texts(&self, query: &str) -> Result<Vec<String>, Error> {
         Ok(self.client.query(query, &[]).await?.iter().map(|row| row.get(0)).collect())
+    }
+
+    async fn inherited_settings(&self) -> Result<String, tokio_postgres::Error> {
+        let messages = self.client.simple_query(INHERITED_SETTINGS).await?;
+        let as_option = |message: &SimpleQueryMessage| match message {
+            SimpleQueryMessage::Row(row) => Some(option(row.get(0)?, row.get(1)?)),
+            _ => None,
+        };
+        Ok(messages.iter().filter_map(as_option).collect())
     }
 
     pub async fn closed(&self) {
@@ -91,7 +115,7 @@ impl Server {
     fn options(&self, is_17_or_later: bool) -> String {
         let settings = SETTINGS.iter().chain(SETTINGS_FROM_17.iter().filter(|_| is_17_or_later));
         let given = self.config.get_options().unwrap_or_default().to_owned();
-        settings.fold(given, |options, (name, value)| format!("{options} -c {name}={value}"))
+        settings.fold(given, |options, (name, value)| options + &option(name, value))
     }
 
     /// The database that must always exist. It records the versions that belong to no other.
@@ -99,29 +123,55 @@ impl Server {
         self.config.get_dbname().unwrap_or("postgres")
     }
 
+    /// No setting of the database or the role binds it, except those that `INHERITED_SETTINGS` allows.
     pub async fn connect(&self, database: &str) -> Result<Connection, tokio_postgres::Error> {
-        let (client, connection) = loop {
-            let (assumed, mut config) = (self.is_17_or_later.load(Ordering::Relaxed), self.config.clone());
-            let login = config.dbname(database).options(self.options(assumed)).connect(self.connector.clone()).await?;
-            let version = login.1.parameter("server_version").unwrap_or_default();
-            let major = version.split(|it: char| !it.is_ascii_digit()).next().and_then(|it| it.parse::<u32>().ok());
-            if assumed || major < Some(17) {
-                break login;
+        self.connect_with(database, &[]).await
+    }
+
+    pub async fn connect_with(
+        &self,
+        database: &str,
+        settings: &[(&str, &str)],
+    ) -> Result<Connection, tokio_postgres::Error> {
+        let mut overrides: String = settings.iter().map(|(name, value)| option(name, value)).collect();
+        loop {
+            let assumed = self.is_17_or_later.load(Ordering::Relaxed);
+            let login = self.log_in(database, self.options(assumed) + &overrides).await;
+            if assumed != self.is_17_or_later.load(Ordering::Relaxed) {
+                continue;
             }
-            self.is_17_or_later.store(true, Ordering::Relaxed);
+            let connection = login?;
+            match connection.inherited_settings().await?.as_str() {
+                "" => return Ok(connection),
+                more => overrides += more,
+            }
+        }
+    }
+
+    async fn log_in(&self, database: &str, options: String) -> Result<Connection, tokio_postgres::Error> {
+        let login = self.config.clone().dbname(database).options(&options).connect(self.connector.clone()).await;
+        let is_17_or_later = match &login {
+            Ok((_, connection)) => {
+                let version = connection.parameter("server_version").unwrap_or_default();
+                version.split(|it: char| !it.is_ascii_digit()).next().and_then(|it| it.parse().ok()) >= Some(17_u32)
+            }
+            Err(error) => error.code().is_some_and(|code| code.code() == TRANSACTION_TIMEOUT),
         };
+        self.is_17_or_later.fetch_or(is_17_or_later, Ordering::Relaxed);
+        let (client, connection) = login?;
         let (open, closed) = watch::channel(());
         tokio::spawn(async move {
             // The client's next call reports any error.
             let _ = connection.await;
             drop(open);
         });
+        client.batch_execute(SAFE_PATH).await?;
         let pid = client.query_typed_one("select pg_backend_pid()", &[]).await?.get(0);
-        Ok(Connection { client, database: database.to_owned(), pid, closed })
+        Ok(Connection { client, database: database.to_owned(), pid, options, closed })
     }
 
-    /// Has one of PostgreSQL's programs log in as we do. The password stays out of the process list.
-    pub fn environment(&self, database: &str) -> Vec<(&'static str, OsString)> {
+    /// Has one of PostgreSQL's programs log in as `model` has. The password stays out of the process list.
+    pub fn environment(&self, model: &Connection) -> Vec<(&'static str, OsString)> {
         let host = self.config.get_hosts().first().map(|host| match host {
             Host::Tcp(name) => name.into(),
             Host::Unix(folder) => folder.into(),
@@ -136,8 +186,8 @@ impl Server {
             ("PGSSLKEY", self.tls.identity.clone().map(|(_, key)| key.into())),
             ("PGUSER", self.config.get_user().map(Into::into)),
             ("PGPASSWORD", self.config.get_password().map(|password| OsString::from_vec(password.to_vec()))),
-            ("PGOPTIONS", Some(self.options(self.is_17_or_later.load(Ordering::Relaxed)).into())),
-            ("PGDATABASE", Some(database.into())),
+            ("PGOPTIONS", Some(model.options.as_str().into())),
+            ("PGDATABASE", Some(model.database.as_str().into())),
             ("PGAPPNAME", self.config.get_application_name().map(Into::into)),
         ];
         variables.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
@@ -168,4 +218,10 @@ impl Server {
             _ => Err(io::Error::other("the server declines TLS")),
         }
     }
+}
+
+/// One setting, as a login's `options` have it.
+fn option(name: &str, value: &str) -> String {
+    let escape = |it: char| (it == '\\' || it.is_ascii_whitespace()).then_some('\\').into_iter().chain([it]);
+    format!(" -c {name}={}", value.chars().flat_map(escape).collect::<String>())
 }

@@ -37,6 +37,8 @@ pub const CODE: &[Script] = scripts![
     "code/references.sql",
     "code/relations.sql",
     "code/truncate.sql",
+    "code/publications.sql",
+    "code/login_triggers.sql",
     "code/roles.sql",
     "code/definitions.sql",
     "code/catalog_guard.sql",

@@ -149,7 +149,11 @@ impl Applier {
         Ok(())
     }
 
-    pub(super) fn advance(&self, applied: &Decided) {
+    pub(super) fn advance(&mut self, applied: &Decided) {
+        if applied.write_set.changes_roles() {
+            // A session takes the settings of its database only as it logs in, and users' code may read them.
+            self.writers.clear();
+        }
         if applied.write_set.alters_schema() {
             self.replica.reads.forget();
             self.writers.iter().for_each(|(_, writer)| writer.forget_shortcuts());

@@ -64,7 +64,7 @@ impl Replica {
             tracing::info!(database = connection.database, "installed this release's SQL");
             failpoint::reach("upgrade-installed");
         }
-        self.with_right_of_way(connection.pid, own_cause, async { Ok(connection.renew_relations().await?) }).await
+        self.with_right_of_way(connection.pid, own_cause, async { Ok(connection.finish_install().await?) }).await
     }
 
     /// The write set that switches the cluster to `format`.

@@ -96,6 +96,12 @@ impl WriteSet {
         Self { database: self.database.clone(), claims, changes: Changes::default().encode(), spool }
     }
 
+    /// Or the properties of databases.
+    pub fn changes_roles(&self) -> bool {
+        let roles = Space::roles();
+        self.claims.iter().any(|claim| claim.space == roles && claim.mode == Mode::Exclusive)
+    }
+
     /// Roughly the room that it takes, in memory and on disk.
     pub fn size_bytes(&self) -> usize {
         let claims_bytes: usize = self.claims.iter().map(|claim| 64 + 8 * claim.keys.len()).sum();

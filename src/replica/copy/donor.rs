@@ -8,9 +8,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use tokio::process::Command;
-use tokio_postgres::Client;
+use tokio_postgres::{Client, Row};
 
-use super::{CopyError, Piece, Plan, inheritance};
+use super::{CopyError, Piece, Plan, extensions, inheritance};
 use crate::failpoint;
 use crate::format::Format;
 use crate::peer::Conversation;
@@ -55,8 +55,8 @@ impl Replica {
         // Whatever can go wrong here does so before the joiner has dropped anything.
         let plan = joiner.busy(self.plan(snapshot, state)).await??;
         let mut schemas = Vec::new();
-        for (name, exported) in &snapshot.databases {
-            schemas.push(joiner.busy(self.dump_schema(name, exported)).await??);
+        for exported in snapshot.databases.values() {
+            schemas.push(joiner.busy(self.dump_schema(exported)).await??);
         }
         let format = self.home_in(snapshot)?.format().await?;
         if format > joiner.0.format() {
@@ -68,16 +68,16 @@ impl Replica {
 
         for ((name, exported), schema) in snapshot.databases.iter().zip(schemas) {
             let client = &exported.connection.client;
-            joiner.say(&Piece::Database { name: name.clone(), schema }).await?;
-            let tables = "select name, pgchorus.rows_of(relid) from pgchorus.relation join pg_class on oid = relid
-                          where relispopulated order by 1";
-            for row in client.query(tables, &[]).await? {
-                let (table, rows): (String, &str) = (row.get(0), row.get(1));
-                let images = format!("select format('%s', source.*) from {rows} source");
-                joiner.say(&Piece::Table(table)).await?;
-                stream(client, &images, Piece::Rows, joiner).await?;
-                failpoint::reach("donating");
+            let tables = client.query("select name, source, is_early from pgchorus.tables_to_copy()", &[]).await?;
+            let (early, late) = tables.split_at(tables.partition_point(|table| table.get(2)));
+            let last_extension = extensions(&schema).last().filter(|_| format > Format::ONE && !early.is_empty());
+            let (opening, rest) = schema.split_at(last_extension.map_or(schema.len(), |statement| statement.end));
+            joiner.say(&Piece::Database { name: name.clone(), schema: opening.to_owned() }).await?;
+            send_tables(client, early, joiner).await?;
+            if !rest.is_empty() {
+                joiner.say(&Piece::Schema(rest.to_owned())).await?;
             }
+            send_tables(client, late, joiner).await?;
             stream(
                 client,
                 "select pgchorus.copy_remainder() union all select pgchorus.copy_tentative()",
@@ -113,7 +113,7 @@ impl Replica {
         Ok(Plan { version: snapshot.version, protocol_state, roles, create_databases, properties, total_rows })
     }
 
-    async fn dump_schema(&self, database: &str, exported: &Exported) -> Result<String, CopyError> {
+    async fn dump_schema(&self, exported: &Exported) -> Result<String, CopyError> {
         let client = &exported.connection.client;
         // The server's own copy is of the right version, if it is on this machine.
         let folder: String = client.query_one("select setting from pg_config where name = 'BINDIR'", &[]).await?.get(0);
@@ -121,7 +121,7 @@ impl Replica {
         let output = Command::new(&program)
             .args(["--schema-only", "--no-subscriptions", "--no-password", "--encoding=UTF8", "--lock-wait-timeout=5s"])
             .arg(format!("--snapshot={}", exported.id))
-            .envs(self.server.environment(database))
+            .envs(self.server.environment(&exported.connection))
             .stdin(Stdio::null())
             .kill_on_drop(true)
             .output();
@@ -134,7 +134,8 @@ impl Replica {
 
         let heirs = client.query("select name, columns from pgchorus.child_tables()", &[]).await?;
         let heirs: Vec<(String, String)> = heirs.iter().map(|row| (row.get(0), row.get(1))).collect();
-        Ok(inheritance::keep_column_order(without_psql_commands(&dump), &heirs))
+        let undumped: &str = &client.query_one("select pgchorus.undumped_indexes()", &[]).await?.get::<_, String>(0);
+        Ok(inheritance::keep_column_order(without_psql_commands(&dump), &heirs) + undumped)
     }
 }
 
@@ -147,6 +148,16 @@ fn without_psql_commands(dump: &str) -> &str {
         Some(script.rsplit_once(&format!("\\unrestrict {key}"))?.0)
     };
     inside().unwrap_or(dump)
+}
+
+async fn send_tables(client: &Client, tables: &[Row], joiner: &mut Conversation) -> Result<(), CopyError> {
+    for table in tables {
+        let images = format!("select format('%s', source.*) from {} source", table.get::<_, &str>(1));
+        joiner.say(&Piece::Table(table.get(0))).await?;
+        stream(client, &images, Piece::Rows, joiner).await?;
+        failpoint::reach("donating");
+    }
+    Ok(())
 }
 
 /// Sends the one text column of a query, in constant memory.

@@ -2,6 +2,7 @@
 
 use tokio_postgres::Client;
 
+use super::restore::{Restore, build_indexes};
 use super::{CopyError, Piece, Plan};
 use crate::failpoint;
 use crate::format::Format;
@@ -9,10 +10,6 @@ use crate::peer::Conversation;
 use crate::postgres::{Connection, SCAFFOLD};
 use crate::protocol::Protocol;
 use crate::replica::{Error, Health, Replica, lock};
-use crate::wire::sql::{self, Dialect};
-
-/// Each group is one transaction, which must not run out of locks.
-const STATEMENTS_PER_GROUP: usize = 50;
 
 impl Replica {
     /// Takes the node out of service, for the copy that is to follow.
@@ -29,33 +26,36 @@ impl Replica {
         let Piece::Plan(plan) = piece else { return Err(CopyError::Garbled) };
         let scaffold = self.raise_scaffold(format).await?;
         protocol.import(plan.protocol_state.clone()).await.then_some(()).ok_or(CopyError::Garbled)?;
-        self.replace_roles_and_databases(&scaffold.client, &plan).await?;
+        replace_databases(&scaffold.client, &plan).await?;
+        set_properties(&scaffold.client, &plan).await?;
         failpoint::reach("copy-emptied");
 
-        let (mut target, mut table, mut rows) = (None, String::new(), 0);
-        loop {
-            match (hear(donor).await?, &target) {
-                (Piece::Database { name, schema }, _) => {
-                    target = Some(self.restore_schema(&name, &schema, format).await?)
+        let (mut piece, mut databases, mut rows) = (hear(donor).await?, Vec::new(), 0);
+        while let Piece::Database { name, schema } = piece {
+            let mut restore = Restore::begin(self, &name, &schema, format).await?;
+            restore.define(&schema).await?;
+            piece = loop {
+                match hear(donor).await? {
+                    Piece::Schema(rest) => restore.define(&rest).await?,
+                    Piece::Table(name) => restore.begin_table(name).await?,
+                    Piece::Rows(images) => {
+                        restore.load(&images).await?;
+                        rows += images.len() as u64;
+                        self.health.send_replace(Health::Copying { rows, total_rows: plan.total_rows.max(rows) });
+                        failpoint::reach("copy-loading");
+                    }
+                    Piece::Statements(statements) => restore.run(&statements).await?,
+                    next => break next,
                 }
-                (Piece::Table(name), Some(Connection { client, .. })) => {
-                    // An extension's script may have filled it.
-                    client.execute("select pgchorus.clear_table($1)", &[&name]).await?;
-                    table = name;
-                }
-                (Piece::Rows(images), Some(Connection { client, .. })) => {
-                    client.execute("select pgchorus.load_rows($1, $2)", &[&table, &images]).await?;
-                    rows += images.len() as u64;
-                    self.health.send_replace(Health::Copying { rows, total_rows: plan.total_rows.max(rows) });
-                    failpoint::reach("copy-loading");
-                }
-                (Piece::Statements(statements), Some(Connection { client, .. })) => {
-                    client.batch_execute(&statements.join(";")).await?;
-                }
-                (Piece::Done, _) => break,
-                _ => return Err(CopyError::Garbled),
-            }
+            };
+            databases.push(name);
         }
+        matches!(piece, Piece::Done).then_some(()).ok_or(CopyError::Garbled)?;
+        for name in databases {
+            build_indexes(&self.server.connect(&name).await?).await?;
+        }
+        // The script of an extension may have changed some.
+        set_properties(&scaffold.client, &plan).await?;
 
         let home = self.server.connect(self.server.home()).await?;
         home.client.execute("insert into pgchorus.version values ($1)", &[&plan.version.to_sql()]).await?;
@@ -81,58 +81,24 @@ impl Replica {
         scaffold.enrol(&self.enrolment, format).await?;
         Ok(scaffold)
     }
-
-    async fn replace_roles_and_databases(&self, scaffold: &Client, plan: &Plan) -> Result<(), Error> {
-        let run_all = async |query: &str, roles: &[&(dyn tokio_postgres::types::ToSql + Sync)]| {
-            for row in scaffold.query(query, roles).await? {
-                scaffold.batch_execute(row.get(0)).await?;
-            }
-            Ok::<_, Error>(())
-        };
-        run_all("select pgchorus.drop_databases()", &[]).await?;
-        for statement in &plan.create_databases {
-            scaffold.batch_execute(statement).await?;
-        }
-        run_all("select pgchorus.replace_roles($1)", &[&plan.roles]).await?;
-        Ok(scaffold.batch_execute(&plan.properties).await?)
-    }
-
-    async fn restore_schema(&self, database: &str, script: &str, format: Format) -> Result<Connection, Error> {
-        // The script changes its session's settings.
-        let restorer = self.server.connect(database).await?;
-        restorer.enrol(&self.enrolment, format).await?;
-        let prepare = "set backtrace_functions = pgchorus_housekeeping;
-                       select set_config(setting, value, false) from pgchorus.pinned_setting";
-        restorer.client.batch_execute(prepare).await?;
-        for group in sql::split(script.as_bytes(), Dialect::default()).chunks(STATEMENTS_PER_GROUP) {
-            let statements: Vec<_> =
-                group.iter().map(|statement| restorable(&script[statement.range.clone()])).collect();
-            restorer.client.batch_execute(&statements.join(";\n")).await?;
-        }
-        restorer.client.batch_execute("select pgchorus.restore_user_code()").await?;
-        let loader = self.server.connect(database).await?;
-        loader.adopt().await?;
-        loader.renew_relations().await?;
-        Ok(loader)
-    }
 }
 
-/// One statement of a dump, as the restore has to run it.
-fn restorable(statement: &str) -> String {
-    let starts_with = |starts: &[&str]| starts.iter().any(|start| statement.starts_with(start));
-    let is_on_ours = [" ON TABLE pgchorus.", " ON FUNCTION pgchorus."].iter().any(|object| statement.contains(object));
-    if starts_with(&["CREATE FUNCTION ", "CREATE DOMAIN ", "ALTER DOMAIN "]) {
-        // The rest of the script must run none of the code that this defines.
-        format!("{statement};\nselect pgchorus.stub_user_code()")
-    } else if starts_with(&["GRANT ", "REVOKE "]) && is_on_ours {
-        // A donor of another release has other internal objects.
-        let block = format!(
-            "begin {statement}; exception when undefined_table or undefined_function or undefined_object then null; end"
-        );
-        format!("do {}", sql::literal(&block))
-    } else {
-        statement.to_owned()
+/// Leaves exactly the plan's roles, and gives them and the databases their properties.
+async fn set_properties(scaffold: &Client, plan: &Plan) -> Result<(), Error> {
+    for row in scaffold.query("select pgchorus.replace_roles($1)", &[&plan.roles]).await? {
+        scaffold.batch_execute(row.get(0)).await?;
     }
+    Ok(scaffold.batch_execute(&plan.properties).await?)
+}
+
+async fn replace_databases(scaffold: &Client, plan: &Plan) -> Result<(), Error> {
+    for row in scaffold.query("select pgchorus.drop_databases()", &[]).await? {
+        scaffold.batch_execute(row.get(0)).await?;
+    }
+    for statement in &plan.create_databases {
+        scaffold.batch_execute(statement).await?;
+    }
+    Ok(())
 }
 
 async fn hear(donor: &mut Conversation) -> Result<Piece, CopyError> {

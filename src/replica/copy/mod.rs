@@ -5,6 +5,9 @@
 mod donor;
 mod inheritance;
 mod joiner;
+mod restore;
+
+use std::ops::Range;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -12,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::Error;
 use super::snapshot::SnapshotError;
 use crate::format::Format;
+use crate::wire::sql::{self, Dialect};
 use crate::writeset::Version;
 use crate::{peer, postgres};
 
@@ -68,6 +72,8 @@ enum Piece {
     Failed(String),
     /// Goes ahead of the plan, unless the copy is in format 1.
     Format(Format),
+    /// From format 2 on: the rest of a database's schema, if `Database` ended with its extensions.
+    Schema(String),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -79,4 +85,10 @@ struct Plan {
     /// Sets every property of the roles and databases.
     properties: String,
     total_rows: u64,
+}
+
+/// Where a dump's script makes extensions.
+fn extensions(script: &str) -> impl Iterator<Item = Range<usize>> {
+    let statements = sql::split(script.as_bytes(), Dialect::default()).into_iter().map(|statement| statement.range);
+    statements.filter(|range| script[range.clone()].starts_with("CREATE EXTENSION "))
 }

@@ -191,3 +191,8 @@ fn refusals() {
 fn trials() {
     play_file("trials");
 }
+
+#[test]
+fn users_objects_do_not_bind_replicas() {
+    play_file("unbound");
+}

@@ -1,0 +1,119 @@
+//! Fills one database of the joiner.
+
+use super::extensions;
+use crate::format::Format;
+use crate::postgres::Connection;
+use crate::replica::{Error, Replica};
+use crate::wire::sql::{self, Dialect};
+
+/// Each group is one transaction, which must not run out of locks.
+const STATEMENTS_PER_GROUP: usize = 50;
+
+pub struct Restore {
+    /// Runs the dump's script, which changes its settings.
+    definer: Connection,
+    loader: Connection,
+    table: String,
+}
+
+impl Restore {
+    /// `script` is the first part of the dump, which makes all the extensions.
+    pub async fn begin(replica: &Replica, database: &str, script: &str, format: Format) -> Result<Self, Error> {
+        let Replica { server, enrolment, .. } = replica;
+        // The script of one extension may look for another on the path that the session began with.
+        let schemas =
+            extensions(script).filter_map(|statement| Some(script[statement].rsplit_once(" WITH SCHEMA ")?.1));
+        let path = ["pg_catalog"].into_iter().chain(schemas).collect::<Vec<_>>().join(",");
+        let definer = server.connect_with(database, &[("search_path", &path)]).await?;
+        definer.enrol(enrolment, format).await?;
+        let prepare = "set backtrace_functions = pgchorus_housekeeping;
+                       select set_config(setting, value, false) from pgchorus.pinned_setting";
+        definer.client.batch_execute(prepare).await?;
+        Ok(Self { definer, loader: server.connect(database).await?, table: String::new() })
+    }
+
+    /// Runs a dump's script, or the next part of it, and readies its tables for their rows.
+    pub async fn define(&self, script: &str) -> Result<(), Error> {
+        let (client, Script { statements, grantors, grants }) = (&self.definer.client, Script::read(script));
+        for group in statements.chunks(STATEMENTS_PER_GROUP) {
+            client.batch_execute(&group.join(";\n")).await?;
+        }
+        client.execute("select pgchorus.restore_grants($1, $2)", &[&grantors, &grants]).await?;
+        client.batch_execute("select pgchorus.restore_user_code()").await?;
+        self.loader.adopt_copied().await?;
+        Ok(self.loader.client.batch_execute("select pgchorus.postpone_indexes()").await?)
+    }
+
+    pub async fn begin_table(&mut self, name: String) -> Result<(), Error> {
+        self.loader.client.execute("select pgchorus.begin_table($1)", &[&name]).await?;
+        self.table = name;
+        Ok(())
+    }
+
+    pub async fn load(&self, images: &[String]) -> Result<(), Error> {
+        self.loader.client.execute("select pgchorus.load_rows($1, $2)", &[&self.table, &images]).await?;
+        Ok(())
+    }
+
+    pub async fn run(&self, statements: &[String]) -> Result<(), Error> {
+        Ok(self.loader.client.batch_execute(&statements.join(";")).await?)
+    }
+}
+
+/// Builds those indexes of a database whose code may read any of its tables.
+pub async fn build_indexes(Connection { client, database, .. }: &Connection) -> Result<(), Error> {
+    for row in client.query("select name from pgchorus.postponed_index", &[]).await? {
+        let index: &str = row.get(0);
+        let problem: Option<String> = client.query_one("select pgchorus.build_index($1)", &[&index]).await?.get(0);
+        if let Some(problem) = problem {
+            tracing::warn!(database, index, problem, "an index is out of use; mend its function, and run REINDEX");
+        }
+    }
+    Ok(())
+}
+
+/// A dump's statements, as the restore has to run them.
+#[derive(Default)]
+struct Script {
+    statements: Vec<String>,
+    /// Those that another role than the owner has to make, and that role for each.
+    grants: Vec<String>,
+    grantors: Vec<String>,
+}
+
+impl Script {
+    fn read(text: &str) -> Self {
+        let (mut script, mut grantor) = (Self::default(), None);
+        for statement in sql::split(text.as_bytes(), Dialect::default()) {
+            let statement = &text[statement.range];
+            if let Some(role) = statement.strip_prefix("SET SESSION AUTHORIZATION ") {
+                grantor = Some(role);
+            } else if statement == "RESET SESSION AUTHORIZATION" {
+                grantor = None;
+            } else if let Some(role) = grantor {
+                script.grantors.push(role.to_owned());
+                script.grants.push(restorable(statement));
+            } else {
+                script.statements.push(restorable(statement));
+            }
+        }
+        script
+    }
+}
+
+fn restorable(statement: &str) -> String {
+    let starts_with = |starts: &[&str]| starts.iter().any(|start| statement.starts_with(start));
+    let is_on_ours = [" ON TABLE pgchorus.", " ON FUNCTION pgchorus."].iter().any(|object| statement.contains(object));
+    if starts_with(&["CREATE FUNCTION ", "CREATE DOMAIN ", "ALTER DOMAIN "]) {
+        // The rest of the script must run none of the code that this defines.
+        format!("{statement};\nselect pgchorus.stub_user_code()")
+    } else if starts_with(&["GRANT ", "REVOKE "]) && is_on_ours {
+        // A donor of another release has other internal objects.
+        let block = format!(
+            "begin {statement}; exception when undefined_table or undefined_function or undefined_object then null; end"
+        );
+        format!("do {}", sql::literal(&block))
+    } else {
+        statement.to_owned()
+    }
+}

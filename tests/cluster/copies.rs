@@ -1,0 +1,134 @@
+//! Whatever a cluster has accepted can be copied to a node.
+
+use crate::support::{Client, Cluster};
+
+/// Tables are loaded in the order of their names, so `rate` comes after all that read it.
+const READERS: &str = "
+    create role clerk; create table rate (factor int); insert into rate values (3); grant select on rate to clerk;
+    alter table rate enable row level security; create policy anyone on rate using (true);
+    create function scaled(n int) returns int immutable language plpgsql as
+        'declare f int; begin select factor into strict f from public.rate; return n * f; end';
+    create function lenient(n int) returns int immutable language plpgsql as
+        'begin return n * (select factor from public.rate); end';
+    create function unqualified(n int) returns int immutable language plpgsql as
+        'begin return n * (select factor from rate); end';
+    create table amount (n int primary key); alter table amount owner to clerk; create unique index on amount (scaled(n));
+    create table bare (n int); create index on bare (unqualified(n));
+    create table folded (n int); create index on folded ((n + scaled(1))); create statistics on (n - scaled(1)) from folded;
+    create table quiet (n int); create index on quiet (lenient(n));
+    create materialized view frozen as select 1 as n; create index on frozen (scaled(n));
+    insert into amount values (1); insert into bare values (1); insert into folded values (1); insert into quiet values (1)";
+
+const NOT_VALID: &str = "
+    create domain positive as int; create table lax (id int primary key, n int, p positive[], parent int);
+    insert into lax values (1, null, '{-1}', 7); alter domain positive add check (value > 0) not valid;
+    alter table lax add check (id > 1) not valid, add foreign key (parent) references lax not valid;
+    do $$ begin
+        if current_setting('server_version_num')::int >= 180000 then
+            execute 'alter table lax add not null n not valid';
+        end if;
+    end $$";
+
+/// A dump has `second` pass UPDATE on before it has got it, and `first` grant in a schema that it may no longer use.
+const DELEGATED: &str = "
+    create role first; create role second; create role third; create schema vault; create table vault.t ();
+    grant usage on schema vault to first, second; grant select on vault.t to second with grant option;
+    set role second; grant select on vault.t to third; reset role;
+    grant update on vault.t to first with grant option; set role first; grant update on vault.t to second with grant option;
+    set role second; grant update on vault.t to third; reset role; revoke usage on schema vault from first;
+    grant create on database postgres to third with grant option; set role third;
+    grant create on database postgres to second with grant option; set role second;
+    grant create on database postgres to first; reset role;
+    create role team; grant team to third with admin option; grant team to second with admin option granted by third;
+    grant team to first with admin option granted by second";
+
+/// Moves every setting of a kind that allows it away from its default.
+const HOSTILE_SETTINGS: &str = "
+    do $$ declare s record; begin
+        for s in
+            select name, case vartype when 'bool' then (not boot_val::bool)::text
+                when 'integer' then greatest(min_val::int, 1)::text
+                else (select v from unnest(enumvals) v order by v = boot_val, v limit 1) end as value
+            from pg_settings where context in ('user', 'superuser') and vartype in ('bool', 'integer', 'enum')
+                and name !~ '^(log|debug_print|trace|transaction_(isolation|read_only|deferrable))'
+            union all values ('local_preload_libraries', 'missing'), ('session_preload_libraries', 'missing'),
+                ('plpgsql.extra_errors', 'all'), ('dynamic_library_path', '/missing'), ('search_path', 'missing')
+        loop
+            begin
+                execute format('alter database hostile set %I = %L', s.name, s.value);
+                execute format('alter role postgres in database hostile set %I = %L', s.name, s.value);
+            exception when invalid_parameter_value or feature_not_supported then
+                null;
+            end;
+        end loop;
+    end $$";
+
+fn rebuild_and_verify(cluster: &Cluster) {
+    cluster.operate(3, &["rebuild"]);
+    cluster.operate(1, &["verify"]);
+}
+
+#[test]
+fn indexes_that_read_tables_constraints_that_are_not_valid_and_delegated_grants() {
+    let cluster = Cluster::start(&format!("{READERS}; {NOT_VALID}; {DELEGATED}"));
+    rebuild_and_verify(&cluster);
+    let mut client = cluster.client(3);
+    client.run("set enable_seqscan = off");
+    client.sees("select n from quiet where lenient(n) = 3", "1");
+    client.sees("select count(*) from pg_index where not (indisvalid and indisready)", "0");
+    client.sees("select has_table_privilege('third', 'vault.t', 'update')", "t");
+    client.fails("insert into lax values (0, 0)", "23514");
+    client.run("insert into amount values (2); revoke create on database postgres from third cascade");
+
+    // No node could build these indexes any more.
+    client.run("drop table folded; delete from rate");
+    cluster.operate(3, &["rebuild"]);
+    assert!(cluster.log(3).contains("public.amount_scaled_idx"));
+    cluster.client(3).sees("select count(*) from amount", "2");
+    cluster.client(1).run("insert into rate values (3)");
+    cluster.catch_up(3);
+    cluster.client(3).run("reindex index amount_scaled_idx");
+    cluster.client(3).fails("insert into amount values (2)", "23505");
+}
+
+#[test]
+fn no_setting_of_a_database_or_role_binds_the_node() {
+    let cluster = Cluster::start("");
+    cluster.client(1).run("create database hostile");
+    let mut client = Client::login_to("hostile", cluster.node(1).port(), "postgres", "", "public").unwrap();
+    cluster.client(1).run(HOSTILE_SETTINGS);
+    client.run("create table t (id serial primary key, body text); create index on t (md5(body))");
+    client.run("insert into t (body) select repeat(g::text, 20) from generate_series(1, 5000) g");
+    client.run("update t set body = 'short' where id % 2 = 0");
+    rebuild_and_verify(&cluster);
+}
+
+#[test]
+#[ignore = "needs PostGIS, which scripts/test-postgis installs"]
+fn a_database_with_postgis() {
+    let cluster = Cluster::start("");
+    let mut client = cluster.client(1);
+    client.run("create schema gis; create extension postgis schema gis");
+    client.run("alter database postgres set search_path = public, gis");
+    let mut client = Client::superuser(cluster.node(1).port(), "public, gis").unwrap();
+    client.run("create extension postgis_topology");
+    client.run(
+        "insert into spatial_ref_sys values (990000, 'own', 1, null, '+proj=longlat +a=3396190 +b=3376200 +no_defs');
+         create table crater (at geography(point, 990000)); insert into crater values ('SRID=990000;POINT(1 2)');
+         create table city (at geometry(point, 4326)); create index on city using gist (st_transform(at, 3857));
+         insert into city values ('SRID=4326;POINT(1 2)')",
+    );
+    client.run("select topology.createtopology('roads', 4326)");
+    client.run("select topology.topogeo_addlinestring('roads', 'SRID=4326;LINESTRING(0 0, 1 1)')");
+    client.run("create table street (id int primary key)");
+    client.run("select topology.addtopogeometrycolumn('roads', 'public', 'street', 'shape', 'LINE')");
+    client.run("insert into street values (1, topology.totopogeom('SRID=4326;LINESTRING(1 1, 2 0)', 'roads', 1))");
+    cluster.operate(1, &["verify"]);
+
+    rebuild_and_verify(&cluster);
+    let mut client = Client::superuser(cluster.node(3).port(), "public, gis").unwrap();
+    client.sees("select st_astext(shape::geometry) from street", "MULTILINESTRING((1 1,2 0))");
+    client.run("select topology.createtopology('rivers', 990000)");
+    client.run("select topology.droptopology('roads')");
+    cluster.operate(1, &["verify"]);
+}
