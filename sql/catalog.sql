@@ -89,6 +89,17 @@ begin
     return found;
 end $$;
 
+-- pg_index. Takes an index out of use until a REINDEX, if its code does not work on this node, or while a full copy loads
+-- the tables that it may read. DROP INDEX CONCURRENTLY passes through that state, but no command stops there. A dropped
+-- index would be missed by later DDL, and creating it again would run its constant calls as a superuser.
+create or replace function pgchorus.set_index_state(index oid, is_kept_up bool, is_valid bool) returns void
+language plpgsql as $$
+begin
+    update pg_index set indislive = is_kept_up, indisready = is_kept_up, indisvalid = is_valid where indexrelid = index;
+    -- A table's cached indexes are only listed again when its own row changes.
+    update pg_class set relkind = relkind where oid = (select indrelid from pg_index where indexrelid = index);
+end $$;
+
 -- pg_class. While this transaction writes rows into a materialized view, it sees it as a table; nobody else does.
 -- The only command that fills one is REFRESH, which would compute the rows again. Logical decoding skips a table
 -- with `relrewrite`, so subscribers get none of those rows, as they get none from REFRESH.
@@ -190,14 +201,32 @@ begin
     return pgchorus.allow_deletes(relation.oid) || undo;
 end $$;
 
--- pg_index, during a full copy, while the node serves nobody. Keeps an index empty while its table is loaded. Creating
--- it afterwards instead would run its constant calls as a superuser.
-create or replace function pgchorus.set_index_state(index oid, is_kept_up bool, is_valid bool) returns void
-language plpgsql as $$
+-- pg_proc. Gives those of some functions that users wrote a body that does nothing, and returns the SQL that undoes this
+-- before the commit. PostgreSQL runs a call with constant arguments whenever it plans a query on a table or opens an
+-- index. CREATE OR REPLACE would parse a body again in putting it back, and so run what is to be kept from running.
+create or replace function pgchorus.stub_routines(routines oid[]) returns text language plpgsql as $$
+declare
+    undo text;
 begin
-    update pg_index set indislive = is_kept_up, indisready = is_kept_up, indisvalid = is_valid where indexrelid = index;
-    -- A table's cached indexes are only listed again when its own row changes.
-    update pg_class set relkind = relkind where oid = (select indrelid from pg_index where indexrelid = index);
+    with stub as (
+        select p.oid, prolang, prosrc, format('begin return %s; end -- pgchorus', case
+            when proretset or prorettype = 'void'::regtype or proargmodes && '{o, b}' then ''
+            -- The difference function of a range type may not return null.
+            when prorettype = 'float8'::regtype then '0' else 'null' end) as body
+        from pg_proc p join pg_language l on l.oid = prolang join pg_namespace n on n.oid = pronamespace
+        where p.oid = any (routines) and p.oid >= 16384 and prokind = 'f' and lanname not in ('c', 'internal')
+            and prorettype not in ('trigger'::regtype, 'event_trigger'::regtype) and nspname !~ '^(pgchorus$|pg_temp_)'
+            and (pgchorus.is_ordinary(pg_get_userbyid(proowner))
+                or not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e'))
+    ), stubbed as (
+        update pg_proc p set prolang = (select oid from pg_language where lanname = 'plpgsql'), prosrc = body
+        from stub where p.oid = stub.oid and stub.prosrc <> body returning stub.*
+    )
+    -- DDL may replace a function meanwhile.
+    select string_agg(format('update pg_proc set prolang = %s, prosrc = %L where oid = %s and prosrc = %L;',
+        prolang, prosrc, oid, body), '')
+    into undo from stubbed;
+    return coalesce(undo, '');
 end $$;
 
 -- pg_proc and pg_constraint, during a full copy, while the node serves nobody.

@@ -26,6 +26,19 @@ pub enum Cause {
 
 const CAUSES: [&str; 6] = ["conflict", "evicted", "fenced", "too_large", "unavailable", "in_doubt"];
 
+/// How a node got past a commit that it could not apply.
+#[derive(Clone, Copy)]
+pub enum Repair {
+    Table,
+    Copy,
+    Amendment,
+    Omission,
+    /// It applied the commit without users' code.
+    Code,
+}
+
+const REPAIRS: [&str; 5] = ["table", "copy", "amendment", "omission", "code"];
+
 /// From the take to the verdict and its turn, and from there until it is visible.
 const PHASES: [&str; 2] = ["decide", "commit"];
 
@@ -43,6 +56,7 @@ pub struct Metrics {
     registry: Registry,
     commits: Counter,
     aborts: [Counter; CAUSES.len()],
+    repairs: [Counter; REPAIRS.len()],
     phases: [Histogram; PHASES.len()],
     conflicts: Mutex<VecDeque<Conflict>>,
 }
@@ -51,16 +65,18 @@ impl Metrics {
     pub fn new() -> Self {
         type Label = [(&'static str, &'static str); 1];
         let (mut registry, commits) = (Registry::with_prefix("pgchorus"), Counter::default());
-        let aborts = Family::<Label, Counter>::default();
+        let (aborts, repairs) = (Family::<Label, Counter>::default(), Family::<Label, Counter>::default());
         let phases =
             Family::<Label, Histogram>::new_with_constructor(|| Histogram::new(exponential_buckets(1e-4, 2.0, 18)));
         registry.register("commits", "Transactions of this node's clients that wrote and committed", commits.clone());
         registry.register("aborts", "Attempts of this node's clients that the cluster turned down", aborts.clone());
+        registry.register("repairs", "Times that this node got past a commit that it could not apply", repairs.clone());
         registry.register("commit_phase_seconds", "Time in each phase of a commit that writes", phases.clone());
         Self {
             registry,
             commits,
             aborts: CAUSES.map(|cause| aborts.get_or_create(&[("cause", cause)]).clone()),
+            repairs: REPAIRS.map(|kind| repairs.get_or_create(&[("kind", kind)]).clone()),
             phases: PHASES.map(|phase| phases.get_or_create(&[("phase", phase)]).clone()),
             conflicts: Mutex::default(),
         }
@@ -69,6 +85,10 @@ impl Metrics {
     pub fn count_commit(&self, phases: [Duration; PHASES.len()]) {
         self.commits.inc();
         self.phases.iter().zip(phases).for_each(|(phase, took)| phase.observe(took.as_secs_f64()));
+    }
+
+    pub fn count_repair(&self, repair: Repair) {
+        self.repairs[repair as usize].inc();
     }
 
     /// `rival` is what the conflict was about, and with which node.

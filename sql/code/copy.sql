@@ -148,9 +148,6 @@ begin
     where untrusted and pgchorus.runs_user_code(concat(indexprs, indpred));
 end $$;
 
-create or replace view pgchorus.postponed_index as
-select indexrelid, pgchorus.qualified_name(indexrelid) as name from pg_index where not indislive order by indexrelid;
-
 -- Returns why it could not be built, if so. The other nodes may hold entries that its code no longer gives.
 create or replace function pgchorus.build_index(name text) returns text language plpgsql as $$
 declare

@@ -154,7 +154,9 @@ declare
         where oid >= 16384 and typtype in ('c', 'd'));
 begin
     perform pgchorus.add_record('d', command.tag,
-        (command.context || jsonb_build_object('defines', affected.names, 'schemas', affected.schemas || types) || replay)::text,
+        (command.context || jsonb_build_object('defines', affected.names, 'schemas', affected.schemas || types) || replay
+            || jsonb_build_object('settings', command.context -> 'settings' || jsonb_build_object(
+                'pgchorus.seconds_on_origin', extract(epoch from clock_timestamp() - statement_timestamp())::text)))::text,
         command.source);
 end $$;
 

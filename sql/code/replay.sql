@@ -55,15 +55,13 @@ create or replace function pgchorus.force_replay_ddl(
     role text, names text[], settings text[], statement text, kept text[], replaced text[]
 ) returns void language plpgsql as $$
 declare
-    undo text;
+    undo text := '';
 begin
     if 'TimeZone' <> all (names) then
         undo := pgchorus.open_schemas(quote_ident(role)::regrole);
     end if;
     perform pgchorus.replay_ddl(role, names, settings, statement, replaced);
-    if undo is not null then
-        execute undo;
-    end if;
+    execute undo;
 exception when integrity_constraint_violation or data_exception or plpgsql_error then
     perform pgchorus.clear_table(unnest(replaced));
     perform pgchorus.set_aside(unnest(kept));

@@ -92,12 +92,14 @@ begin
     return view_name;
 end $$;
 
--- The rows of a table that has users' code. All else is rolled back, settings included.
+-- The rows of a table that has users' code, none of which runs in the node's own sessions. All else is rolled back,
+-- settings included.
 create or replace function pgchorus.read_as_owner(relation oid, row_type anyelement) returns setof anyelement
 language plpgsql as $$
 declare
     is_read bool := false;
 begin
+    perform pgchorus.stub_routines(pgchorus.routines_of(relation)) where pgchorus.mode() = 'apply';
     perform pgchorus.run_as_owner(relation, 'declare "pgchorus rows" no scroll cursor for table %s', 0);
     return query execute 'fetch all from "pgchorus rows"';
     is_read := true;

@@ -99,7 +99,7 @@ begin
     if conditions is null then
         return '';
     end if;
-    return format($body$
+    return pgchorus.suspension_check(relation) || format($body$
     begin
         if operation <> 'DELETE' and (%s) then
             raise 'A generated column comes out differently.';

@@ -23,7 +23,7 @@ use self::keys::{Absence, Keys};
 pub use self::postgres::Login;
 use crate::member::SLOTS;
 
-const KEYS: [&str; 22] = [
+const KEYS: [&str; 24] = [
     "name",
     "listen",
     "peer_listen",
@@ -38,6 +38,8 @@ const KEYS: [&str; 22] = [
     "max_backlog",
     "commit_timeout",
     "autocommit_retries",
+    "auto_repair",
+    "user_code_timeout",
     "secret_file",
     "tls_certificate",
     "tls_key",
@@ -90,6 +92,8 @@ pub struct Settings {
     pub max_backlog_bytes: usize,
     pub commit_timeout: Duration,
     pub autocommit_retries: u32,
+    pub auto_repair: bool,
+    pub user_code_timeout: Duration,
     pub secret_file: PathBuf,
     /// The certificate that clients see, and its key.
     pub tls: Option<(PathBuf, PathBuf)>,
@@ -217,6 +221,8 @@ impl Settings {
             max_backlog_bytes: file.optional("max_backlog", values::write_set_bytes)?.unwrap_or(256 << 20),
             commit_timeout: file.optional("commit_timeout", values::duration)?.unwrap_or(Duration::from_secs(10)),
             autocommit_retries: file.optional("autocommit_retries", values::count)?.unwrap_or(10),
+            auto_repair: file.optional("auto_repair", values::flag)?.unwrap_or(true),
+            user_code_timeout: file.optional("user_code_timeout", values::duration)?.unwrap_or(Duration::from_secs(10)),
             secret_file: file.optional("secret_file", path)?.unwrap_or_else(|| folder.join("pgchorus.secret")),
             tls: if require_tls || file.0.contains_key("tls_certificate") || file.0.contains_key("tls_key") {
                 Some((

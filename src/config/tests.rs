@@ -36,6 +36,8 @@ fn a_minimal_file_is_a_cluster_of_one_on_loopback() {
         max_write_set_bytes: 8 << 30,
         max_log_bytes: 1024 * 1024 * 1024,
         autocommit_retries: 10,
+        auto_repair: true,
+        user_code_timeout: Duration::from_secs(10),
         secret_file: "/etc/pgchorus/pgchorus.secret".into(),
         tls: None,
         require_tls: false,

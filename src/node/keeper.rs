@@ -8,13 +8,15 @@ use rand::seq::SliceRandom;
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
-use tokio_postgres::error::SqlState;
 
 use super::admission;
 use super::operator::Request;
+use super::repair::{Lack, Repairer};
 use super::state::State;
 use super::{Error, Node};
 use crate::config::Config;
+use crate::format::Format;
+use crate::metrics::Metrics;
 use crate::peer::{self, Conversation, Service};
 use crate::replica::{self, Applier, CopyError};
 
@@ -22,31 +24,38 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
 
 /// How long the first donor may keep a schema change waiting. It doubles each time that is not enough.
-const FIRST_PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const FIRST_PATIENCE: Duration = Duration::from_secs(5);
 
 /// How long a node is without a majority before it asks whether that is because it has been removed.
 const SUSPICION: Duration = Duration::from_secs(2);
 
-/// Whether an error is more than the server being down or busy.
-fn is_lasting(code: &SqlState) -> bool {
-    !["08", "40", "53", "55", "57"].iter().any(|class| code.code().starts_with(class))
-}
-
 impl Node {
-    pub(super) async fn keep_replica(&self, state: &Mutex<State>) -> Result<Infallible, Error> {
+    pub(super) async fn keep_replica(
+        &self,
+        config: &Config,
+        state: &Mutex<State>,
+        metrics: &Arc<Metrics>,
+    ) -> Result<Infallible, Error> {
+        let mut repairer = Repairer::new(self, config, state, metrics);
         loop {
             // A task of its own, so that each commit wakes nothing else here. Dropping the set ends it.
             let mut applier = JoinSet::new();
-            applier.spawn(Applier::new(Arc::clone(&self.replica), self.protocol.clone()).run());
             let needs_copy = async {
-                match applier.join_next().await.and_then(Result::ok).expect("a panic ends the process") {
-                    replica::Error::NeedsCopy => Ok(()),
-                    // The node still votes, so that one bad replica does not cost the others their majority.
-                    error @ replica::Error::Diverged { .. } => {
-                        tracing::error!(%error, "this node has stopped serving; run `pgchorus rebuild`");
-                        std::future::pending().await
+                loop {
+                    let (replica, protocol) = (Arc::clone(&self.replica), self.protocol.clone());
+                    applier.spawn(Applier::new(replica, protocol, Arc::clone(metrics)).run());
+                    // A node that has stopped still votes, so that it does not cost the others their majority.
+                    match applier.join_next().await.and_then(Result::ok).expect("a panic ends the process") {
+                        replica::Error::NeedsCopy => return Ok(()),
+                        replica::Error::Diverged(divergence) if self.may_repair(config) => {
+                            repairer.attempt(&divergence).await;
+                        }
+                        replica::Error::Diverged(error) => {
+                            tracing::error!(%error, "this node has stopped serving; run `pgchorus rebuild`");
+                            std::future::pending().await
+                        }
+                        error => return Err(error),
                     }
-                    error => Err(error),
                 }
             };
             tokio::select! {
@@ -54,8 +63,16 @@ impl Node {
                 () = self.rebuild.notified() => {}
             }
             applier.shutdown().await;
+            self.set_lack(Lack::All);
             self.copy(state).await?;
+            self.set_lack(Lack::Unknown);
+            repairer.note_copy();
         }
+    }
+
+    /// A member of release 0.1.0 could not take part.
+    fn may_repair(&self, config: &Config) -> bool {
+        config.auto_repair && self.greeting.format.get() >= Format::TWO
     }
 
     /// Tries one donor after another until a copy is complete.
@@ -90,9 +107,7 @@ impl Node {
                         match &error {
                             CopyError::GaveWay => patience *= 2,
                             // PostgreSQL will refuse the same again, and each attempt may take long.
-                            CopyError::Replica(replica::Error::Postgres(refusal))
-                                if refusal.code().is_some_and(is_lasting) =>
-                            {
+                            CopyError::Replica(refusal) if refusal.is_lasting() => {
                                 tracing::warn!(%error, donor = donor.name, "a full copy has failed");
                             }
                             _ => {}
@@ -109,7 +124,7 @@ impl Node {
         }
     }
 
-    async fn copy_from(&self, address: &str, patience: Duration) -> Result<(), CopyError> {
+    pub(super) async fn copy_from(&self, address: &str, patience: Duration) -> Result<(), CopyError> {
         let mut donor = Conversation(peer::connect(address, &self.greeting, Service::Operator).await?);
         donor.say(&Request::Donate { patience }).await?;
         self.replica.receive_copy(&self.protocol, &mut donor).await

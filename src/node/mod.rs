@@ -8,6 +8,7 @@ mod keeper;
 pub mod offline;
 pub mod operator;
 mod overview;
+mod repair;
 mod state;
 mod switch;
 
@@ -24,6 +25,7 @@ use self::admission::Quest;
 pub use self::contact::Contact;
 use self::engine::{Engine, Work};
 pub use self::overview::Overview;
+use self::repair::Lack;
 pub use self::state::Identity;
 use self::state::State;
 use crate::config::Config;
@@ -35,6 +37,7 @@ use crate::postgres;
 use crate::protocol::{JournalError, Protocol, certify, elect, vote};
 use crate::proxy::{Entrance, Limits, Proxy, Rules};
 use crate::replica::{self, Health, Replica, Trials};
+use crate::writeset::Version;
 
 /// A process that already shows as ended keeps its ports and its state folder until the last of its threads has gone.
 /// So one that is started in its place waits this long for them.
@@ -83,6 +86,8 @@ struct Node {
     protocol: Protocol,
     replica: Arc<Replica>,
     rebuild: Notify,
+    /// As of a version of the replica.
+    lack: std::sync::Mutex<(Version, Lack)>,
 }
 
 /// A node that takes part in its cluster's protocol.
@@ -173,13 +178,13 @@ pub async fn run(config: Config) -> Result<(), Error> {
         () = &mut stop => return Ok(()),
     };
 
-    let proxy = node.proxy(&config, metrics);
+    let proxy = node.proxy(&config, Arc::clone(&metrics));
     subject.send_replace(Some((Arc::clone(&node), Arc::clone(&proxy))));
     tokio::spawn(Arc::clone(&proxy).serve(entrance));
     let outcome = tokio::select! {
         () = async { stop.await; proxy.drain().await } => Ok(()),
         Ok(Err(error)) = work => Err(error),
-        Err(error) = node.keep_replica(&state) => Err(error),
+        Err(error) = node.keep_replica(&config, &state, &metrics) => Err(error),
         Err(error) = node.keep_seat(&config, &state) => Err(error),
         Err(error) = node.keep_format(&state) => Err(error),
     };
@@ -276,8 +281,15 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
 
     let work = tokio::spawn(work);
     let (server, enrolment) = (state.identity.server(config), state.identity.enrolment(seat));
-    let replica = Replica::new(server, enrolment, greeting.format.clone(), state.spill_folder());
-    let node = Arc::new(Node { greeting: greeting.clone(), protocol, replica, rebuild: Notify::new() });
+    let replica =
+        Replica::new(server, enrolment, greeting.format.clone(), state.spill_folder(), config.user_code_timeout);
+    let node = Arc::new(Node {
+        greeting: greeting.clone(),
+        protocol,
+        replica,
+        rebuild: Notify::new(),
+        lack: Default::default(),
+    });
 
     let (served_engine, served_node) = (engine.clone(), Arc::clone(&node));
     tokio::spawn(bind_peers(config, greeting).await?.serve(move |service, connection| {

@@ -36,6 +36,13 @@ pub enum Request {
     Donate {
         patience: Duration,
     },
+    /// From format 2 on. Asks for one table, for a repair.
+    Table {
+        database: String,
+        table: String,
+    },
+    /// From format 2 on. Answered with a [`super::repair::Lack`].
+    Lacks,
 }
 
 pub type Outcome<T> = Result<T, String>;
@@ -128,6 +135,11 @@ impl Node {
                 };
                 caller.say(&landmark).await
             }
+            Request::Table { database, table } => {
+                self.replica.donate_table(&self.protocol, &database, &table, &mut caller).await;
+                Ok(())
+            }
+            Request::Lacks => caller.say(&self.lack()).await,
             Request::Donate { patience } => {
                 self.replica.donate(&self.protocol, &mut caller, patience).await;
                 Ok(())

@@ -5,6 +5,7 @@
 //! | `node.json` | The [`Identity`] |
 //! | `log/` | The replicated log, this node's votes, and how far both have been flushed |
 //! | `checkpoint` | Under `certify`, its state at a place in the log |
+//! | `repairs/` | A report of each repair, for the operator |
 
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
@@ -170,6 +171,10 @@ impl State {
     /// Files that spill from memory have no names, so the state folder itself will do for them.
     pub fn spill_folder(&self) -> PathBuf {
         self.folder.clone()
+    }
+
+    pub fn repairs_folder(&self) -> PathBuf {
+        self.folder.join("repairs")
     }
 
     pub fn checkpoint(&self) -> PathBuf {

@@ -49,6 +49,8 @@ pub const CODE: &[Script] = scripts![
     "code/extract.sql",
     "code/apply.sql",
     "code/replay.sql",
+    "code/containment.sql",
+    "code/repair.sql",
     "code/copy.sql",
     "code/verify.sql",
     "code/status.sql",

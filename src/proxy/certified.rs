@@ -84,6 +84,10 @@ impl Session {
         };
         let outcome =
             if by_session { Ok(()) } else { self.leave_to_applier(version, chain.then_some(taken.isolation)).await };
+        if outcome.is_err() && matches!(self.proxy.replica.health(), Health::Stopped(_)) {
+            // If no member can apply it, a repair leaves it out. Losing the connection says that the outcome is unknown.
+            return outcome.map(|()| true);
+        }
         if is_unproved {
             // Nobody has shown that the log's copy can be replayed, so this server must not lose its own. If it has
             // just crashed, the log is all that is left.

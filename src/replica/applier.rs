@@ -6,14 +6,16 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
-use tokio_postgres::error::SqlState;
+use tokio_postgres::error::Severity;
 
-use super::batch::{Manner, Writer};
+use super::batch::Writer;
+use super::containment::Containment;
 use super::evict::Cause;
 use super::upkeep::Upkeep;
-use super::{Error, Health, Replica, lock};
+use super::{Divergence, Error, Health, Replica, lock};
 use crate::failpoint;
 use crate::member::Change;
+use crate::metrics::Metrics;
 use crate::protocol::{Decided, Feed, Origin, Progress, Protocol, TooFarBehind, Turn, Verdict};
 use crate::writeset::{Changes, Merger, Stamp, Step, Version, in_proportion};
 
@@ -39,11 +41,14 @@ pub struct Applier {
     /// The most recently used comes first.
     pub(super) writers: VecDeque<(String, Arc<Writer>)>,
     pub(super) upkeep: Arc<Upkeep>,
+    pub(super) containment: Containment,
 }
 
 impl Applier {
-    pub fn new(replica: Arc<Replica>, protocol: Protocol) -> Self {
-        Self { upkeep: Arc::new(Upkeep::new(Arc::clone(&replica))), replica, protocol, writers: VecDeque::new() }
+    pub fn new(replica: Arc<Replica>, protocol: Protocol, metrics: Arc<Metrics>) -> Self {
+        let upkeep = Arc::new(Upkeep::new(Arc::clone(&replica)));
+        let containment = Containment::new(replica.user_code_timeout, metrics);
+        Self { replica, protocol, writers: VecDeque::new(), upkeep, containment }
     }
 
     /// Follows the cluster through every outage of PostgreSQL. Returns only what waiting cannot mend.
@@ -52,7 +57,7 @@ impl Applier {
         loop {
             let Err(error) = self.follow().await;
             self.writers.clear();
-            if let Error::Unfit(_) | Error::Diverged { .. } = error {
+            if let Error::Unfit(_) | Error::Diverged(_) = error {
                 self.replica.health.send_replace(Health::Stopped(error.to_string().into()));
                 return error;
             }
@@ -153,6 +158,7 @@ impl Applier {
         if applied.write_set.changes_roles() {
             // A session takes the settings of its database only as it logs in, and users' code may read them.
             self.writers.clear();
+            self.replica.staged.close_spare();
         }
         if applied.write_set.alters_schema() {
             self.replica.reads.forget();
@@ -171,6 +177,8 @@ impl Applier {
             return self.apply_database_command(head, command, origin).await.map(|()| 1);
         } else if let Some(format) = first.switches_to() {
             return self.apply_format_switch(head, format).await.map(|()| 1);
+        } else if first.steps == [Step::Overrule] {
+            return self.apply_overrule(head).await.map(|()| 1);
         }
         let (mut merger, mut count) = (Merger::default(), 1);
         if waiting.len() > 1 && merger.admits(&first) {
@@ -189,59 +197,18 @@ impl Applier {
 
         let batch = &waiting[..count];
         self.note_unchecked(batch);
-        if count > 1 && self.attempt(batch, &merger.finish(), Manner::Plain).await?.is_ok() {
+        if count > 1
+            && let merged = merger.finish()
+            && self.containment.suspicion(&batch[0].write_set.database, &merged).is_none()
+            && self.attempt(batch, &merged, None).await?.is_ok()
+        {
             return Ok(count);
         }
         // Merging can order updates in a way that a unique index objects to.
         for decided in batch {
-            self.apply_one(decided).await?;
+            self.apply_one(decided, &decode(decided)?).await?;
         }
         Ok(batch.len())
-    }
-
-    async fn apply_one(&mut self, decided: &Decided) -> Result<(), Error> {
-        let (batch, changes) = (std::slice::from_ref(decided), decode(decided)?);
-        if self.commit_staged(decided, &changes).await? {
-            return Ok(());
-        }
-        let Err(error) = self.attempt(batch, &changes, Manner::Plain).await? else { return Ok(()) };
-        tracing::debug!(version = %decided.version, error = super::describe(&error), "forcing a write set");
-        let Err(error) = self.attempt(batch, &changes, Manner::Forced).await? else { return Ok(()) };
-        let problem = self.writer(&decided.write_set.database).await?.diagnose(&changes, &error).await;
-        Err(diverged(decided, problem))
-    }
-
-    /// Sits out passing trouble. The inner error is PostgreSQL's refusal of these changes.
-    async fn attempt(
-        &mut self,
-        batch: &[Decided],
-        changes: &Changes<'_>,
-        manner: Manner,
-    ) -> Result<Result<(), tokio_postgres::Error>, Error> {
-        let (first, last) = (&batch[0], &batch[batch.len() - 1]);
-        let writer = match self.writer(&first.write_set.database).await {
-            Err(Error::Postgres(error)) if is_absent(&error) => return Err(diverged(first, super::describe(&error))),
-            writer => writer?,
-        };
-        for tries in 0u32.. {
-            let work = writer.apply(changes, &first.write_set.spool, (first.version, last.version), manner);
-            let error = match self.replica.with_right_of_way(writer.connection.pid, || cause(first), work).await {
-                Ok(()) => break,
-                Err(Error::Postgres(error)) => error,
-                Err(error) => return Err(error),
-            };
-            match Trouble::of(&error) {
-                Trouble::Lost => return Err(error.into()),
-                Trouble::Refused => return Ok(Err(error)),
-                Trouble::Passing if tries.is_power_of_two() => {
-                    tracing::warn!(error = super::describe(&error), "the applier will try again");
-                }
-                Trouble::Passing => {}
-            }
-            tokio::time::sleep(RETRY_AFTER).await;
-        }
-        self.advance(last);
-        Ok(Ok(()))
     }
 
     fn note_unchecked(&self, batch: &[Decided]) {
@@ -299,20 +266,21 @@ async fn catch_up(replica: &Replica, protocol: &Protocol) {
 
 fn decode(decided: &Decided) -> Result<Changes<'_>, Error> {
     let bytes = &decided.write_set.changes;
-    in_proportion(bytes.len(), || Changes::decode(bytes)).map_err(|error| diverged(decided, error.to_string()))
+    in_proportion(bytes.len(), || Changes::decode(bytes)).map_err(|error| diverged(decided, None, error.to_string()))
 }
 
-pub(super) fn diverged(decided: &Decided, problem: String) -> Error {
-    Error::Diverged { version: decided.version, database: decided.write_set.database.clone(), problem }
+pub(super) fn diverged(decided: &Decided, table: Option<String>, problem: String) -> Error {
+    Error::Diverged(Divergence {
+        version: decided.version,
+        database: decided.write_set.database.clone(),
+        table,
+        problem,
+    })
 }
 
 pub(super) fn cause(decided: &Decided) -> Cause {
     let subject = decided.write_set.claims.first().map(|claim| claim.subject.clone()).unwrap_or_default();
     Cause { subject, node: decided.node.name.to_string() }
-}
-
-fn is_absent(error: &tokio_postgres::Error) -> bool {
-    matches!(error.code(), Some(&SqlState::INVALID_CATALOG_NAME | &SqlState::INVALID_SCHEMA_NAME))
 }
 
 /// Errors, sorted by what the applier must do about them.
@@ -328,10 +296,13 @@ pub(super) enum Trouble {
 impl Trouble {
     pub fn of(error: &tokio_postgres::Error) -> Self {
         let Some(error) = error.as_db_error() else { return Self::Lost };
-        let code = error.code().code();
-        if code.starts_with("57P") || code.starts_with("08") || error.schema() == Some("pgchorus") && code == "23505" {
+        let is_among = |classes: &[&str]| classes.iter().any(|class| error.code().code().starts_with(class));
+        // Users' code can raise an error with any fields, but only at the severity of an error and from its own routine.
+        let is_fatal = matches!(error.parsed_severity(), Some(Severity::Fatal | Severity::Panic));
+        let is_applied_twice = (error.schema(), error.routine()) == (Some("pgchorus"), Some("_bt_check_unique"));
+        if is_fatal && is_among(&["57P", "08", "25P"]) || is_applied_twice {
             Self::Lost
-        } else if ["40", "53", "58", "55P03", "57014"].iter().any(|class| code.starts_with(class))
+        } else if is_among(&["08", "40", "53", "55P03", "57", "58"])
             || error.routine().is_some_and(|routine| routine.starts_with("simple_heap_"))
         {
             Self::Passing

@@ -10,6 +10,7 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Statement};
 
+use super::containment::{Part, Position};
 use super::{Error, lock, tentative};
 use crate::postgres::Connection;
 use crate::writeset::{Bulk, Change, Changes, Ddl, Run, Spool, Step, TableChanges, Version};
@@ -34,6 +35,7 @@ pub enum Manner {
 /// The applier's connection to one database.
 pub struct Writer {
     pub connection: Connection,
+    pub position: Position,
     /// By the names of their tables. See `pgchorus.apply_statement`.
     shortcuts: Mutex<HashMap<String, Option<Statement>>>,
     runs_applied: Arc<AtomicU64>,
@@ -117,7 +119,7 @@ impl<'a> Call<'a> {
 
 impl Writer {
     pub async fn new(connection: Connection, runs_applied: Arc<AtomicU64>) -> Result<Self, Error> {
-        Ok(Self { connection, shortcuts: Mutex::default(), runs_applied })
+        Ok(Self { connection, position: Position::default(), shortcuts: Mutex::default(), runs_applied })
     }
 
     fn client(&self) -> &Client {
@@ -134,6 +136,7 @@ impl Writer {
             (sequences, Type::TEXT_ARRAY),
             (frontiers, Type::TEXT_ARRAY),
         ];
+        self.position.count_statement();
         // Not prepared, since users' code may deallocate that in the middle of a transaction.
         self.client().query_typed("select pgchorus.apply($1, $2, $3, $4, $5, $6)", &arguments).await?;
         Ok(())
@@ -265,35 +268,44 @@ impl Writer {
         }
 
         self.call(&opening).await?;
-        for steps in changes.steps.chunk_by(|one, next| matches!((one, next), (Step::Obituary(..), Step::Obituary(..))))
-        {
+        let are_obituaries = |one: &Step, next: &Step| matches!((one, next), (Step::Obituary(..), Step::Obituary(..)));
+        for (place, steps) in changes.steps.chunk_by(are_obituaries).enumerate() {
+            self.position.count_statement();
+            let is_without_code =
+                manner == Manner::Forced && !steps[0].is_rows() && self.position.enter(Part::Step(place));
+            let undo = if is_without_code { self.suspend("all_code()", &[]).await? } else { String::new() };
             match &steps[0] {
                 Step::Rows(tables) => self.apply_rows(tables, manner).await?,
                 Step::Bulk(bulk) => self.apply_bulk(bulk, spool, manner).await?,
                 Step::Clear(table) => drop(self.client().execute("select pgchorus.clear_table($1)", &[table]).await?),
                 Step::Operation(operation) => self.connection.run_operation(operation).await?,
                 Step::Sql(text) => self.connection.run_format_1(text).await?,
-                Step::Ddl(ddl) => self.replay(ddl, manner).await?,
+                Step::Ddl(ddl) => self.replay(ddl, manner, is_without_code).await?,
                 Step::Increments(increments) => {
-                    let undo = self.force(vec![increments.rows.table], manner).await?;
+                    let undo = self.force(increments.rows.table, manner).await?;
                     tentative::increment(self.client(), increments).await?;
-                    self.client().batch_execute(&undo).await?;
+                    self.undo(&undo).await?;
                 }
                 Step::Obituary(..) => tentative::list_dead(self.client(), steps).await?,
                 Step::Trial(_) => {}
-                Step::Database(_) => unreachable!("a database command is applied by itself"),
+                Step::Database(_) | Step::Overrule => unreachable!("such a step is applied by itself"),
             }
+            self.undo(&undo).await?;
         }
         self.call(&closing).await
     }
 
-    async fn replay(&self, ddl: &Ddl, manner: Manner) -> Result<(), Error> {
+    async fn replay(&self, ddl: &Ddl, manner: Manner, is_without_code: bool) -> Result<(), Error> {
         let Ddl { role, settings, statement, kept, replaced } = ddl;
         let (names, values): (Vec<_>, Vec<_>) = settings.iter().unzip();
         let (call, arguments): (_, &[&(dyn ToSql + Sync)]) = match manner {
             Manner::Plain => {
                 ("select pgchorus.replay_ddl($1, $2, $3, $4, $5)", &[role, &names, &values, statement, replaced])
             }
+            Manner::Forced if is_without_code => (
+                "select pgchorus.replay_ddl_without_code($1, $2, $3, $4, $5, $6)",
+                &[role, &names, &values, statement, kept, replaced],
+            ),
             Manner::Forced => (
                 "select pgchorus.force_replay_ddl($1, $2, $3, $4, $5, $6)",
                 &[role, &names, &values, statement, kept, replaced],
@@ -304,9 +316,15 @@ impl Writer {
     }
 
     async fn apply_rows(&self, tables: &[TableChanges<'_>], manner: Manner) -> Result<(), Error> {
-        let undo = self.force(tables.iter().map(|table| table.table).collect(), manner).await?;
-        self.send(tables, manner).await?;
-        Ok(self.client().batch_execute(&undo).await?)
+        if manner == Manner::Plain {
+            return self.send(tables, manner).await;
+        }
+        for rows in tables {
+            let undo = self.force(rows.table, manner).await?;
+            self.send(std::slice::from_ref(rows), manner).await?;
+            self.undo(&undo).await?;
+        }
+        Ok(())
     }
 
     /// One run at a time. When forced, it goes through them twice, to delete every old row before it inserts any.
@@ -322,7 +340,7 @@ impl Writer {
                 &[|change| change.before().map(Change::Delete), |change| change.after().map(Change::Insert)]
             }
         };
-        let undo = self.force(vec![table], manner).await?;
+        let undo = self.force(table, manner).await?;
         let copy: Option<String> = self.client().query_one("select pgchorus.prepare_copy($1)", &[&table]).await?.get(0);
         for pass in passes {
             for &run in runs {
@@ -335,22 +353,34 @@ impl Writer {
                 self.runs_applied.fetch_add(1, Ordering::Relaxed);
             }
         }
-        Ok(self.client().batch_execute(&undo).await?)
+        self.undo(&undo).await
     }
 
     async fn copy(&self, statement: &str, lines: Bytes) -> Result<(), Error> {
+        self.position.count_statement();
         let mut sink = std::pin::pin!(self.client().copy_in(statement).await?);
         sink.send(lines).await?;
         Ok(sink.finish().await.map(drop)?)
     }
 
-    /// Prepares the tables for the manner, and returns the statements that undo that.
-    async fn force(&self, tables: Vec<&str>, manner: Manner) -> Result<String, Error> {
-        let mut undo = String::new();
-        for table in tables.iter().filter(|_| manner == Manner::Forced) {
-            undo.insert_str(0, self.client().query_one("select pgchorus.suspend_checks($1)", &[table]).await?.get(0));
+    /// Prepares a table for the manner, and returns the statements that undo that.
+    async fn force(&self, table: &str, manner: Manner) -> Result<String, Error> {
+        match manner {
+            Manner::Plain => Ok(String::new()),
+            _ if self.position.enter(Part::Rows(table.to_owned())) => self.suspend("table_code($1)", &[&table]).await,
+            Manner::Forced => self.suspend("checks($1)", &[&table]).await,
         }
-        Ok(undo)
+    }
+
+    async fn suspend(&self, what: &str, arguments: &[&(dyn ToSql + Sync)]) -> Result<String, Error> {
+        Ok(self.client().query_one(&format!("select pgchorus.suspend_{what}"), arguments).await?.get(0))
+    }
+
+    async fn undo(&self, statements: &str) -> Result<(), Error> {
+        if !statements.is_empty() {
+            self.client().batch_execute(statements).await?;
+        }
+        Ok(())
     }
 
     async fn send(&self, tables: &[TableChanges<'_>], manner: Manner) -> Result<(), Error> {

@@ -147,7 +147,7 @@ impl Applier {
         let is_ours =
             home.client.query_opt("select from pgchorus.version where version = $1", &[&intent]).await?.is_some();
         if !is_ours && self.replica.is_stray(home, name).await? {
-            return Err(diverged(decided, format!("a database {name} was made on this server, past the proxy")));
+            return Err(diverged(decided, None, format!("a database {name} was made on this server, past the proxy")));
         }
         Ok(is_ours)
     }
@@ -201,7 +201,7 @@ async fn run(connection: &Connection, decided: &Decided, command: &DatabaseComma
                 return Ok(Some(refusal.clone()));
             }
             "42809" if !creates => return Ok(Some(refusal.clone())),
-            _ => return Err(diverged(decided, refusal.to_string())),
+            _ => return Err(diverged(decided, None, refusal.to_string())),
         }
     }
 }

@@ -6,6 +6,7 @@ mod brake;
 mod capture;
 mod claims;
 mod compare;
+mod containment;
 mod copy;
 mod counters;
 mod databases;
@@ -13,6 +14,7 @@ mod ddl;
 mod evict;
 mod reads;
 mod record;
+mod repair;
 mod snapshot;
 mod tentative;
 mod terms;
@@ -23,11 +25,13 @@ mod upkeep;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 pub use self::applier::Applier;
+use self::applier::Trouble;
 use self::brake::Brake;
 pub use self::capture::{Capture, CaptureError, Isolation, Taken};
 pub use self::compare::Question;
@@ -36,6 +40,7 @@ pub use self::databases::Rehearsal;
 use self::evict::Tenants;
 pub use self::evict::{Cause, Eviction, Tenancy};
 use self::reads::Findings;
+pub use self::repair::{Digest, Divergence, RepairError, Report};
 pub use self::snapshot::{HOLD_LIMIT, SnapshotError};
 pub use self::terms::draw_up_terms;
 use self::trial::Staged;
@@ -61,9 +66,20 @@ pub enum Error {
     /// Only an operator can mend this.
     #[error("{0}")]
     Unfit(String),
-    /// A certified write set cannot be applied. Going on would leave this replica different from the others.
-    #[error("version {version} cannot be applied in database {database}: {problem}")]
-    Diverged { version: Version, database: String, problem: String },
+    #[error(transparent)]
+    Diverged(Divergence),
+    #[error("the code of a table has not returned within user_code_timeout")]
+    Overdue,
+}
+
+impl Error {
+    /// Whether the same would fail again, and the server is not merely down or busy.
+    pub fn is_lasting(&self) -> bool {
+        match self {
+            Self::Postgres(error) => matches!(Trouble::of(error), Trouble::Refused),
+            other => matches!(other, Self::Overdue),
+        }
+    }
 }
 
 impl From<postgres::Error> for Error {
@@ -130,6 +146,7 @@ pub struct Replica {
     format: FormatInForce,
     /// Where the changes of large transactions go.
     spill_folder: PathBuf,
+    user_code_timeout: Duration,
     health: watch::Sender<Health>,
     applied: watch::Sender<Version>,
     /// The latest version that anyone has had to wait for.
@@ -148,12 +165,19 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(server: Server, enrolment: Enrolment, format: FormatInForce, spill_folder: PathBuf) -> Arc<Self> {
+    pub fn new(
+        server: Server,
+        enrolment: Enrolment,
+        format: FormatInForce,
+        spill_folder: PathBuf,
+        user_code_timeout: Duration,
+    ) -> Arc<Self> {
         Arc::new(Self {
             server,
             enrolment,
             format,
             spill_folder,
+            user_code_timeout,
             health: watch::Sender::new(Health::Starting),
             applied: watch::Sender::new(Version(0)),
             wanted: watch::Sender::new(Version(0)),
@@ -178,6 +202,11 @@ impl Replica {
 
     pub fn health(&self) -> Health {
         self.health.borrow().clone()
+    }
+
+    /// For when what had stopped the applier has been mended.
+    pub fn resume(&self) {
+        self.health.send_replace(Health::Starting);
     }
 
     pub fn watch_health(&self) -> watch::Receiver<Health> {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io;
+use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -38,6 +39,19 @@ impl<'a> Changes<'a> {
     pub fn trial(&self) -> Option<u64> {
         if let Some(&Step::Trial(id)) = self.steps.last() { Some(id) } else { None }
     }
+
+    /// The tables that its steps name, some more than once.
+    pub fn tables(&self) -> impl Iterator<Item = &str> {
+        self.steps.iter().flat_map(|step| match step {
+            Step::Rows(tables) => tables.iter().map(|rows| rows.table).collect(),
+            Step::Bulk(Bulk { table, .. }) | Step::Clear(table) => vec![*table],
+            Step::Increments(increments) => vec![increments.rows.table],
+            Step::Ddl(ddl) => ddl.kept.iter().chain(&ddl.replaced).map(String::as_str).collect(),
+            Step::Operation(Operation::Truncate { tables }) => tables.iter().map(String::as_str).collect(),
+            Step::Operation(Operation::SetMissingValue { table, .. }) => vec![table.as_str()],
+            _ => Vec::new(),
+        })
+    }
 }
 
 /// Tables are named by their quoted, qualified names. A log holds a variant's position, so new ones go last.
@@ -59,9 +73,15 @@ pub enum Step<'a> {
     Operation(Operation),
     /// From format 2 on, the last step of a write set with DDL: a random number, by which a member finds its trial.
     Trial(u64),
+    /// From format 2 on. Every node but its origin must take a full copy. It is the only step of its write set.
+    Overrule,
 }
 
 impl Step<'_> {
+    pub fn is_rows(&self) -> bool {
+        matches!(self, Self::Rows(_) | Self::Bulk(_) | Self::Increments(_) | Self::Obituary(..))
+    }
+
     /// Calls `visit` with its changes of rows, some at a time.
     pub fn visit_rows(&self, spool: &Spool, mut visit: impl FnMut(&str, &[Change])) -> io::Result<()> {
         match self {
@@ -155,6 +175,13 @@ pub struct Ddl {
     pub kept: Vec<String>,
     /// Those whose rows follow in the write set.
     pub replaced: Vec<String>,
+}
+
+impl Ddl {
+    /// How long it took on its origin, at most. That travels as a setting, which every format can carry.
+    pub fn duration(&self) -> Option<Duration> {
+        Duration::try_from_secs_f64(self.settings.get("pgchorus.seconds_on_origin")?.parse().ok()?).ok()
+    }
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

@@ -130,8 +130,9 @@ fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
 
 #[test]
 fn a_replica_that_differs_is_named_stops_and_is_rebuilt() {
-    let cluster =
+    let mut cluster =
         Cluster::start("create table t (id int primary key, v int); insert into t select generate_series(1, 500), 0");
+    cluster.reconfigure(2, "auto_repair = false");
     cluster.operate(1, &["verify"]);
     cluster
         .meddler(2)
@@ -145,7 +146,7 @@ fn a_replica_that_differs_is_named_stops_and_is_rebuilt() {
 
     let mut resident = cluster.client(2);
     cluster.client(1).run("update t set v = 1 where id = 41");
-    eventually(|| cluster.log(2).contains("has stopped serving").then_some(()).ok_or("still serving"));
+    cluster.await_log(2, "has stopped serving");
     let refusal = Client::superuser(cluster.node(2).port(), "public").err().unwrap();
     assert!(refusal.is("57P03") && refusal.to_string().contains("public.t lacks the row (41,0)"), "{refusal}");
     resident.fails("insert into t values (501)", "25006");

@@ -12,7 +12,7 @@ fn get(port: u16, path: &str) -> std::io::Result<String> {
 }
 
 #[track_caller]
-fn comes_to_answer(port: u16, path: &str, parts: &[&str]) {
+pub fn comes_to_answer(port: u16, path: &str, parts: &[&str]) {
     eventually(|| match get(port, path).map_err(|error| error.to_string())? {
         response if parts.iter().all(|part| response.contains(part)) => Ok(()),
         response => Err(response),

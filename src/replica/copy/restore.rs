@@ -62,7 +62,7 @@ impl Restore {
 
 /// Builds those indexes of a database whose code may read any of its tables.
 pub async fn build_indexes(Connection { client, database, .. }: &Connection) -> Result<(), Error> {
-    for row in client.query("select name from pgchorus.postponed_index", &[]).await? {
+    for row in client.query("select name from pgchorus.suspended_index order by indexrelid", &[]).await? {
         let index: &str = row.get(0);
         let problem: Option<String> = client.query_one("select pgchorus.build_index($1)", &[&index]).await?.get(0);
         if let Some(problem) = problem {

@@ -40,6 +40,12 @@ pub struct Staged {
     spare: Mutex<Option<Writer>>,
 }
 
+impl Staged {
+    pub(in crate::replica) fn close_spare(&self) {
+        lock(&self.spare).take();
+    }
+}
+
 /// A transaction on a connection of its own. Dropping it ends the backend, which may be running users' code.
 struct Replay {
     replica: Arc<Replica>,
@@ -255,7 +261,7 @@ impl Replica {
 impl Applier {
     /// Commits the replay of a write set's trial, if that is still open. Returns whether it has.
     pub(in crate::replica) async fn commit_staged(
-        &self,
+        &mut self,
         decided: &Decided,
         changes: &Changes<'_>,
     ) -> Result<bool, Error> {

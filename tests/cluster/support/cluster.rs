@@ -54,6 +54,8 @@ pub struct Cluster {
     /// Where clients work, and replicas are compared.
     pub schema: String,
     pub protocol: String,
+    /// Otherwise a repair fails the test, since it could hide the very fault that the test looks for.
+    pub expects_repairs: bool,
     inspectors: Mutex<Vec<Client>>,
     pub sandbox: Sandbox,
     nodes: Vec<Node>,
@@ -87,9 +89,20 @@ impl Cluster {
         demo.args(["--nodes", &nodes.to_string()]).envs(log_filter.map(|filter| ("PGCHORUS_LOG", filter)));
         let demo = sandbox.spawn(&mut demo, "demo.log");
         let (schema, protocol) = ("public".into(), protocol.into());
-        let (inspectors, nodes, restarted_proxies, bindir) = Default::default();
-        let mut cluster =
-            Self { schema, protocol, inspectors, sandbox, nodes, demo, restarted_proxies, log_filter, bindir, ports };
+        let (inspectors, nodes, restarted_proxies, bindir, expects_repairs) = Default::default();
+        let mut cluster = Self {
+            schema,
+            protocol,
+            expects_repairs,
+            inspectors,
+            sandbox,
+            nodes,
+            demo,
+            restarted_proxies,
+            log_filter,
+            bindir,
+            ports,
+        };
         cluster.await_start(release);
         cluster.bindir = cluster.backend(1).run("select setting from pg_config where name = 'BINDIR'").into();
         cluster.set_up(setup);
@@ -211,6 +224,14 @@ impl Cluster {
         if let Err(difference) = persist(|| compare_wholly(&mut self.inspectors())) {
             panic!("the replicas do not converge: {difference}");
         }
+        self.check_no_repairs();
+    }
+
+    #[track_caller]
+    fn check_no_repairs(&self) {
+        for node in self.numbers().filter(|_| !self.expects_repairs) {
+            assert!(!self.state_dir(node).join("repairs").exists(), "n{node} had stopped at a commit");
+        }
     }
 
     /// Waits until a node shows every commit acknowledged so far. Fails at once if it has stopped serving.
@@ -233,6 +254,7 @@ impl Cluster {
         if let Err(difference) = outcome {
             panic!("the replicas differ: {difference}");
         }
+        self.check_no_repairs();
     }
 
     /// Checks what every node shows once the replicas have converged.

@@ -46,6 +46,20 @@ impl Cluster {
         fs::write(config, edit(fs::read_to_string(config).unwrap())).unwrap();
     }
 
+    /// Restarts a node with one more line of settings.
+    #[track_caller]
+    pub fn reconfigure(&mut self, node: usize, line: &str) {
+        self.stop_proxy(node);
+        self.edit_config(node, |config| format!("{line}\n{config}"));
+        self.restart_proxy(node);
+        self.await_serving(node);
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, node: usize, words: &str) {
+        eventually(|| self.log(node).contains(words).then_some(()).ok_or(format!("n{node} has not logged: {words}")));
+    }
+
     pub fn terminate_proxy(&self, node: usize) {
         self.signal_proxy(node, Signal::SIGTERM);
     }
