@@ -210,6 +210,8 @@ begin
     perform pgchorus.check_login_triggers() where command.tag ~ ' (FUNCTION|PROCEDURE|ROUTINE|EXTENSION)$';
     perform pgchorus.record_shared_state(replayed => true);
     perform pgchorus.record_database_settings() where command.tag in ('CREATE EXTENSION', 'ALTER EXTENSION');
+    perform pgchorus.check_altered_columns(k, command.source ~* E'\\mtype\\M') from unnest(affected.known) k
+    where command.tag in ('ALTER TABLE', 'ALTER TYPE') and relid <> all (computed);
     perform pgchorus.record_missing_values(k) from unnest(affected.known) k;
     perform pgchorus.capture_contents(relid) from pgchorus.relation r join pg_class c on c.oid = relid
     where relid = any (computed) and c.relispopulated;

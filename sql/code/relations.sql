@@ -271,17 +271,11 @@ end $$;
 -- Records a relation's whole contents, for when DDL has computed them.
 create or replace function pgchorus.capture_contents(relation oid) returns void
 language plpgsql set row_security = off as $$
-declare
-    read_back constant text := pgchorus.read_back_call(relation);
 begin
     if (select relkind = 'r' from pg_class where oid = relation) then
         execute format('lock table only %s in exclusive mode', relation::regclass);
     end if;
-    if pgchorus.mode() = '' and (select delegated from pgchorus.relation r where relid = capture_contents.relation) then
-        perform pgchorus.dry_run(relation);
-    elsif pgchorus.mode() = '' and read_back is not null then
-        execute format('select from only %s new where %s', relation::regclass, read_back);
-    end if;
+    perform pgchorus.check_rows_read_back(relation, null) where pgchorus.mode() = '';
     perform pgchorus.add_record('c', pgchorus.qualified_name(relation));
     execute format($insert$
         insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from %s source
