@@ -34,8 +34,9 @@ static PARENT_FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
     if env::var_os("TMPDIR").is_none() && free_bytes >= ROOM_BYTES { MEMORY.into() } else { env::temp_dir() }
 });
 
+/// `BINARY` names another than the one just built, such as a copy that no later build will replace.
 pub fn pgchorus() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_pgchorus"))
+    Command::new(env::var_os("BINARY").unwrap_or_else(|| env!("CARGO_BIN_EXE_pgchorus").into()))
 }
 
 pub struct Sandbox {
