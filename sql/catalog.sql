@@ -234,7 +234,8 @@ end $$;
 -- functions, and checks the domains within literals. It stores the outcome of neither. So while the script runs, such
 -- functions have stubs for bodies and domains have no checks. This follows each statement that makes one. CREATE OR
 -- REPLACE would parse a body again in putting it back, and so run the very code that is to be kept from running.
-create or replace function pgchorus.stub_user_code() returns void language plpgsql as $$
+create or replace function pgchorus.stub_user_code() returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     routine oid;
     stub text;

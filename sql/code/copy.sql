@@ -74,6 +74,16 @@ return (
     from pg_index join pgchorus.relation on relid = indrelid join pg_class c on c.oid = indexrelid
     where not indisvalid and relname !~ '_cc(new|old)[0-9]*$' and not relispartition);
 
+-- The objects whose definitions use an `=` that is not PostgreSQL's own, each with a schema of such an operator.
+create or replace view pgchorus.equality_user as
+select distinct split_part(pgchorus.identity_of(catalog, object), '(', 1) as name, oprnamespace::regnamespace::text as schema
+from pg_operator o join pg_depend used on (refclassid, refobjid) = (o.tableoid, o.oid), lateral (
+    select used.classid, used.objid
+    union all select refclassid, refobjid from pg_depend
+    where (classid, objid) = (used.classid, used.objid) and deptype in ('a', 'i')) _ (catalog, object)
+where oprname = '=' and o.oid >= 16384
+    and not exists (select from pg_depend where (classid, objid, deptype) = (catalog, object, 'e'));
+
 -- The tables of extensions come early, since the rest of the schema and of the rows may need what they hold: PostGIS
 -- looks up a reference system to read a column's type or a value. That will not do if they name objects themselves.
 create or replace function pgchorus.tables_to_copy() returns table (name text, source text, is_early bool)

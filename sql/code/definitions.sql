@@ -49,7 +49,7 @@ select 'pg_attribute', xmin, 'pg_class'::regclass, attrelid, attnum, row(
     (select count(*) from pg_attribute where attrelid = a.attrelid and attnum between 1 and a.attnum
         and not attisdropped),
     format_type(atttypid, atttypmod), attcollation::regcollation, attnotnull, attidentity, attgenerated, attoptions,
-    attfdwoptions, pgchorus.sorted(attacl))::text
+    attfdwoptions, nullif(attstattarget, -1), pgchorus.sorted(attacl))::text
 from pg_attribute a
 where attnum > 0 and not attisdropped and (select relkind not in ('i', 'I') from pg_class where oid = attrelid)
 union all

@@ -1,5 +1,43 @@
 -- Digests by which `pgchorus verify` compares nodes. Nothing in them may depend on an OID.
 
+create or replace function pgchorus.shared_definitions() returns text[] language sql stable
+return string_to_array(pgchorus.set_properties(array(select datname::text from pg_database)), E';\n');
+
+-- What has been granted or revoked on the objects of PostgreSQL itself and of extensions.
+create or replace view pgchorus.changed_privilege as
+select catalog, object, concat(is_granted, grantee::regrole, privilege_type, is_grantable) as change
+from (select tableoid, oid, pronamespace, proowner, 'f'::"char", proacl from pg_proc where proacl is not null
+      union all select tableoid, oid, relnamespace, relowner, case relkind when 'S' then 's' else 'r' end::"char", relacl
+      from pg_class where relacl is not null) _ (catalog, object, schema, owner, kind, acl)
+left join pg_init_privs on (classoid, objoid, objsubid) = (catalog, object, 0),
+lateral (
+    select bool_and(is_held), grantee, privilege_type, is_grantable from (
+        select true, * from aclexplode(nullif(acl, '{}'))
+        union all select false, * from aclexplode(nullif(coalesce(initprivs, acldefault(kind, owner)), '{}'))) _ (is_held)
+    where grantee <> owner group by 2, 3, 4 having bool_and(is_held) = bool_or(is_held)) g (is_granted)
+where schema::regnamespace::text not in ('pgchorus', 'information_schema')
+    and (object < 16384 or exists (select from pg_depend where (classid, objid, deptype) = (catalog, object, 'e')));
+
+-- Every object of this database, by its kind and name.
+create or replace function pgchorus.definition_digests(with_roles bool) returns table (label text, digest text)
+language sql stable
+begin atomic
+    select label, md5(string_agg(definition, ';' order by definition collate "C")) from (
+        select substring(label from ': (.*)'), catalog::text || definition
+        from (select distinct catalog, classid, objid, objsubid, definition from pgchorus.catalog_row
+              where objid >= 16384 or objid = to_regnamespace('public')) _,
+            pgchorus.row_label(catalog, classid, objid, objsubid) label
+        where label is not null and definition is not null
+        union all select 'privileges on ' || pg_describe_object(catalog, object, 0), change from pgchorus.changed_privilege
+        union all select 'large object ' || oid, lomowner::regrole::text from pg_largeobject_metadata
+        union all select 'large object ' || loid, pageno || md5(data) from pg_largeobject
+        union all select 'encoding and locale', row(encoding, datlocprovider, datcollate, datctype)::text
+        from pg_database where datname = current_database()
+        union all select 'roles and database settings', unnest(pgchorus.shared_definitions()) where with_roles
+    ) _ (label, definition) group by label;
+end;
+
+-- Fewer of them, as release 0.1.0 gives them.
 create or replace function pgchorus.schema_digests(with_roles bool) returns table (label text, digest text)
 language sql stable
 begin atomic
@@ -40,8 +78,7 @@ begin atomic
         from pg_type t join schema s on s.oid = typnamespace where typtype in ('d', 'e', 'r')
         union all select format('extension %I', extname), extversion from pg_extension
         union all select distinct 'roles and database settings', line
-        from string_to_table(pgchorus.set_properties(array(select datname::text from pg_database)), E';\n') line
-        where with_roles and line !~ '^(re)?set role'
+        from unnest(pgchorus.shared_definitions()) line where with_roles and line !~ '^(re)?set role'
     ) _ (label, definition) group by label;
 end;
 
@@ -78,3 +115,20 @@ begin
         return next;
     end loop;
 end $$;
+
+-- The indexes that amcheck can compare with their tables.
+create or replace view pgchorus.checkable_index as
+select pgchorus.qualified_name(indexrelid) as name
+from pg_index join pgchorus.relation on relid = indrelid join pg_class c on c.oid = indexrelid
+where relkind = 'i' and relam = (select oid from pg_am where amname = 'btree') and indisvalid;
+
+-- Fails if an index is out of order, or lacks a row of its table. The caller rolls back. It needs only amcheck's
+-- library, since an extension on one node would be a difference.
+create or replace function pgchorus.check_index(name text) returns void language plpgsql as $$
+begin
+    perform pgchorus.execute_internal($ddl$
+        create function pg_temp.bt_index_check(regclass, bool) returns void language c strict as '$libdir/amcheck'$ddl$);
+    perform pgchorus.rebuild_as_replica(indrelid, format('select pg_temp.bt_index_check(%s, true)', indexrelid))
+    from pg_index where indexrelid = to_regclass(name);
+end $$;
+call pgchorus.pin_settings('pgchorus.check_index');

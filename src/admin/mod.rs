@@ -6,7 +6,7 @@ mod verify;
 use std::time::Duration;
 
 pub use self::progress::CopyBar;
-pub use self::verify::{Findings, verify};
+pub use self::verify::{Findings, verify, verify_indexes};
 use crate::config::Config;
 use crate::node::operator::{Outcome, Request};
 use crate::node::{Contact, Error, Overview};

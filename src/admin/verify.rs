@@ -8,10 +8,11 @@ use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
 use crate::config::Config;
+use crate::format::Format;
 use crate::node::operator::{Digests, Outcome, Request};
 use crate::node::{Contact, Error};
 use crate::peer::Conversation;
-use crate::replica::Question;
+use crate::replica::{IndexReport, Question};
 use crate::writeset::Version;
 
 /// Each costs a scan of the table.
@@ -59,6 +60,15 @@ impl Panel {
         Ok(labels.into_iter().map(|label| (label.clone(), split(label))).collect())
     }
 
+    /// The most that every member can answer.
+    fn about_definitions(&self, database: String, with_roles: bool) -> Question {
+        if self.0.iter().all(|(_, member)| member.0.format() >= Format::TWO) {
+            Question::Definitions { database, with_roles }
+        } else {
+            Question::Schema { database, with_roles }
+        }
+    }
+
     async fn differing_rows(&mut self, database: &str, table: &str) -> Result<Vec<String>, Error> {
         let (database, table) = (database.to_owned(), table.to_owned());
         let buckets = self.compare(Question::Buckets { database: database.clone(), table: table.clone() }).await?;
@@ -98,7 +108,7 @@ pub async fn verify(config: &Config) -> Result<Findings, Error> {
             continue;
         }
         let with_roles = config.postgres.config.get_dbname() == Some(&database);
-        let schema = panel.compare(Question::Schema { database: database.clone(), with_roles }).await?;
+        let schema = panel.compare(panel.about_definitions(database.clone(), with_roles)).await?;
         findings
             .differences
             .extend(disputed(schema).map(|(object, split)| format!("database {database}: {object} {split}")));
@@ -111,4 +121,22 @@ pub async fn verify(config: &Config) -> Result<Findings, Error> {
         }
     }
     Ok(findings)
+}
+
+/// Has every member check its indexes, and joins their reports.
+pub async fn verify_indexes(config: &Config) -> Result<IndexReport, Error> {
+    let contacts = Contact::local(config)?.members().await?;
+    let check = async |contact: &Contact| {
+        if contact.status().await?.formats.newest < Format::TWO {
+            return Ok(IndexReport { omissions: vec!["its release checks no indexes".into()], ..Default::default() });
+        }
+        contact.ask::<Outcome<IndexReport>>(&Request::CheckIndexes).await?.map_err(|reason| contact.declined(reason))
+    };
+    let mut whole = IndexReport::default();
+    for (report, Contact { name, .. }) in try_join_all(contacts.iter().map(check)).await?.into_iter().zip(&contacts) {
+        whole.sound += report.sound;
+        whole.faults.extend(report.faults.iter().map(|line| format!("{name}: {line}")));
+        whole.omissions.extend(report.omissions.iter().map(|line| format!("{name}: {line}")));
+    }
+    Ok(whole)
 }

@@ -114,7 +114,13 @@ pub enum NodeCommand {
     },
     /// Compare the schema and rows of all members at one version; fail if they differ
     #[command(after_help = "Example:\n  pgchorus verify --config n1.toml")]
-    Verify(NodeFile),
+    Verify {
+        #[command(flatten)]
+        node: NodeFile,
+        /// Also check each member's B-tree indexes against their tables, with amcheck
+        #[arg(long)]
+        indexes: bool,
+    },
     /// Have this running node discard its databases and copy them from another member
     #[command(after_help = "Example:\n  pgchorus rebuild --config n2.toml")]
     Rebuild(NodeFile),
@@ -151,10 +157,11 @@ impl NodeCommand {
 
     pub fn file(&self) -> &NodeFile {
         match self {
-            Self::Run(node) | Self::Check(node) | Self::Init(node) | Self::Verify(node) | Self::Rebuild(node) => node,
+            Self::Run(node) | Self::Check(node) | Self::Init(node) | Self::Rebuild(node) => node,
             Self::Join { node, .. }
             | Self::Status { node, .. }
             | Self::Remove { node, .. }
+            | Self::Verify { node, .. }
             | Self::Recover { node, .. }
             | Self::Uninstall { node, .. } => node,
         }

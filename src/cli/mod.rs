@@ -17,6 +17,7 @@ use crate::config::Config;
 use crate::demo;
 use crate::node::{self, offline};
 use crate::postgres::Finding;
+use crate::replica::IndexReport;
 
 #[derive(Clone, Copy)]
 enum Failure {
@@ -139,12 +140,13 @@ async fn perform(command: NodeCommand, config: Config) -> Result<bool, node::Err
             admin::remove(&config, name.clone(), force).await?;
             say(format!("{name} is no longer a member."));
         }
-        NodeCommand::Verify(_) => {
+        NodeCommand::Verify { indexes, .. } => {
             let admin::Findings { version, members, tables, differences } = admin::verify(&config).await?;
             differences.iter().for_each(say);
             let verdict = if differences.is_empty() { "are identical" } else { "DIFFER" };
             say(format!("At version {version}, the members {verdict} (members: {members}, tables: {tables})."));
-            return Ok(differences.is_empty());
+            let has_sound_indexes = !indexes || verify_indexes(&config).await?;
+            return Ok(differences.is_empty() && has_sound_indexes);
         }
         NodeCommand::Rebuild(_) => {
             admin::rebuild(&config).await?;
@@ -171,4 +173,12 @@ async fn perform(command: NodeCommand, config: Config) -> Result<bool, node::Err
         }
     }
     Ok(true)
+}
+
+/// Returns whether none is faulty.
+async fn verify_indexes(config: &Config) -> Result<bool, node::Error> {
+    let IndexReport { sound, faults, omissions } = admin::verify_indexes(config).await?;
+    omissions.iter().chain(&faults).for_each(say);
+    say(format!("Indexes were checked against their tables (sound: {sound}, faulty: {}).", faults.len()));
+    Ok(faults.is_empty())
 }

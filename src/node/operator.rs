@@ -43,6 +43,8 @@ pub enum Request {
     },
     /// From format 2 on. Answered with a [`super::repair::Lack`].
     Lacks,
+    /// From format 2 on. Answered with an [`Outcome`] of a [`crate::replica::IndexReport`].
+    CheckIndexes,
 }
 
 pub type Outcome<T> = Result<T, String>;
@@ -138,6 +140,10 @@ impl Node {
             Request::Table { database, table } => {
                 self.replica.donate_table(&self.protocol, &database, &table, &mut caller).await;
                 Ok(())
+            }
+            Request::CheckIndexes => {
+                let report = caller.busy(self.replica.check_indexes()).await?;
+                caller.say(&report.map_err(|error| error.to_string())).await
             }
             Request::Lacks => caller.say(&self.lack()).await,
             Request::Donate { patience } => {

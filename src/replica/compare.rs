@@ -10,7 +10,7 @@ use super::snapshot::{Snapshot, SnapshotError};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
     Databases,
-    /// Definitions, and in the home database the roles too.
+    /// Those definitions that release 0.1.0 compares.
     Schema {
         database: String,
         with_roles: bool,
@@ -28,6 +28,11 @@ pub enum Question {
         table: String,
         bucket: String,
     },
+    /// From format 2 on. Every definition, and in the home database the roles too.
+    Definitions {
+        database: String,
+        with_roles: bool,
+    },
 }
 
 impl Snapshot<'_> {
@@ -37,6 +42,7 @@ impl Snapshot<'_> {
                 return Ok(self.databases.keys().map(|name| (name.clone(), String::new())).collect());
             }
             Question::Schema { database, with_roles } => (database, "schema_digests($1)", &[with_roles]),
+            Question::Definitions { database, with_roles } => (database, "definition_digests($1)", &[with_roles]),
             Question::Tables { database } => (database, "table_digests()", &[]),
             Question::Buckets { database, table } => (database, "row_digests($1, null)", &[table]),
             Question::Rows { database, table, bucket } => (database, "row_digests($1, $2)", &[table, bucket]),

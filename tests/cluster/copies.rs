@@ -92,6 +92,20 @@ fn indexes_that_read_tables_constraints_that_are_not_valid_and_delegated_grants(
 }
 
 #[test]
+fn comparisons_that_cannot_name_the_schema_of_their_operator() {
+    let cluster = Cluster::start(
+        "create extension ltree; create extension citext;
+         create table t (path ltree check (nullif(path, 'x') is not null), name citext); insert into t values ('a', 'Ann');
+         create trigger moved before update on t for each row when (old.path is distinct from new.path)
+             execute function suppress_redundant_updates_trigger();
+         create materialized view joined as select path from t join t other using (path);
+         create view known as select name is not distinct from 'ANN' as is_ann, case name when 'ANN' then 1 end from t",
+    );
+    rebuild_and_verify(&cluster);
+    cluster.all_see("table known", "t|1");
+}
+
+#[test]
 fn no_setting_of_a_database_or_role_binds_the_node() {
     let cluster = Cluster::start("");
     cluster.client(1).run("create database hostile");

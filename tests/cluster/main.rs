@@ -37,5 +37,6 @@ mod support;
 mod surface;
 mod trials;
 mod upgrades;
+mod verify;
 mod vote;
 mod watching;

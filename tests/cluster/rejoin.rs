@@ -140,7 +140,7 @@ fn a_replica_that_differs_is_named_stops_and_is_rebuilt() {
     let findings = [
         "table public.t: row (41) differs between n1, n3 and n2",
         "table public.t: row (300) is missing on n2",
-        "relation public.stray is missing on n1, n3",
+        "index public.stray is missing on n1, n3",
     ];
     cluster.is_refused(3, &["verify"], &findings);
 

@@ -22,8 +22,8 @@ ORDERS = {"certify": Order.TOTAL, "vote": Order.CAUSAL, "elect": Order.TOTAL}
 CLIENTS = 4 * len(FOUNDERS)
 # Conflicts, refusals, doubt, a lost connection, a server going down or coming up, and a full disk.
 EXPECTED_SQLSTATES = {"40001", "40P01", "25006", "08007", None, "08006", "57P01", "57P02", "57P03", "53100"}
-# The supervisor would hide these by starting the proxy again. 134 and 139 are SIGABRT and SIGSEGV.
-CRASH = re.compile(r".*(?:panicked at|proxy ended with status 13[49]).*")
+# A restart or a repair would hide these. 134 and 139 are SIGABRT and SIGSEGV.
+CRASH = re.compile(r".*(?:panicked at|proxy ended with status 13[49]|has stopped serving).*")
 
 
 class Trial(ABC, Generic[Nodes, Step]):

@@ -10,7 +10,7 @@ use futures_util::TryStreamExt;
 use tokio::process::Command;
 use tokio_postgres::{Client, Row};
 
-use super::{CopyError, Piece, Plan, extensions, inheritance};
+use super::{CopyError, Piece, Plan, equality, extensions, inheritance};
 use crate::failpoint;
 use crate::format::Format;
 use crate::peer::Conversation;
@@ -132,10 +132,10 @@ impl Replica {
         }
         let dump = String::from_utf8(output.stdout).map_err(|error| CopyError::Dump(error.to_string()))?;
 
-        let heirs = client.query("select name, columns from pgchorus.child_tables()", &[]).await?;
-        let heirs: Vec<(String, String)> = heirs.iter().map(|row| (row.get(0), row.get(1))).collect();
-        let undumped: &str = &client.query_one("select pgchorus.undumped_indexes()", &[]).await?.get::<_, String>(0);
-        Ok(inheritance::keep_column_order(without_psql_commands(&dump), &heirs) + undumped)
+        let children = pairs(client, "select name, columns from pgchorus.child_tables()").await?;
+        let mut script = inheritance::keep_column_order(without_psql_commands(&dump), &children);
+        script += client.query_one("select pgchorus.undumped_indexes()", &[]).await?.get(0);
+        Ok(equality::find_operators(&script, &pairs(client, "select name, schema from pgchorus.equality_user").await?))
     }
 }
 
@@ -148,6 +148,10 @@ fn without_psql_commands(dump: &str) -> &str {
         Some(script.rsplit_once(&format!("\\unrestrict {key}"))?.0)
     };
     inside().unwrap_or(dump)
+}
+
+async fn pairs(client: &Client, query: &str) -> Result<Vec<(String, String)>, tokio_postgres::Error> {
+    Ok(client.query(query, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
 }
 
 async fn send_tables(client: &Client, tables: &[Row], joiner: &mut Conversation) -> Result<(), CopyError> {

@@ -11,6 +11,7 @@ pub fn start_cluster() -> Cluster {
 
 pub fn all_serve(cluster: &Cluster) {
     cluster.numbers().for_each(|node| cluster.catch_up(node));
+    cluster.check_no_repairs();
 }
 
 pub fn conclude(cluster: &Cluster, plain: Option<&Plain>) {

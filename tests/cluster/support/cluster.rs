@@ -228,7 +228,7 @@ impl Cluster {
     }
 
     #[track_caller]
-    fn check_no_repairs(&self) {
+    pub fn check_no_repairs(&self) {
         for node in self.numbers().filter(|_| !self.expects_repairs) {
             assert!(!self.state_dir(node).join("repairs").exists(), "n{node} had stopped at a commit");
         }

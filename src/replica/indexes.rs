@@ -1,0 +1,57 @@
+//! Checks this server's indexes against their tables, with amcheck.
+
+use serde::{Deserialize, Serialize};
+use tokio_postgres::error::SqlState;
+
+use super::{Error, Replica, describe};
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct IndexReport {
+    pub sound: usize,
+    /// A line for each index that is corrupt or out of use.
+    pub faults: Vec<String>,
+    /// A line for each check that could not be made.
+    pub omissions: Vec<String>,
+}
+
+impl Replica {
+    pub async fn check_indexes(&self) -> Result<IndexReport, Error> {
+        let (mut report, anchor) = (IndexReport::default(), self.anchor()?);
+        let has_amcheck = "select from pg_available_extensions where name = 'amcheck'";
+        if anchor.client.query_opt(has_amcheck, &[]).await?.is_none() {
+            report.omissions.push("its server has no amcheck".into());
+            return Ok(report);
+        }
+        for database in anchor.database_names().await? {
+            self.check_indexes_in(&database, &mut report).await?;
+        }
+        Ok(report)
+    }
+
+    async fn check_indexes_in(&self, database: &str, report: &mut IndexReport) -> Result<(), Error> {
+        let connection = self.server.connect(database).await?;
+        if !connection.is_enrolled().await? {
+            return Ok(());
+        }
+        let client = &connection.client;
+        for row in client.query("select name from pgchorus.suspended_index", &[]).await? {
+            report.faults.push(format!("database {database}: index {} is out of use", row.get::<_, &str>(0)));
+        }
+        for row in client.query("select name from pgchorus.checkable_index order by 1", &[]).await? {
+            let index: &str = row.get(0);
+            client.batch_execute("begin").await?;
+            let checked = client.execute("select pgchorus.check_index($1)", &[&index]).await;
+            client.batch_execute("rollback").await?;
+            let Err(error) = checked else {
+                report.sound += 1;
+                continue;
+            };
+            let (lines, state) = match error.code() {
+                Some(&SqlState::INDEX_CORRUPTED | &SqlState::DATA_CORRUPTED) => (&mut report.faults, "is corrupt"),
+                _ => (&mut report.omissions, "could not be checked"),
+            };
+            lines.push(format!("database {database}: index {index} {state}: {}", describe(&error)));
+        }
+        Ok(())
+    }
+}
