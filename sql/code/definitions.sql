@@ -48,7 +48,9 @@ union all
 select 'pg_attribute', xmin, 'pg_class'::regclass, attrelid, attnum, row(
     (select count(*) from pg_attribute where attrelid = a.attrelid and attnum between 1 and a.attnum
         and not attisdropped),
-    format_type(atttypid, atttypmod), attcollation::regcollation, attnotnull, attidentity, attgenerated, attoptions,
+    format_type(atttypid, atttypmod), attcollation::regcollation, attnotnull, attidentity, attgenerated,
+    -- Recent minor versions stamp each column with an option of their own, which differs from server to server.
+    array(select option from unnest(attoptions) option where option !~ '^pg_' order by option collate "C"),
     attfdwoptions, nullif(attstattarget, -1), pgchorus.sorted(attacl))::text
 from pg_attribute a
 where attnum > 0 and not attisdropped and (select relkind not in ('i', 'I') from pg_class where oid = attrelid)

@@ -53,13 +53,9 @@ fn one_member_that_lacks_a_tablespace_is_heard_and_one_that_is_away_is_not_waite
     };
     [1, 2].into_iter().for_each(|node| add_tablespace(&cluster, node));
     for sql in ["create table t () tablespace fast", "create database d tablespace fast"] {
-        let (mut client, mut replies) = (cluster.client(1), Vec::new());
-        client.start(sql);
-        client.receive_until(Some(b'E'), &mut replies).unwrap();
-        let [code, message, detail] = [b'C', b'M', b'D'].map(|field| replies.last().unwrap().field(field));
-        assert_eq!(code, "0A000");
-        assert!(message.contains("node n3"), "{message}");
-        assert!(detail.contains("tablespace \"fast\" does not exist"), "{detail}");
+        let error = cluster.client(1).attempt(sql).unwrap_err().to_string();
+        assert!(error.starts_with("0A000 a change that node n3"), "{error}");
+        assert!(error.contains("tablespace \"fast\" does not exist"), "{error}");
     }
     add_tablespace(&cluster, 3);
 
@@ -86,7 +82,7 @@ fn a_cluster_of_one_keeps_ddl_that_it_could_not_replay() {
 #[test]
 fn a_parallel_restore_builds_every_index() {
     let cluster = shared("");
-    let (plain, schema, file) = (Plain::like(&cluster), &cluster.schema, cluster.sandbox.path("parallel.dump"));
+    let (plain, schema, file) = (Plain::like(&cluster), &cluster.schema, cluster.node(1).pgdata.join("parallel.dump"));
     let mut model = Client::superuser(plain.port(), schema).unwrap();
     model.run(&format!(
         "create schema if not exists {schema};

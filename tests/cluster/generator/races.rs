@@ -45,7 +45,7 @@ fn send(client: &mut Client, sql: &str) -> bool {
     let tolerated = ["0A", "22", "23", "25P0", "2B", "3B", "40", "42", "55"];
     match client.attempt(sql) {
         Ok(_) => true,
-        Err(Error::Server { sqlstate, text })
+        Err(Error::Server { sqlstate, text, .. })
             if tolerated.iter().any(|class| sqlstate.starts_with(class)) && !text.contains("cannot be replicated") =>
         {
             false

@@ -13,8 +13,8 @@ use super::{PATIENCE, eventually};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("{sqlstate} {text}")]
-    Server { sqlstate: String, text: String },
+    #[error("{sqlstate} {text}{}{detail}", if detail.is_empty() { "" } else { "\nDETAIL: " })]
+    Server { sqlstate: String, text: String, detail: String },
     #[error("the connection failed: {0}")]
     Connection(#[from] io::Error),
 }
@@ -27,7 +27,7 @@ impl Error {
 
 impl From<Message> for Error {
     fn from(response: Message) -> Self {
-        Self::Server { sqlstate: response.field(b'C'), text: response.field(b'M') }
+        Self::Server { sqlstate: response.field(b'C'), text: response.field(b'M'), detail: response.field(b'D') }
     }
 }
 
