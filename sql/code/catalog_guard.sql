@@ -1,14 +1,24 @@
--- Notices changes to a database's catalogs that no recorded command has made, from what they leave in the transaction.
+-- Notices changes to the catalogs that no recorded command has made, from what they leave in the transaction.
+
+-- Statistics are each node's own, and large objects and the shared catalogs are checked by themselves.
+create or replace function pgchorus.holds_definitions(relation pg_class) returns bool language sql stable
+return relation.oid < 16384 and relation.relkind = 'r' and not relation.relisshared
+    and relation.relnamespace <> 'pgchorus'::regnamespace and relation.relname !~ '^pg_(statistic(_ext_data)?|largeobject.*)$';
+
+create or replace function pgchorus.has_changed_definitions() returns bool language plpgsql as $$
+begin
+    return exists (
+        select from pg_class c where oid < 16384 and pgchorus.holds_definitions(c) and pgchorus.catalog_changes(oid) > 0);
+end $$;
 
 -- A statement that writes to a catalog keeps this lock until the commit. Most of PostgreSQL's own commands give it up
--- at once. Statistics are each node's own, and large objects and the shared catalogs are checked by themselves.
+-- at once.
 create or replace function pgchorus.locked_catalogs() returns oid[] language plpgsql as $$
 begin
     return array(
         select relation from pg_locks
         where pid = pg_backend_pid() and mode = 'RowExclusiveLock' and relation < 16384 and database <> 0
-            and (select relkind = 'r' and relname !~ '^pg_(statistic(_ext_data)?|largeobject.*)$'
-                 from pg_class where oid = relation));
+            and (select pgchorus.holds_definitions(c) from pg_class c where oid = relation));
 end $$;
 
 -- Follows each recorded command, which accounts for the locks that it has left.
@@ -33,19 +43,38 @@ begin
     end if;
 end $$;
 
--- From PostgreSQL 17 on, a superuser can turn event triggers off. If they are on again by the commit, a trial tells
--- whether the other nodes define all that the transaction has written in the same way.
-create or replace function pgchorus.check_unrecorded_ddl() returns void language plpgsql as $$
+-- From PostgreSQL 17 on, a superuser can turn event triggers off. A trial can compare what DDL has written meanwhile,
+-- but not what it has dropped, nor our own triggers. So this counts the rows that dropping and disabling change, less
+-- those of recorded commands: it is called with -1 at the start of each, and with 1 at its end.
+create or replace function pgchorus.count_unrecorded_drops(direction int default 0) returns bigint language plpgsql as $$
+declare
+    recorded constant bigint := coalesce(nullif(current_setting('pgchorus.recorded_drops', true), ''), '0');
+    drops bigint;
 begin
-    if not exists (
-        select from unnest('{pg_class, pg_attribute, pg_type, pg_proc, pg_constraint, pg_depend}'::regclass[]) catalog
-        where pgchorus.catalog_changes(catalog) > 0)
-    then
+    if current_setting('event_triggers', true) is null then
+        return 0;
+    end if;
+    select sum(pg_stat_get_xact_tuples_deleted(oid)) + pg_stat_get_xact_tuples_updated('pg_attribute'::regclass)
+        + pg_stat_get_xact_tuples_updated('pg_trigger'::regclass)
+    into drops from pg_class c where oid < 16384 and pgchorus.holds_definitions(c);
+    -- Or the next transaction would start with this one's counts.
+    perform pg_stat_force_next_flush() where drops > 0;
+    perform set_config('pgchorus.recorded_drops', (recorded + direction * drops)::text, true);
+    return drops - recorded;
+end $$;
+
+-- DISCARD TEMP, CLUSTER and failed commands count as unrecorded drops too. So those are only held against a transaction
+-- that `names_event_triggers`, or may have called a routine that does.
+create or replace function pgchorus.check_unrecorded_ddl(names_event_triggers bool) returns void language plpgsql as $$
+begin
+    if not pgchorus.has_changed_definitions() then
         return;
-    elsif exists (
-        select from pg_locks l join pgchorus.relation r on r.relid = l.relation
-        where pid = pg_backend_pid() and mode = 'AccessExclusiveLock'
-            and not exists (select from pg_class where oid = r.relid))
+    elsif (names_event_triggers or exists (select from pgchorus.routine_reference where word = 'event_triggers'))
+        and pgchorus.count_unrecorded_drops() > 0
+        or exists (
+            select from pg_locks l join pgchorus.relation r on r.relid = l.relation
+            where pid = pg_backend_pid() and mode = 'AccessExclusiveLock'
+                and not exists (select from pg_class where oid = r.relid))
     then
         perform pgchorus.refuse('a change of the schema with event_triggers off', 'Set event_triggers to on.');
     elsif not exists (select from pgchorus.capture
@@ -55,3 +84,38 @@ begin
         perform pgchorus.add_record('u', null);
     end if;
 end $$;
+
+-- A held cursor runs its query at the commit, after the extraction. The guard notices if that writes rows, but roles and
+-- large objects have no triggers. So a cursor of our own queues a check, which fires once all cursors are filled.
+create or replace function pgchorus.watch_held_cursors() returns void language plpgsql as $$
+begin
+    if current_setting('transaction_read_only') = 'off' and exists (
+        select from pg_cursors where is_holdable and creation_time >= now()
+        having count(*) > 0 and every(name <> 'pgchorus watch'))
+    then
+        execute format('declare "pgchorus watch" no scroll cursor with hold for select pgchorus.queue_cursor_check(%s)',
+            pgchorus.shared_changes() + pgchorus.large_object_changes());
+    end if;
+end $$;
+
+create or replace function pgchorus.queue_cursor_check(changes bigint) returns void language plpgsql security definer
+set search_path = pg_catalog, pg_temp as $$
+begin
+    set constraints pgchorus.check_held_cursors deferred;
+    insert into pgchorus.pending_cursor_check values (changes);
+end $$;
+
+create or replace function pgchorus.check_held_cursors() returns trigger language plpgsql security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
+begin
+    delete from pgchorus.pending_cursor_check where ctid = new.ctid;
+    execute 'close "pgchorus watch"';
+    if pgchorus.shared_changes() + pgchorus.large_object_changes() <> new.changes then
+        perform pgchorus.refuse('a change to a role or a large object by a held cursor', 'Make it in a query of its own.');
+    end if;
+    return null;
+end $$;
+
+create constraint trigger check_held_cursors after insert on pgchorus.pending_cursor_check
+deferrable initially deferred for each row execute function pgchorus.check_held_cursors();
+alter table pgchorus.pending_cursor_check enable always trigger check_held_cursors;

@@ -22,14 +22,19 @@ begin
         join pg_operator o on o.oid = m[1]::oid join pg_operator swapped on swapped.oid in (o.oprnegate, o.oprcom));
 end $$;
 
+-- Whether a table has an index of that name which runs no code of users.
+create or replace function pgchorus.is_plain_index(table_name text, index_name text) returns bool language sql stable
+return exists (
+    select from pgchorus.relation r join pg_index on indrelid = relid join pg_class c on c.oid = indexrelid
+    where r.name = table_name and relname = index_name and not pgchorus.runs_user_code(concat(indexprs, indpred)));
+
 -- The indexes that are out of use on this node. REINDEX CONCURRENTLY leaves its old ones in the same state.
 create or replace view pgchorus.suspended_index as
-select indexrelid, pgchorus.qualified_name(indexrelid) as name, pgchorus.qualified_name(indrelid) as table_name
+select indexrelid, pgchorus.qualified_name(indexrelid) as name, pgchorus.qualified_name(indrelid) as table_name, indrelid
 from pg_index join pg_class c on c.oid = indexrelid where not indislive and relname !~ '_ccold[0-9]*$';
 
--- Takes out of use those indexes of a table that run users' code, unless their files are among those `spared`. Returns
--- whether there were any.
-create or replace function pgchorus.suspend_indexes(name text, spared oid[] default '{}') returns bool
+-- Takes out of use those indexes of a table that run users' code, unless their files are among those `spared`.
+create or replace function pgchorus.suspend_indexes(name text, spared oid[] default '{}') returns void
 language plpgsql as $$
 declare
     relation constant pgchorus.relation := pgchorus.relation_named(name);
@@ -38,14 +43,13 @@ declare
             and pg_relation_filenode(indexrelid) <> all (spared) and pgchorus.runs_user_code(concat(indexprs, indpred)));
 begin
     if indexes = '{}' then
-        return false;
+        return;
     end if;
     -- A reader that has the table open would go on using them.
     perform pgchorus.switch_relkind(relation.relid, true) where relation.materialized;
     execute format('lock table only %s', name);
     perform pgchorus.switch_relkind(relation.relid, false) where relation.materialized;
     perform pgchorus.set_index_state(unnest(indexes), is_kept_up => false, is_valid => false);
-    return true;
 end $$;
 
 -- Like pgchorus.suspend_checks, but the rows then run no code of users at all.

@@ -67,12 +67,25 @@ end;
 -- The statements for the indexes that pg_dump leaves out because they are out of use on this node.
 create or replace function pgchorus.undumped_indexes() returns text language sql stable
 return (
-    select coalesce(string_agg(coalesce(
-        (select format('ALTER TABLE ONLY %s ADD CONSTRAINT %I %s', name, conname, pg_get_constraintdef(oid))
-         from pg_constraint where conindid = indexrelid and conrelid = indrelid and contype in ('p', 'u', 'x')),
-        pg_get_indexdef(indexrelid)) || E';\n', '' order by indexrelid), '')
-    from pg_index join pgchorus.relation on relid = indrelid join pg_class c on c.oid = indexrelid
-    where not indisvalid and relname !~ '_cc(new|old)[0-9]*$' and not relispartition);
+    select coalesce(string_agg(statement || E';\n', '' order by indexrelid, step), '')
+    from pg_index join pgchorus.relation r on relid = indrelid join pg_class c on c.oid = indexrelid,
+        pgchorus.qualified_name(indexrelid) index_name, unnest(array[
+        coalesce((select format('ALTER TABLE ONLY %s ADD CONSTRAINT %I %s', r.name, conname, pg_get_constraintdef(oid))
+                  from pg_constraint where conindid = indexrelid and conrelid = indrelid and contype in ('p', 'u', 'x')),
+            pg_get_indexdef(indexrelid)),
+        (select format('ALTER INDEX %s ATTACH PARTITION %s', pgchorus.qualified_name(inhparent), index_name)
+         from pg_inherits where inhrelid = indexrelid),
+        (select format('ALTER INDEX %s SET TABLESPACE %I', index_name, spcname) from pg_tablespace where oid = reltablespace),
+        format('COMMENT ON INDEX %s IS ', index_name) || quote_literal(obj_description(indexrelid, 'pg_class'))
+        ]) with ordinality _ (statement, step)
+    where not indisvalid and relname !~ '_cc(new|old)[0-9]*$' and statement is not null);
+
+-- A dump makes each extension in its newest version. These are how it begins to, and how it should.
+create or replace view pgchorus.outdated_extension (dumped, exact) as
+select opening || 'SCHEMA ', opening || format('VERSION %L SCHEMA ', version)
+from pg_available_extension_versions v join pg_available_extensions e using (name),
+    format(E'\nCREATE EXTENSION IF NOT EXISTS %I WITH ', name) opening
+where v.installed and version <> default_version;
 
 -- The objects whose definitions use an `=` that is not PostgreSQL's own, each with a schema of such an operator.
 create or replace view pgchorus.equality_user as
@@ -86,10 +99,10 @@ where oprname = '=' and o.oid >= 16384
 
 -- The tables of extensions come early, since the rest of the schema and of the rows may need what they hold: PostGIS
 -- looks up a reference system to read a column's type or a value. That will not do if they name objects themselves.
-create or replace function pgchorus.tables_to_copy() returns table (name text, source text, is_early bool)
+create or replace function pgchorus.tables_to_copy() returns table (name text, images text, is_early bool)
 language sql stable
 begin atomic
-    select name, pgchorus.rows_of(relid),
+    select name, pgchorus.images_of(name),
         exists (select from pg_depend where (classid, objid, deptype) = (c.tableoid, relid, 'e'))
             and not exists (select from pgchorus.naming_columns(relid))
     from pgchorus.relation join pg_class c on oid = relid where relispopulated order by 3 desc, 1;
@@ -158,8 +171,8 @@ begin
     where untrusted and pgchorus.runs_user_code(concat(indexprs, indpred));
 end $$;
 
--- Returns why it could not be built, if so. The other nodes may hold entries that its code no longer gives.
-create or replace function pgchorus.build_index(name text) returns text language plpgsql as $$
+-- This can fail. The other nodes may hold entries that its code no longer gives.
+create or replace function pgchorus.build_index(name text) returns void language plpgsql as $$
 declare
     index constant oid := name::regclass;
     relation constant oid := (select indrelid from pg_index where indexrelid = index);
@@ -177,11 +190,6 @@ begin
         perform pgchorus.put_back(table_name);
         perform pgchorus.set_index_state(index, is_kept_up => true, is_valid => true);
     end;
-    return null;
-exception when insufficient_resources or system_error or transaction_rollback then
-    raise;
-when others or assert_failure then
-    return sqlerrm;
 end $$;
 call pgchorus.pin_settings('pgchorus.build_index');
 

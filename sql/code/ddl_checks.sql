@@ -84,6 +84,36 @@ begin
     end if;
 end $$;
 
+-- Whether the bound body of one of some routines leads back to it.
+create or replace function pgchorus.is_bound_recursively(routines oid[]) returns bool language sql stable
+return exists (
+    with recursive reached (start, classid, objid) as (
+        select oid, tableoid, oid from pg_proc where oid = any (routines)
+        union
+        select start, refclassid, refobjid from reached join pg_depend using (classid, objid)
+        where refclassid in ('pg_proc'::regclass, 'pg_operator'::regclass))
+    select from reached join pg_depend using (classid, objid) where (refclassid, refobjid) = ('pg_proc'::regclass, start));
+
+-- A full copy takes its definitions from pg_dump. So this refuses what a dump would leave out, or could not restore.
+create or replace function pgchorus.check_dumpable(command pgchorus.command, affected pgchorus.affected_objects)
+returns void language plpgsql as $$
+begin
+    if command.tag like '% EXTENSION' then
+        perform pgchorus.refuse('ALTER EXTENSION with ADD or DROP', 'Do that in an update script of the extension.')
+        where command.source ~* E'\\malter\\s+extension\\s+\\S+\\s+(add|drop)\\M';
+    elsif affected.schemas && '{pg_catalog, information_schema}' and command.tag !~ '^(DROP|COMMENT)' then
+        perform pgchorus.refuse('a definition in a schema of PostgreSQL itself', 'Use a schema of your own.');
+    elsif command.tag ~ '^CREATE (FUNCTION|PROCEDURE)' and pgchorus.is_bound_recursively(affected.objects) then
+        perform pgchorus.refuse('a recursive routine whose body is not a string', 'Write its body as AS ''...''.');
+    elsif exists (
+        select from unnest(affected.known) k join pgchorus.relation r using (relid)
+        join pg_depend on (classid, objid, deptype) = ('pg_class'::regclass, relid, 'e')
+        where (r.name, r.shape) <> (k.name, k.shape))
+    then
+        perform pgchorus.refuse('a change to the name or the columns of an extension''s table', 'Use a table of your own.');
+    end if;
+end $$;
+
 create or replace view pgchorus.enclosing_command with (security_invoker) as
 select old::jsonb as context, new as source
 from (select * from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' offset 0) _;

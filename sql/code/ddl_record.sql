@@ -102,6 +102,10 @@ begin
     if command.tag like '% EXTENSION' then
         computed := computed || array(select unnest(affected.relations) except select relid from unnest(affected.known));
     end if;
+    -- A column that becomes a reg* type, or ceases to be one, turns OIDs into names or back, even with no rewrite.
+    computed := computed || array(
+        select relid from unnest(affected.known) k join pgchorus.relation r using (relid)
+        where r.shape <> k.shape and (r.names_objects or k.names_objects) and command.source ~* E'\\mtype\\M');
     -- A user's function may give a replica no value, or a wrong one, for a new column that has to be checked.
     computed := computed || array(
         select relid from unnest(affected.known) k join pg_attribute on attrelid = relid and attnum > k.columns
@@ -232,9 +236,10 @@ begin
     elsif pgchorus.is_built_on_temporary() then
         perform pgchorus.refuse('a permanent object that depends on a temporary one', 'Make both permanent, or both temporary.');
     elsif pgchorus.runs_query(command.tag) then
+        perform pgchorus.check_dumpable(command, affected);
         perform pgchorus.record_result(command, affected);
     else
-        perform pgchorus.check_replayable(command, affected);
+        perform pgchorus.check_replayable(command, affected), pgchorus.check_dumpable(command, affected);
         perform pgchorus.record_statement(command, affected, pgchorus.computed_by(command, affected));
     end if;
 end $$;

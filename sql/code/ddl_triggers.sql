@@ -92,7 +92,7 @@ begin
         perform pgchorus.check_enclosed(source);
         perform pgchorus.add_record('b', null, brief, source);
     else
-        perform pgchorus.check_catalog_writes();
+        perform pgchorus.check_catalog_writes(), pgchorus.count_unrecorded_drops(-1);
         perform pgchorus.record_shared_state();
         perform pgchorus.add_record(case when pgchorus.runs_query(tg_tag) and tg_tag !~ '^REFRESH' then 'e' else 'b' end::"char",
             pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
@@ -117,7 +117,7 @@ begin
     then
         perform pgchorus.refuse('a change to the pgchorus schema', 'Leave that schema to pgchorus.');
     end if;
-    if catalog in ('pg_proc'::regclass, 'pg_class'::regclass) and schema <> 'pg_temp' then
+    if catalog = any ('{pg_proc, pg_class, pg_rewrite, pg_type}'::regclass[]) and schema <> 'pg_temp' then
         perform pgchorus.record_references(object);
     end if;
     insert into pgchorus.capture (kind, subject, old) values ('k', name,
@@ -193,7 +193,10 @@ begin
         -- Any rewrite stores the default of a new column in the rows, be it now().
         or exists (select from pgchorus.relation r, pg_class c where r.relid = rewritten and c.oid = rewritten and relnatts > columns)
         or reason & column_type <> 0 and exists (
-            select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and new ~* E'\\musing\\M'))
+            select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and new ~* E'\\musing\\M')
+        -- Without USING, a cast converts the rows, and it may be a user's.
+        or reason & column_type <> 0 and exists (
+            select from pg_cast where oid >= 16384 and pgchorus.runs_user_code(':funcid ' || castfunc)))
     then
         perform pgchorus.add_record('w', rewritten::text);
     end if;
@@ -239,7 +242,7 @@ begin
     else
         perform pgchorus.finish_command_in_snapshot(ended);
     end if;
-    perform pgchorus.note_locked_catalogs() where pgchorus.mode() = '';
+    perform pgchorus.note_locked_catalogs(), pgchorus.count_unrecorded_drops(1) where pgchorus.mode() = '';
 end $$;
 
 create or replace function pgchorus.command_ends() returns event_trigger language plpgsql security definer as $$

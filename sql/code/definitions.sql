@@ -1,13 +1,15 @@
 -- What the catalogs say of each object, in words that are the same on every node that has the same object. So they
 -- hold no OID, no column number and no statistic, and nothing else that a full copy may change.
 
--- A node that was copied has had its expressions printed and parsed again, which can move casts and parentheses.
-create or replace function pgchorus.bare(definition text) returns text language sql immutable
-return regexp_replace(definition, E'::[a-z ]+(\\[\\])?|[()\\s]', '', 'g');
+-- A node that was copied has had its expressions printed and parsed again, which can move casts and parentheses, and put
+-- a negative number in quotes. Strings stay as they are.
+create or replace function pgchorus.normalized(definition text) returns text language sql immutable
+return regexp_replace(definition,
+    E'''(-[0-9.]+)''|(''[^'']*''|"[^"]*")|::[a-z ]+(?:\\[\\])?|[()\\s]', E'\\1\\2', 'g');
 
 -- The same for a query, whose inner columns may also gain names.
-create or replace function pgchorus.bare_query(definition text) returns text language sql immutable
-return pgchorus.bare(regexp_replace(definition, E' AS ("[^"]*")+| AS \\w+', '', 'g'));
+create or replace function pgchorus.normalized_query(definition text) returns text language sql immutable
+return pgchorus.normalized(regexp_replace(definition, E' AS ("[^"]*")+| AS \\w+', '', 'g'));
 
 create or replace function pgchorus.sorted(acl aclitem[]) returns text language sql stable
 return (select string_agg(item::text, ',' order by item::text collate "C") from unnest(acl) item);
@@ -29,7 +31,7 @@ begin
             when key ~ 'acl$' and value <> 'null'
                 then (select jsonb_agg(item order by item collate "C") from jsonb_array_elements_text(value) item)
             else value end)
-        from jsonb_each(fields - '{oid, collversion}'::text[])
+        from jsonb_each(fields - '{oid, collversion, collencoding}'::text[])
         left join pg_get_catalog_foreign_keys() on fktable = catalog and fkcols = array[key] and pkcols = '{oid}');
 end $$;
 
@@ -55,43 +57,43 @@ select 'pg_attribute', xmin, 'pg_class'::regclass, attrelid, attnum, row(
 from pg_attribute a
 where attnum > 0 and not attisdropped and (select relkind not in ('i', 'I') from pg_class where oid = attrelid)
 union all
-select 'pg_attrdef', xmin, tableoid, oid, 0, nullif(pgchorus.bare(pg_get_expr(adbin, adrelid)), 'NULL') from pg_attrdef
+select 'pg_attrdef', xmin, tableoid, oid, 0, nullif(pgchorus.normalized(pg_get_expr(adbin, adrelid)), 'NULL') from pg_attrdef
 union all
-select 'pg_constraint', xmin, tableoid, oid, 0, pgchorus.bare(pg_get_constraintdef(oid)) from pg_constraint
+select 'pg_constraint', xmin, tableoid, oid, 0, pgchorus.normalized(pg_get_constraintdef(oid)) from pg_constraint
 where conparentid = 0
 union all
 select 'pg_index', xmin, 'pg_class'::regclass, indexrelid, 0,
-    row(pgchorus.bare(pg_get_indexdef(indexrelid)), indisreplident)::text
+    row(pgchorus.normalized(pg_get_indexdef(indexrelid)), indisreplident)::text
 from pg_index
 union all
 select 'pg_inherits', xmin, 'pg_class'::regclass, inhrelid, 0,
     array(select inhparent::regclass from pg_inherits where inhrelid = i.inhrelid order by inhseqno)::text
 from pg_inherits i
 union all
-select 'pg_partitioned_table', xmin, 'pg_class'::regclass, partrelid, 0, pgchorus.bare(pg_get_partkeydef(partrelid))
+select 'pg_partitioned_table', xmin, 'pg_class'::regclass, partrelid, 0, pgchorus.normalized(pg_get_partkeydef(partrelid))
 from pg_partitioned_table
 union all
 select 'pg_sequence', xmin, 'pg_class'::regclass, seqrelid, 0,
     row(seqtypid::regtype, seqstart, seqincrement, seqmin, seqmax, seqcache, seqcycle)::text
 from pg_sequence
 union all
-select 'pg_rewrite', xmin, tableoid, oid, 0, row(ev_enabled, pgchorus.bare_query(pg_get_ruledef(oid)))::text
+select 'pg_rewrite', xmin, tableoid, oid, 0, row(ev_enabled, pgchorus.normalized_query(pg_get_ruledef(oid)))::text
 from pg_rewrite
 union all
-select 'pg_trigger', xmin, tableoid, oid, 0, row(tgenabled, pgchorus.bare(pg_get_triggerdef(oid)))::text
+select 'pg_trigger', xmin, tableoid, oid, 0, row(tgenabled, pgchorus.normalized(pg_get_triggerdef(oid)))::text
 from pg_trigger where not tgisinternal
 union all
 select 'pg_policy', xmin, tableoid, oid, 0, row(polcmd, polpermissive, polroles::regrole[],
-    pgchorus.bare_query(pg_get_expr(polqual, polrelid)), pgchorus.bare_query(pg_get_expr(polwithcheck, polrelid)))::text
+    pgchorus.normalized_query(pg_get_expr(polqual, polrelid)), pgchorus.normalized_query(pg_get_expr(polwithcheck, polrelid)))::text
 from pg_policy
 union all
 select 'pg_statistic_ext', xmin, tableoid, oid, 0,
-    row(stxowner::regrole, pgchorus.bare(pg_get_statisticsobjdef(oid)))::text
+    row(stxowner::regrole, pgchorus.normalized(pg_get_statisticsobjdef(oid)))::text
 from pg_statistic_ext
 union all
 select 'pg_type', xmin, tableoid, oid, 0, row(typtype, typcategory, typinput, typoutput, typnotnull,
     format_type(nullif(typbasetype, 0), typtypmod), typcollation::regcollation,
-    coalesce(pgchorus.bare(pg_get_expr(typdefaultbin, 0)), typdefault),
+    coalesce(pgchorus.normalized(pg_get_expr(typdefaultbin, 0)), typdefault),
     pgchorus.privileges(typacl, 'T', typowner))::text
 from pg_type t
 where typtype <> 'm' and (typelem = 0 or (select typarray <> t.oid from pg_type where oid = t.typelem))
@@ -102,9 +104,9 @@ select 'pg_enum', xmin, 'pg_type'::regclass, enumtypid, 0, (
 from pg_enum e
 union all
 select 'pg_proc', xmin, tableoid, oid, 0, row(prokind, (select lanname from pg_language where oid = prolang),
-    pgchorus.bare(pg_get_function_arguments(oid)), pg_get_function_result(oid), provolatile, proparallel, proisstrict,
+    pgchorus.normalized(pg_get_function_arguments(oid)), pg_get_function_result(oid), provolatile, proparallel, proisstrict,
     prosecdef, proleakproof, procost, prorows, prosupport, proconfig, probin, prosrc,
-    pgchorus.bare_query(pg_get_function_sqlbody(oid)), pgchorus.privileges(proacl, 'f', proowner))::text
+    pgchorus.normalized_query(pg_get_function_sqlbody(oid)), pgchorus.privileges(proacl, 'f', proowner))::text
 from pg_proc
 union all
 select 'pg_description', xmin, classoid, objoid, objsubid, description from pg_description
@@ -113,7 +115,7 @@ select 'pg_seclabel', xmin, classoid, objoid, objsubid, row(provider, label)::te
 union all
 select 'pg_extension', xmin, tableoid, oid, 0, row(extversion, extnamespace::regnamespace)::text from pg_extension
 union all
-select 'pg_publication_rel', xmin, tableoid, oid, 0, row(pgchorus.bare(pg_get_expr(prqual, prrelid)),
+select 'pg_publication_rel', xmin, tableoid, oid, 0, row(pgchorus.normalized(pg_get_expr(prqual, prrelid)),
     array(select attname from pg_attribute where attrelid = prrelid and attnum = any (prattrs) order by attnum))::text
 from pg_publication_rel
 union all

@@ -37,10 +37,7 @@ create or replace function pgchorus.check_untriggered() returns void language pl
 begin
     if not current_setting('track_counts')::bool then
         perform pgchorus.refuse('a write with track_counts off', 'Set track_counts to on.');
-    elsif current_setting('event_triggers', true) = 'off' and exists (
-        select from pg_class
-        where case when relnamespace = 'pg_catalog'::regnamespace then pgchorus.catalog_changes(oid) > 0 end)
-    then
+    elsif current_setting('event_triggers', true) = 'off' and pgchorus.has_changed_definitions() then
         perform pg_stat_force_next_flush();
         perform pgchorus.refuse('a change of the schema with event_triggers off', 'Set event_triggers to on.');
     elsif pgchorus.large_object_changes() > 0 then
@@ -87,16 +84,32 @@ begin
             from pg_sequence s where seqrelid = any (sequences) and not seqcycle);
 end $$;
 
-create or replace function pgchorus.lock_records() returns bytea language plpgsql as $$
+-- What DDL has used or defined, whether or not its text names it.
+create or replace function pgchorus.name_records() returns bytea language plpgsql as $$
 begin
     return (
-        with held as materialized (select * from pgchorus.locked_relation
-            where mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock'))
+        with held as materialized (
+            select relation, mode, mode in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock') as is_weak
+            from pgchorus.locked_relation)
         select string_agg(distinct record, '') from (
             select pgchorus.encode('x', name) from held join pgchorus.relation on relid = held.relation
-            where mode <> 'ShareUpdateExclusiveLock'
-            union all select pgchorus.encode('n', relname) from held join pg_class c on c.oid = held.relation
-            where mode <> 'ShareLock') _ (record));
+            where not is_weak and mode <> 'ShareUpdateExclusiveLock'
+            union all
+            select pgchorus.encode(case when is_weak or mode = 'ShareLock' then 'N' else 'n' end::"char", relname)
+            from held join pg_class c on c.oid = held.relation where relnamespace <> 'pg_toast'::regnamespace
+            union all
+            select pgchorus.encode('n', conname) from pg_constraint
+            where pg_stat_get_xact_tuples_inserted('pg_constraint'::regclass) > 0 and connamespace <> pg_my_temp_schema()
+                and case when age(xmin) <= 0 then pgchorus.is_own_write(xmin) end
+            union all
+            select pgchorus.encode('N', coalesce(
+                (select relname from pg_class where (tableoid, oid) = (refclassid, refobjid)),
+                (select typname from pg_type where (tableoid, oid) = (refclassid, refobjid)),
+                (select proname from pg_proc where (tableoid, oid) = (refclassid, refobjid))))
+            from pg_depend
+            where pg_stat_get_xact_tuples_inserted('pg_depend'::regclass) > 0 and refobjid >= 16384 and deptype = 'n'
+                and refclassid = any ('{pg_class, pg_type, pg_proc}'::regclass[])
+                and case when age(xmin) <= 0 then pgchorus.is_own_write(xmin) end) _ (record));
 end $$;
 
 -- Predicate locks outlive their transactions, so the process id alone would find older ones too.
@@ -117,9 +130,9 @@ return pgchorus.encode('v', current_setting('transaction_isolation'), pgchorus.v
 -- Returns the first chunk of the transaction's records, in the order of the commands that made them, or null if it has
 -- none. Before them come:
 --   v  the isolation level and the visible version    x  a table locked against writers by DDL
---   q  a sequence and how far it has got              n  the bare name of a relation locked against other DDL
---   R  a table read under SERIALIZABLE
-create or replace function pgchorus.extract_all(secret bytea, is_thorough bool) returns bytea
+--   q  a sequence and how far it has got              n  the bare name of what DDL has changed
+--   R  a table read under SERIALIZABLE                N  the bare name of what DDL has used
+create or replace function pgchorus.extract_all(secret bytea, is_thorough bool, names_event_triggers bool) returns bytea
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
 set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan set debug_print_plan = off as $$
 declare
@@ -134,9 +147,10 @@ begin
     end if;
     if pg_current_xact_id_if_assigned() is not null then
         perform pgchorus.check_catalog_writes();
-        perform pgchorus.check_unrecorded_ddl()
+        perform pgchorus.check_unrecorded_ddl(names_event_triggers)
         where (is_thorough or pgchorus.routines_use_sequences()) and current_setting('event_triggers', true) is not null;
     end if;
+    perform pgchorus.watch_held_cursors() where is_thorough;
     perform pgchorus.set_watermark();
     select bool_and(c.only_rows), string_agg(c.sequences, ',') into only_rows, defaults
     from (select bool_and(kind in ('r', 'i')) as only_rows, c.sequences from pgchorus.capture c
@@ -159,7 +173,7 @@ begin
     select pgchorus.encode(kind, old_key, new_key, subject, old, new, keys)
     from (select * from pgchorus.capture where xid = pg_current_xact_id_if_assigned() order by cmin::text::bigint offset 0) _;
     return pgchorus.snapshot_record() || coalesce(drawn, '')
-        || coalesce(case when not only_rows then pgchorus.lock_records() end, '')
+        || coalesce(case when not only_rows then pgchorus.name_records() end, '')
         || coalesce(case current_setting('transaction_isolation') when 'serializable' then pgchorus.read_records() end, '')
         || pgchorus.next_chunk(secret);
 end $$;
@@ -206,8 +220,9 @@ grant execute on function pgchorus.has_timeouts to public;
 
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
 -- The proxy asks for a thorough look if a statement may have done what no trigger reports, such as drawing a number.
-create or replace function pgchorus.extract_write_set(secret bytea, is_thorough bool, is_blind bool default true)
-returns bytea language plpgsql set debug_print_plan = off as $$
+create or replace function pgchorus.extract_write_set(
+    secret bytea, is_thorough bool, is_blind bool default true, names_event_triggers bool default false
+) returns bytea language plpgsql set debug_print_plan = off as $$
 declare
     records pg_catalog.bytea;
 begin
@@ -228,6 +243,6 @@ begin
     if records is not null and not is_thorough and pgchorus.fast_path_suffices() then
         return records;
     end if;
-    return pgchorus.extract_all(secret, is_thorough);
+    return pgchorus.extract_all(secret, is_thorough, names_event_triggers);
 end $$;
 grant execute on function pgchorus.extract_write_set to public;

@@ -95,16 +95,31 @@ begin
     return null;
 end $$;
 
+-- Row security keeps the members of pg_write_all_data out of our unlogged tables. At the OIDs of the others it does not
+-- hold, so this stands in for it.
+create or replace function pgchorus.turn_away() returns trigger language plpgsql as $$
+begin
+    raise insufficient_privilege using message = 'permission denied for a table of pgchorus';
+end $$;
+
 do $$
 declare
     relation regclass;
+    is_logged bool;
     -- Every commit inserts into these.
     busy constant regclass[] := '{pgchorus.capture, pgchorus.pending_guard, pgchorus.version}';
 begin
-    for relation in select oid from pg_class where relnamespace = 'pgchorus'::regnamespace and relkind = 'r' loop
+    for relation, is_logged in
+        select oid, relpersistence = 'p' from pg_class where relnamespace = 'pgchorus'::regnamespace and relkind = 'r'
+    loop
         execute format('create trigger protect before %2$s update or delete or truncate on %1$s
                         execute function pgchorus.protect_table();
                         alter table %1$s enable always trigger protect',
             relation, case when relation <> all (busy) then 'insert or' end);
+        continue when not is_logged;
+        execute format($ddl$
+            create trigger admit before insert or update or delete on %1$s
+            when (not has_parameter_privilege('backtrace_functions', 'set')) execute function pgchorus.turn_away();
+            alter table %1$s enable always trigger admit$ddl$, relation);
     end loop;
 end $$;

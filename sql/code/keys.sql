@@ -11,13 +11,22 @@ return (select cluster_format from pgchorus.node);
 create or replace function pgchorus.has_period(fk pg_constraint) returns bool language sql stable
 return fk.contype = 'f' and to_jsonb(fk) @> '{"conperiod": true}';
 
+-- The parent's columns that a foreign key does not compare by their values alone. A child's period need only be covered
+-- by its parents', and whether a date equals a timestamptz depends on the session's time zone.
+create or replace function pgchorus.loosely_compared(fk pg_constraint) returns int2[] language sql stable
+return array(
+    select parent from unnest(fk.confkey, fk.conpfeqop) with ordinality _ (parent, operator_oid, place)
+    where place = cardinality(fk.confkey) and pgchorus.has_period(fk) or exists (
+        select from pg_operator o join pg_proc p on p.oid = oprcode where o.oid = operator_oid and provolatile <> 'i'));
+
 -- The tables whose keys would be hashed differently in a later format.
 create or replace function pgchorus.rekeyed_relations(new_format int) returns setof pgchorus.relation
 language sql stable
 begin atomic
     select * from pgchorus.relation
     where pgchorus.cluster_format() < 2 and new_format >= 2 and relid in (
-        select unnest(array[conrelid, confrelid]) from pg_constraint k where contype = 'f' and pgchorus.has_period(k));
+        select unnest(array[conrelid, confrelid]) from pg_constraint k
+        where contype = 'f' and pgchorus.loosely_compared(k) <> '{}');
 end;
 
 -- The types given, and every type inside them.
@@ -204,15 +213,14 @@ begin
 end $$;
 
 -- The key for one end of a foreign key: the child's new reference, or the key that the parent gives up.
--- Both ends hash the values as the parent's types, in the order of the parent's column names. A child's period need
--- only be covered by its parents', so from format 2 on it is left out.
+-- Both ends hash the values as the parent's types, in the order of the parent's column names. From format 2 on, those
+-- that are compared loosely are left out.
 create or replace function pgchorus.reference_key(fk pg_constraint, as_child bool) returns pgchorus.certification_key
 language plpgsql stable as $$
 declare
     side constant text := case when as_child then 'new' else 'old' end;
     integers constant regtype[] := '{int2, int4, int8}';
-    period constant int2 := case when pgchorus.has_period(fk) and pgchorus.cluster_format() >= 2
-        then fk.confkey[cardinality(fk.confkey)] end;
+    left_out constant int2[] := case when pgchorus.cluster_format() >= 2 then pgchorus.loosely_compared(fk) else '{}' end;
     columns name[];
     parent_columns name[];
     key_values text;
@@ -225,7 +233,7 @@ begin
                     when own_type < 16384 then format('%s::%s', value, format_type(parent_type, -1))
                     -- A cast from a user's type is that user's code.
                     else format('pg_catalog.format(''%%s'', %s)::%s', value, format_type(parent_type, -1)) end,
-               parent_type, p.attcollation), ', ' order by p.attname) filter (where k.parent is distinct from period)
+               parent_type, p.attcollation), ', ' order by p.attname) filter (where k.parent <> all (left_out))
     into columns, parent_columns, key_values, terms
     from unnest(fk.conkey, fk.confkey) k (child, parent)
     join pg_attribute c on c.attrelid = fk.conrelid and c.attnum = k.child
@@ -250,7 +258,8 @@ begin
         select pgchorus.index_key(i) from pg_index i
         where i.indrelid = relation and (i.indisunique or i.indisexclusion) and not (i.indisprimary and i.indimmediate)
         union all
-        select pgchorus.reference_key(k, true) from pg_constraint k where k.conrelid = relation and k.contype = 'f'
+        select pgchorus.reference_key(k, true) from pg_constraint k
+        where k.conrelid = relation and case when k.contype = 'f' then not to_jsonb(k) @> '{"conenforced": false}' end
         union all
         -- Found through its triggers, since pg_constraint has no index on the referenced table.
         select pgchorus.reference_key(k, false) from pg_constraint k

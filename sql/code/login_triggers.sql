@@ -1,10 +1,11 @@
 -- A login trigger fires, and commits, before the proxy can speak to the session. So the guard fails any write that it
 -- makes, and with that the login. The node's own sessions are replicas', in which it does not fire.
 
--- Refuses a login trigger that would shut everybody out, as far as its text and that of the routines that it names show.
+-- Refuses a login trigger that would shut everybody out, or change a role on one node, as far as its text and that of
+-- the routines that it names show.
 create or replace function pgchorus.check_login_triggers() returns void language plpgsql as $$
 declare
-    writes constant text :=
+    writes constant text := pgchorus.untriggered_write_pattern() || '|' ||
         E'\\m(insert\\s+into|delete\\s+from|merge\\s+into|truncate\\s|update(\\s+\\S+){1,4}\\s+set\\M|create(\\s+\\w+)?\\s+table)';
     culprit name;
 begin
@@ -23,7 +24,8 @@ begin
     end if;
 end $$;
 
--- Without its comments.
+-- Without its comments and its messages.
 create or replace function pgchorus.routine_body(routine oid) returns text language sql stable
-return (select regexp_replace(coalesce(pg_get_function_sqlbody(oid), prosrc), E'--[^\\n]*', '', 'g')
+return (select regexp_replace(coalesce(pg_get_function_sqlbody(oid), prosrc),
+            E'--[^\\n]*|\\mraise\\s+(\\w+\\s+)?(''[^'']*'')+', '', 'gi')
         from pg_proc where oid = routine);

@@ -1,11 +1,10 @@
 -- What the proxy calls inside a client's transaction. It uses the protocol's FunctionCall message, which no
 -- prepared statement, search_path or client encoding can affect, and passes a secret that the client never sees.
 
--- It never changes while a client is connected, so plans may hold it as a constant. Whatever calls this must keep
--- plans from being printed.
-create or replace function pgchorus.secret() returns bytea language plpgsql immutable as $$
+-- It never changes while a client is connected, so plans may hold it as a constant.
+create or replace function pgchorus.secret_hash() returns bytea language plpgsql immutable as $$
 begin
-    return (select secret from pgchorus.node);
+    return (select secret_hash from pgchorus.node);
 end $$;
 
 create or replace function pgchorus.deny() returns bool language plpgsql as $$
@@ -14,7 +13,7 @@ begin
 end $$;
 
 create or replace function pgchorus.authenticate(offered bytea) returns bool language sql volatile
-return case when offered = pgchorus.secret() then true else pgchorus.deny() end;
+return case when sha256(offered) = pgchorus.secret_hash() then true else pgchorus.deny() end;
 
 -- The cluster's log has made this commit durable, so PostgreSQL need not wait for its own.
 create or replace function pgchorus.record_version(secret bytea, version bigint) returns void

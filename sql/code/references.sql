@@ -1,4 +1,4 @@
--- Tracks which of users' routines and views name a sequence function or a custom setting.
+-- Tracks which of users' routines name a sequence function, event_triggers or a custom setting.
 
 -- nextval usually leaves no trace in its transaction, so one that a routine may have called has to be looked for.
 -- Every commit asks whether any routine might, so the answer is the very body of pgchorus.routines_use_sequences.
@@ -19,19 +19,38 @@ grant execute on function pgchorus.routines_use_sequences to public;
 create or replace function pgchorus.catalog_write_pattern() returns text language sql immutable
 return E'\\m((update|delete\\s+from|(insert|merge)\\s+into)\\s+(only\\s+)?"?pg_(?!temp)|event_triggers\\M)';
 
--- A view counts as a routine here.
+create or replace function pgchorus.large_object_writers() returns text language sql immutable
+return 'lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite';
+
+-- What a routine says if it may change a large object, a role or a database.
+create or replace function pgchorus.untriggered_write_pattern() returns text language sql stable
+return format(E'\\m(%s|grant|revoke|(create|alter|drop|on)\\s+(role|user|group|database))\\M', pgchorus.large_object_writers());
+
+-- Views, rules, domains and tables count as routines here, with whatever a statement runs of theirs. The defaults of a
+-- table that depend on a sequence are left out, since its capture knows them.
+create or replace function pgchorus.routine_text(object oid) returns text language plpgsql stable as $$
+begin
+    return concat(
+        (select concat(prosrc, pg_get_function_sqlbody(oid), proconfig, pg_get_expr(proargdefaults, 0)) from pg_proc
+         where oid = object and pronamespace <> 'pgchorus'::regnamespace),
+        (select pg_get_viewdef(oid) from pg_class where oid = object and relkind = 'v'),
+        (select pg_get_ruledef(oid) from pg_rewrite where oid = object),
+        (select typdefault from pg_type where oid = object),
+        (select string_agg(pg_get_expr(adbin, adrelid), ' ') from pg_attrdef a
+         where adrelid = object and ((select relkind = 'v' from pg_class where oid = object) or not exists (
+             select from pg_depend join pg_sequence on seqrelid = refobjid where (classid, objid) = (a.tableoid, a.oid)))));
+end $$;
+
 create or replace function pgchorus.record_references(routine_oid oid) returns void language plpgsql as $$
 declare
-    body constant text := coalesce(
-        (select concat(prosrc, pg_get_function_sqlbody(oid), proconfig) from pg_proc
-         where oid = routine_oid and pronamespace <> 'pgchorus'::regnamespace),
-        (select pg_get_viewdef(oid) from pg_class where oid = routine_oid and relkind = 'v'));
+    body constant text := pgchorus.routine_text(routine_oid);
     draws constant bool := body ~* '(next|set)val' or body ~* pgchorus.catalog_write_pattern();
     drew constant bool := exists (select from pgchorus.routine_reference where word = 'sequence' and routine = routine_oid);
 begin
     delete from pgchorus.routine_reference where routine = routine_oid;
     insert into pgchorus.routine_reference (routine, word)
     select routine_oid, 'sequence' where draws
+    union select routine_oid, 'event_triggers' where body ~* E'\\mevent_triggers\\M'
     union select routine_oid, pgchorus.custom_settings(body);
     if draws or drew then
         -- The lock lets the next statement see what others have changed meanwhile.
@@ -41,12 +60,22 @@ begin
     end if;
 end $$;
 
--- For a database that already holds some.
+-- Matches an expression tree that calls one of some built-in functions.
+create or replace function pgchorus.call_pattern(names text) returns text language sql stable
+return (select format(':funcid (%s) ', string_agg(oid::text, '|')) from pg_proc
+        where oid < 16384 and proname ~ format('^(%s)$', names));
+
+-- For a database that already holds some. Printing a view locks its tables, so only those that can matter are printed.
 create or replace function pgchorus.adopt_routines() returns void language plpgsql as $$
+declare
+    calls constant text := pgchorus.call_pattern('nextval|setval|current_setting|set_config');
 begin
     perform pgchorus.record_references(oid) from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
-    perform pgchorus.record_references(oid) from pg_class
-    where oid >= 16384 and relkind = 'v' and relnamespace <> 'pgchorus'::regnamespace;
+    perform pgchorus.record_references(object) from (
+        select case rulename when '_RETURN' then ev_class else oid end, ev_class from pg_rewrite where ev_action::text ~ calls
+        union select adrelid, adrelid from pg_attrdef where adbin::text ~ calls) _ (object, relation)
+    join pg_class on oid = relation where oid >= 16384 and relnamespace <> 'pgchorus'::regnamespace and relpersistence <> 't';
+    perform pgchorus.record_references(oid) from pg_type where oid >= 16384 and typdefaultbin::text ~ calls;
     perform pgchorus.publish_routine_summary();
 end $$;
 call pgchorus.pin_settings('pgchorus.adopt_routines');
@@ -63,9 +92,7 @@ end;
 -- or a policy calls such a built-in function, or one of those or an operator calls a routine, and some routine might.
 create or replace function pgchorus.hides_writes() returns bool language plpgsql stable as $$
 declare
-    builtins constant text := 'nextval|setval|lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite';
-    calls constant text := (select format(':funcid (%s) ', string_agg(oid::text, '|')) from pg_proc
-                            where oid < 16384 and proname ~ format('^(%s)$', builtins));
+    calls constant text := pgchorus.call_pattern('nextval|setval|' || pgchorus.large_object_writers());
 begin
     return exists (select from pg_rewrite where oid >= 16384 and ev_action::text ~ calls)
         or exists (select from pg_policy where polqual::text ~ calls)
@@ -75,6 +102,6 @@ begin
                        and p.pronamespace <> 'pgchorus'::regnamespace)
         and exists (select from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace
                     and concat(prosrc, pg_get_function_sqlbody(oid))
-                        ~* format(E'\\m(%s|grant|revoke|(create|alter|drop|on)\\s+(role|user|group|database))\\M|%s',
-                            builtins, pgchorus.catalog_write_pattern()));
+                        ~* concat_ws('|', E'\\m(next|set)val\\M', pgchorus.untriggered_write_pattern(),
+                            pgchorus.catalog_write_pattern()));
 end $$;

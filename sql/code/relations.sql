@@ -150,6 +150,7 @@ begin
         or pgchorus.reads_back_as_owner(relation.oid);
     definitions := pgchorus.function_definitions(relation, trees, fresh.untrusted, fresh.delegated);
     fresh.columns := relation.relnatts;
+    fresh.names_objects := exists (select from pgchorus.naming_columns(relation.oid));
     fresh.shape := pgchorus.row_shape(relation.oid);
     fresh.fingerprint := sha256(convert_to(
         concat(definitions, fresh.shape, case when fresh.delegated then relation.relowner end), 'UTF8'));
@@ -278,8 +279,8 @@ begin
     perform pgchorus.check_rows_read_back(relation, null) where pgchorus.mode() = '';
     perform pgchorus.add_record('c', pgchorus.qualified_name(relation));
     execute format($insert$
-        insert into pgchorus.capture (kind, subject, new) select 'r', $1, format('%%s', source.*) from %s source
-    $insert$, pgchorus.rows_of(relation)) using pgchorus.qualified_name(relation);
+        insert into pgchorus.capture (kind, subject, new) select 'r', $1, %s from %s source
+    $insert$, pgchorus.image_call(relation, 'source'), pgchorus.rows_of(relation)) using pgchorus.qualified_name(relation);
     perform pgchorus.add_record('z', pgchorus.qualified_name(relation));
 end $$;
 

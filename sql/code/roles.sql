@@ -42,8 +42,14 @@ from (select format('database %I', datname), datdba, coalesce(datacl, acldefault
     aclexplode(acl),
     lateral (select format('%s on %s', privilege_type, object),
         case grantee when 0 then '"public"' else to_jsonb(grantee::bigint) end,
-        case grantor when owner then '[]' else jsonb_build_array('set role ', grantor::bigint, E';\n') end,
-        case grantor when owner then '[]' else jsonb_build_array(E';\nreset role') end) g (subject, holder, opening, closing)
+        case grantor when owner then '[]' else demotion || jsonb_build_array('set role ', grantor::bigint, E';\n') end,
+        case grantor when owner then '[]' else jsonb_build_array(E';\nreset role') || promotion end
+        -- A superuser grants as the owner, so a grantor that has become one steps down meanwhile.
+        from (select coalesce(jsonb_agg(jsonb_build_array('alter role ', oid::bigint, E' nosuperuser;\n')) -> 0, '[]'),
+                  coalesce(jsonb_agg(jsonb_build_array(E';\nalter role ', oid::bigint, ' superuser')) -> 0, '[]')
+              from pg_authid where oid = grantor and rolsuper
+                  and oid not in (select nspowner from pg_namespace where nspname = 'pgchorus')) _ (demotion, promotion)
+    ) g (subject, holder, opening, closing)
 where grantee <> owner;
 
 -- Each fact has the statement that makes it true and, unless another fact will replace it, one that undoes it.

@@ -30,7 +30,10 @@ begin
 end $$;
 
 -- Runs a statement, with up to four lists as its parameters, in which users' code may run under another role. Fails if
--- more than `commands` commands wrote, unless that is null. Afterwards the session's settings are as they began.
+-- more than `commands` commands wrote. Afterwards the session's settings are as they began.
+--
+-- For DDL, `commands` is null. That gets no subtransaction, in which a new label of a new enum could not be used. So if
+-- it fails, the caller has to clean the session, or end it.
 create or replace function pgchorus.run_sandboxed(statement text, commands int,
     first text[] default null, second text[] default null, third text[] default null, fourth text[] default null)
 returns void language plpgsql as $$
@@ -40,15 +43,21 @@ declare
     large_objects constant bigint := pgchorus.large_object_changes();
     started constant bigint := pgchorus.command_id();
 begin
-    begin
+    if commands is null then
         execute statement using first, second, third, fourth;
         -- No name may be looked up before this.
         reset all;
         set search_path = pg_catalog, pg_temp;
-    exception when others or query_canceled or assert_failure then
-        perform pgchorus.clean_session() where is_ours;
-        raise;
-    end;
+    else
+        begin
+            execute statement using first, second, third, fourth;
+            reset all;
+            set search_path = pg_catalog, pg_temp;
+        exception when others or query_canceled or assert_failure then
+            perform pgchorus.clean_session() where is_ours;
+            raise;
+        end;
+    end if;
     perform pgchorus.clean_session() where is_ours;
     if pgchorus.command_id() - started - 2 > commands or pgchorus.large_object_changes() <> large_objects then
         raise triggered_data_change_violation using message = 'the code of a table has written to the database';
@@ -80,8 +89,12 @@ declare
     relation constant pg_class := (select c from pg_class c where oid = relation_oid);
     view_name constant text := 'pgchorus.rows_' || pg_backend_pid();
 begin
-    perform pgchorus.execute_internal(
-        format('create view %s as table only %s', view_name, pgchorus.qualified_name(relation_oid)));
+    -- Computing a virtual column can fail, and its value is of no use here.
+    perform pgchorus.execute_internal(format('create view %s as select %s from only %s', view_name, (
+        select string_agg(concat(case attgenerated when 'v' then format('null::%s as ', format_type(atttypid, atttypmod)) end,
+            quote_ident(attname)), ', ' order by attnum)
+        from pg_attribute where attrelid = relation_oid and attnum > 0 and not attisdropped),
+        pgchorus.qualified_name(relation_oid)));
     perform pgchorus.execute_internal(concat(
         (select pgchorus.revoke_statement(view_name, array_remove(pgchorus.grantees(relacl), relowner))
          from pg_class where oid = view_name::regclass and relacl is not null),

@@ -64,6 +64,8 @@ begin
     if s.seqincrement % stride <> 0
         and not (s.seqcycle and (s.seqmax::numeric - s.seqmin) / abs(s.seqincrement::numeric) < 10000)
     then
+        perform pgchorus.refuse('a sequence with so large an increment', 'Make the increment smaller.')
+        where abs(s.seqincrement::numeric) * stride >= 2::numeric ^ 63;
         perform pgchorus.execute_internal(format('alter sequence %s increment by %s', relation::regclass, s.seqincrement * stride));
     end if;
     -- Other nodes have used values between this node's last and its next. New residues must start past those.

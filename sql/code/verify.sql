@@ -37,7 +37,11 @@ begin atomic
     ) _ (label, definition) group by label;
 end;
 
--- Fewer of them, as release 0.1.0 gives them.
+-- What release 0.1.0 has in place of pgchorus.normalized.
+create or replace function pgchorus.bare(definition text) returns text language sql immutable
+return regexp_replace(definition, E'::[a-z ]+(\\[\\])?|[()\\s]', '', 'g');
+
+-- Fewer definitions, as release 0.1.0 gives them.
 create or replace function pgchorus.schema_digests(with_roles bool) returns table (label text, digest text)
 language sql stable
 begin atomic
@@ -82,23 +86,28 @@ begin atomic
     ) _ (label, definition) group by label;
 end;
 
+-- The image of the row `source`. Release 0.1.0 computes virtual columns for it, which can fail.
+create or replace function pgchorus.digested_image(relation oid) returns text language sql stable
+return case when pgchorus.cluster_format() < 2 then $$format('%s', source.*)$$ else pgchorus.image_call(relation, 'source') end;
+
 -- With no bucket, a digest of each bucket's rows. With one, a digest of each row in it, labelled by its key.
 create or replace function pgchorus.row_digests(table_name text, bucket text) returns table (label text, digest text)
 language plpgsql stable as $$
 declare
     relation constant oid := (select relid from pgchorus.relation where name = table_name);
     key_value constant text := coalesce((
-        select format('row(%s)', string_agg(value, ', ' order by place))
+        select format($key$format('%%s', row(%s))$key$, string_agg(value, ', ' order by place))
         from pg_index i, pgchorus.index_columns(i, 'source') where indrelid = relation and indisprimary having count(*) > 0),
-        'source.*');
+        pgchorus.digested_image(relation));
 begin
     if (select relispopulated from pg_class where oid = relation) then
         return query execute format($query$
             select case when $1 is null then bucket else left(key, 200) end, count(*) || ' ' || sum(hash::numeric)
-            from (select format('%%s', %s) collate "C", hashtextextended(format('%%s', source.*) collate "C", 0)
+            from (select %s collate "C", hashtextextended(%s collate "C", 0)
                   from %s source) _ (key, hash),
                 lateral (select (hashtextextended(key, 0) & 4095)::text) b (bucket)
-            where $1 is null or bucket = $1 group by 1$query$, key_value, pgchorus.rows_of(relation)) using bucket;
+            where $1 is null or bucket = $1 group by 1$query$,
+            key_value, pgchorus.digested_image(relation), pgchorus.rows_of(relation)) using bucket;
     end if;
 end $$;
 
@@ -110,8 +119,8 @@ begin
     foreach relation in array array(select relid from pgchorus.relation join pg_class on oid = relid where relispopulated) loop
         label := (select name from pgchorus.relation r where relid = relation);
         execute format($query$
-            select concat(count(*), ' ', sum(hashtextextended(format('%%s', source.*) collate "C", 0)::numeric))
-            from %s source$query$, pgchorus.rows_of(relation)) into digest;
+            select concat(count(*), ' ', sum(hashtextextended(%s collate "C", 0)::numeric))
+            from %s source$query$, pgchorus.digested_image(relation), pgchorus.rows_of(relation)) into digest;
         return next;
     end loop;
 end $$;

@@ -33,3 +33,14 @@ alter table pgchorus.installed enable row level security;
 alter table pgchorus.stale_relation enable row level security;
 alter table pgchorus.closed_database enable row level security;
 alter table pgchorus.routine_summary enable row level security;
+
+-- The logged tables are about to get OIDs at which row security does not hold. So only the secret's hash is kept.
+alter table pgchorus.node rename secret to secret_hash;
+update pgchorus.node set secret_hash = sha256(secret_hash);
+
+-- A row here has queued the check that follows the queries of held cursors.
+create unlogged table pgchorus.pending_cursor_check (changes bigint not null);
+alter table pgchorus.pending_cursor_check enable row level security;
+
+-- Some column stores OIDs and prints names.
+alter table pgchorus.relation add names_objects bool not null default false;

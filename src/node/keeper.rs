@@ -47,7 +47,9 @@ impl Node {
                     // A node that has stopped still votes, so that it does not cost the others their majority.
                     match applier.join_next().await.and_then(Result::ok).expect("a panic ends the process") {
                         replica::Error::NeedsCopy => return Ok(()),
-                        replica::Error::Diverged(divergence) if self.may_repair(config) => {
+                        replica::Error::Diverged(divergence)
+                            if self.may_repair(config) || divergence.origin.is_none() =>
+                        {
                             repairer.attempt(&divergence).await;
                         }
                         replica::Error::Diverged(error) => {

@@ -45,6 +45,11 @@ pub enum Request {
     Lacks,
     /// From format 2 on. Answered with an [`Outcome`] of a [`crate::replica::IndexReport`].
     CheckIndexes,
+    /// From format 2 on. A majority has stopped at a row of this table that came from this node. Answered with nothing.
+    Doubt {
+        database: String,
+        table: String,
+    },
 }
 
 pub type Outcome<T> = Result<T, String>;
@@ -144,6 +149,10 @@ impl Node {
             Request::CheckIndexes => {
                 let report = caller.busy(self.replica.check_indexes()).await?;
                 caller.say(&report.map_err(|error| error.to_string())).await
+            }
+            Request::Doubt { database, table } => {
+                self.replica.doubt(database, table);
+                caller.say(&()).await
             }
             Request::Lacks => caller.say(&self.lack()).await,
             Request::Donate { patience } => {

@@ -1,7 +1,8 @@
 //! Decides how a node that has stopped at a commit gets going again.
 //!
-//! A member that serves has applied the commit, and so is right. The stopped node takes one table from it, or else a full
-//! copy. If none serves, one member overrules the others, and they then copy from that.
+//! A commit that any member has applied stands. The stopped node takes one table from a member that serves, or else a
+//! full copy. But if a majority has stopped at the same row, they change only the commit's rows, and its origin takes the
+//! table from them. If all have stopped, one overrules the others, and they then copy from that.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -23,13 +24,16 @@ use crate::metrics::{Metrics, Repair};
 use crate::replica::{CopyError, Digest, Divergence, Health, RepairError, Report};
 use crate::writeset::Version;
 
-/// A table can need its rows mended, and then an index suspended. One that fails a third time needs more.
+/// A table can be amended, and then taken from a donor. One that fails a third time needs more.
 const REPAIRS_PER_TABLE: usize = 2;
 
 /// How often members that serve may fail to supply a table, before a full copy is tried.
 const DECLINES_MAX: u32 = 5;
 
-/// How long a member that is away or starting, or that should overrule before this one, is waited for.
+/// How often a member that is starting, as one does between its own attempts, is waited for before the origin is believed.
+const WAITS_MAX: u32 = 4;
+
+/// How long each member that should overrule before this one is waited for.
 const STALEMATE_PATIENCE: Duration = Duration::from_secs(15);
 
 /// After this long without a use, a backoff starts afresh.
@@ -80,6 +84,7 @@ struct Case {
     /// Once for each time that they were repaired or amended.
     tables: Vec<String>,
     declines: u32,
+    waits: u32,
     needs_copy: bool,
     /// The report that has the rows which a full copy replaces.
     saved_in: Option<PathBuf>,
@@ -133,7 +138,9 @@ impl<'a> Repairer<'a> {
 
     /// Makes one attempt. The applier is to run again after it, since an operator may also have removed the cause.
     pub async fn attempt(&mut self, divergence: &Divergence) {
-        if self.case.version != divergence.version {
+        if divergence.origin.is_none() {
+            return self.settle_doubt(divergence).await;
+        } else if self.case.version != divergence.version {
             self.case = Case { version: divergence.version, ..Case::default() };
         }
         if std::mem::replace(&mut self.case.problem, divergence.problem.clone()) != divergence.problem {
@@ -157,17 +164,20 @@ impl<'a> Repairer<'a> {
     }
 
     async fn seek_help(&mut self, divergence: &Divergence) -> Result<(), Obstacle> {
-        let mut others = self.survey().await;
-        others.shuffle(&mut rand::rng());
-        let serves = |status: &Status| status.health == Health::Serving && status.in_majority;
-        let Some((donor, _)) = others.iter().find(|(_, status)| status.as_ref().is_some_and(serves)) else {
+        let others = self.survey().await;
+        // Any other than the origin has checked the commit against its own rows.
+        let Some((donor, status)) = donors(&others).min_by_key(|(_, status)| Some(status.id) == divergence.origin)
+        else {
             return self.break_stalemate(divergence, &others).await;
         };
         self.case.stalemate_since = None;
 
         if let Some(table) = self.table_to_try(divergence).filter(|_| !self.case.needs_copy) {
+            if Some(status.id) == divergence.origin && self.outvote(divergence, table, donor, &others).await? {
+                return Ok(());
+            }
             match self.take_table(divergence, table, donor).await {
-                Err(Obstacle::Repair(RepairError::Insufficient(reason))) => {
+                Err(Obstacle::Repair(reason @ (RepairError::Insufficient(_) | RepairError::Needless))) => {
                     tracing::warn!("repairing table {table} will not do: {reason}");
                     self.case.needs_copy = true;
                 }
@@ -182,11 +192,55 @@ impl<'a> Repairer<'a> {
         self.take_copy(divergence, donor).await
     }
 
-    /// The other members, and how each is if it answers.
+    /// If a majority has stopped at the same row, the origin is the one that differs. Returns whether this node has made
+    /// the table fit the commit, and told the origin to take the rest of it from the others.
+    async fn outvote(
+        &mut self,
+        divergence: &Divergence,
+        table: &str,
+        origin: &Contact,
+        others: &[(Contact, Option<Status>)],
+    ) -> Result<bool, Obstacle> {
+        let healths = || others.iter().filter_map(|(_, status)| Some(&status.as_ref()?.health));
+        let agrees = |health: &&Health| matches!(health, Health::Stopped(why) if why.ends_with(&divergence.problem));
+        if 2 * (1 + healths().filter(agrees).count()) <= 1 + others.len() {
+            self.case.waits += 1;
+            let may_agree = self.case.waits <= WAITS_MAX && healths().any(|health| *health == Health::Starting);
+            return if may_agree { Err(Obstacle::Waiting("another member is starting")) } else { Ok(false) };
+        } else if self.case.tables.iter().any(|tried| tried == table) || !self.amend(divergence, table).await? {
+            return Ok(false);
+        }
+        let doubt = Request::Doubt { database: divergence.database.clone(), table: table.to_owned() };
+        let (origin, mut health) = (origin.clone(), self.node.replica.watch_health());
+        tokio::spawn(async move {
+            let _ = health.wait_for(|health| *health == Health::Serving).await.map(drop);
+            if let Err(error) = origin.ask::<()>(&doubt).await {
+                tracing::error!(%error, "node {} may differ from the others; run `pgchorus verify`", origin.name);
+            }
+        });
+        Ok(true)
+    }
+
+    /// The origin's side of that. It has failed at no commit, so it goes on whatever comes of this.
+    async fn settle_doubt(&mut self, doubt: &Divergence) {
+        let (others, table) = (self.survey().await, doubt.table.as_deref().unwrap_or_default());
+        let mut outcome = Err(Obstacle::Waiting("no other member is serving"));
+        if let Some((donor, _)) = donors(&others).next().filter(|_| self.config.auto_repair) {
+            outcome = self.take_table(doubt, table, donor).await;
+        }
+        match outcome {
+            Ok(()) | Err(Obstacle::Repair(RepairError::Needless)) => {}
+            Err(obstacle) => tracing::error!("{}, and it was not repaired: {obstacle}", doubt.problem),
+        }
+        self.node.replica.resume();
+    }
+
+    /// The other members in any order, and how each is if it answers.
     async fn survey(&self) -> Vec<(Contact, Option<Status>)> {
         let mut members = self.node.protocol.view().borrow().members.clone();
         members.remove(&self.node.protocol.this_node());
-        let contacts = Contact::all(&members, &self.node.greeting);
+        let mut contacts = Contact::all(&members, &self.node.greeting);
+        contacts.shuffle(&mut rand::rng());
         let answers = join_all(contacts.iter().map(Contact::status)).await;
         contacts.into_iter().zip(answers.into_iter().map(Result::ok)).collect()
     }
@@ -263,7 +317,8 @@ impl<'a> Repairer<'a> {
         is_clear.then_some(()).ok_or(Obstacle::Waiting("another member is taking a full copy"))
     }
 
-    /// It is safe for any member to overrule. The one that lacks the least goes first, which spares the others a contest.
+    /// Overruling discards every other member's data, so it waits until all are known to have stopped. The one that lacks
+    /// the least goes first.
     async fn break_stalemate(
         &mut self,
         divergence: &Divergence,
@@ -280,8 +335,12 @@ impl<'a> Repairer<'a> {
             Lack::These(commits) => (commits.len(), status.as_ref().map(|status| status.id)) < own_rank,
             Lack::Unknown | Lack::All => false,
         };
-        let is_any_unknown = lacks.iter().any(|lack| matches!(lack, Lack::Unknown));
-        let turns = lacks.iter().zip(others).filter(goes_first).count() as u32 + u32::from(is_any_unknown);
+        if lacks.iter().any(|lack| matches!(lack, Lack::Unknown)) {
+            return Err(Obstacle::Waiting(
+                "no member serves, and one that may be sound is away; start it, or remove it",
+            ));
+        }
+        let turns = lacks.iter().zip(others).filter(goes_first).count() as u32;
         if self.case.stalemate_since.get_or_insert_with(Instant::now).elapsed() < STALEMATE_PATIENCE * turns {
             return Err(Obstacle::Waiting("no other member is serving"));
         }
@@ -296,20 +355,11 @@ impl<'a> Repairer<'a> {
     /// Makes the table fit the commit. Failing that, leaves the commit out, unless any member may have applied it.
     async fn force_past(&mut self, divergence: &Divergence, overruling: (Version, Vec<Lack>)) -> Result<(), Obstacle> {
         let Node { replica, protocol, .. } = self.node;
-        if let Some(table) = self.table_to_try(divergence) {
-            let mut report = self.report(divergence).await?;
-            match replica.amend_table(protocol, (&divergence.database, table), &mut report).await {
-                Err(RepairError::Insufficient(reason)) => {
-                    tracing::warn!("amending table {table} will not do: {reason}")
-                }
-                amended => {
-                    amended?;
-                    self.case.tables.push(table.to_owned());
-                    self.conclude(Repair::Amendment, report.path(), &format!("it made table {table} fit the commit"));
-                    self.overruling = Some(overruling);
-                    return Ok(());
-                }
-            }
+        if let Some(table) = self.table_to_try(divergence)
+            && self.amend(divergence, table).await?
+        {
+            self.overruling = Some(overruling);
+            return Ok(());
         }
         let mut report = self.report(divergence).await?;
         let nobody_has = |commit| overruling.1.iter().all(|lack| lack.includes(commit));
@@ -318,6 +368,28 @@ impl<'a> Repairer<'a> {
         self.overruling = Some(overruling);
         Ok(())
     }
+
+    /// Returns whether the table could be made to fit the commit.
+    async fn amend(&mut self, divergence: &Divergence, table: &str) -> Result<bool, Obstacle> {
+        let (Node { replica, protocol, .. }, mut report) = (self.node, self.report(divergence).await?);
+        match replica.amend_table(protocol, (&divergence.database, table), &mut report).await {
+            Ok(()) => {
+                self.case.tables.push(table.to_owned());
+                self.conclude(Repair::Amendment, report.path(), &format!("it made table {table} fit the commit"));
+                Ok(true)
+            }
+            Err(reason @ (RepairError::Insufficient(_) | RepairError::Needless)) => {
+                tracing::warn!("amending table {table} will not do: {reason}");
+                Ok(false)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+fn donors(members: &[(Contact, Option<Status>)]) -> impl Iterator<Item = (&Contact, &Status)> {
+    let answering = members.iter().filter_map(|(contact, status)| Some((contact, status.as_ref()?)));
+    answering.filter(|(_, status)| status.health == Health::Serving && status.in_majority)
 }
 
 impl Node {

@@ -90,7 +90,7 @@ impl Connection {
         self.migrate(record.migrations).await?;
         self.install_code().await?;
         self.client.batch_execute(&users_grants.join(";")).await?;
-        self.client.batch_execute("select pgchorus.mark_all_stale()").await?;
+        self.client.batch_execute("select pgchorus.mark_all_stale(), pgchorus.adopt_routines()").await?;
         Ok(Found::Outdated)
     }
 
@@ -216,8 +216,8 @@ impl Connection {
     async fn begin_enrolment(&self, enrolment: &Enrolment, format: Format) -> Result<(), Error> {
         let found = self.begin_install().await?;
         let node = "with old as (delete from pgchorus.node returning cluster_format)
-                    insert into pgchorus.node (format, cluster_format, cluster, token, secret, slot, stride, database)
-                    select $1, coalesce((table old), $2), $3, $4, $5, $6, $7, oid
+                    insert into pgchorus.node (format, cluster_format, cluster, token, secret_hash, slot, stride, database)
+                    select $1, coalesce((table old), $2), $3, $4, sha256($5), $6, $7, oid
                     from pg_database where datname = current_database()";
         let Enrolment { cluster, token, secret, slot } = enrolment;
         let (migrations, slot, stride) = (MIGRATIONS.len() as i32, i32::from(*slot), i32::from(SLOTS));

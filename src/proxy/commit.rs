@@ -81,8 +81,9 @@ impl Session {
     async fn call_take(&mut self, is_blind: bool) -> Result<Answer, Ending> {
         if self.relay.failure.is_none() {
             let hints = self.transaction.hints;
-            let is_thorough = u8::from(hints.sets_sequence || hints.draws_sequence || hints.may_hide_ddl);
-            let arguments = [self.proxy.replica.secret(), &[is_thorough], &[u8::from(is_blind)]];
+            let flags =
+                [hints.calls_for_thorough_look(), is_blind, hints.names_event_triggers].map(|it| [u8::from(it)]);
+            let arguments = [self.proxy.replica.secret(), &flags[0], &flags[1], &flags[2]];
             self.relay.call(self.greeting.functions.extract_write_set, &arguments, Audience::ProxyWithNotices);
         }
         self.answer().await

@@ -40,7 +40,13 @@ impl Session {
         // The member may have applied a commit that conflicts with this one, which only certification can tell.
         let write_set = Arc::new(submission.write_set.probe());
         match self.certify(Submission { write_set, terms: submission.terms.take(), ..*submission }).await {
-            Fate::Certified { .. } => Err((Problem::Unrepeatable(objection), Failure::Other)),
+            Fate::Certified { version, turn } => {
+                // Or the client's next transaction could conflict with the probe.
+                drop(turn);
+                let _ = self.roll_back().await;
+                self.proxy.replica.reach(version).await;
+                Err((Problem::Unrepeatable(objection), Failure::Other))
+            }
             Fate::Lost(problem, failure) => Err((problem, failure)),
         }
     }

@@ -111,7 +111,11 @@ impl Applier {
         let (mut queue, mut next_batch_at) = (VecDeque::new(), Instant::now());
         loop {
             if queue.is_empty() {
-                queue.push_back(receive(&mut feed).await?);
+                tokio::select! {
+                    biased;
+                    doubt = self.replica.next_doubt() => return Err(Error::Diverged(doubt)),
+                    decided = receive(&mut feed) => queue.push_back(decided?),
+                }
                 self.linger(&mut feed, &mut queue, next_batch_at).await?;
             }
             while queue.len() < BATCH_WRITE_SETS {
@@ -273,6 +277,7 @@ pub(super) fn diverged(decided: &Decided, table: Option<String>, problem: String
     Error::Diverged(Divergence {
         version: decided.version,
         database: decided.write_set.database.clone(),
+        origin: Some(decided.node.id),
         table,
         problem,
     })

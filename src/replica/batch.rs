@@ -232,7 +232,8 @@ impl Writer {
             self.client().batch_execute("begin").await?;
             let applied = self.apply_steps(changes, spool, versions, manner).await;
             if applied.is_err() || versions.is_some() {
-                self.client().batch_execute(if applied.is_ok() { "commit" } else { "rollback" }).await?;
+                let end = if applied.is_ok() { "commit" } else { "rollback; select pgchorus.clean_session()" };
+                self.client().batch_execute(end).await?;
             }
             let may_clear = manner == Manner::Forced && clearings < CLEARINGS_MAX;
             match &applied {

@@ -167,7 +167,8 @@ impl<'a> Capture<'a> {
             b'u' => self.changes_definitions = true,
             b'o' => self.names_objects = true,
             b'x' => self.tables.whole_table(table),
-            b'n' => self.ddl.locked(record.subject),
+            b'n' => self.ddl.changes(record.subject),
+            b'N' => self.ddl.uses(record.subject),
             b'q' => {
                 let frontier = record.detail().parse().map_err(|_| CaptureError::Malformed)?;
                 self.sequences.push((record.subject.to_owned(), frontier));

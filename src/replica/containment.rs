@@ -129,15 +129,6 @@ pub(super) struct Refusal {
     part: Option<Part>,
 }
 
-impl Refusal {
-    /// Whether an index has met a row that should not be there. Only a comparison of the table can clear it of that.
-    fn may_be_stray_row(&self) -> bool {
-        let is_violation =
-            matches!(self.error.code(), Some(&SqlState::UNIQUE_VIOLATION | &SqlState::EXCLUSION_VIOLATION));
-        is_violation && matches!(self.part, Some(Part::Rows(_))) && !is_raised_by_code(&self.error)
-    }
-}
-
 fn is_raised_by_code(error: &tokio_postgres::Error) -> bool {
     error.as_db_error().is_some_and(|error| error.routine() == Some("exec_stmt_raise"))
 }
@@ -163,7 +154,7 @@ impl Applier {
         let mut without_code = self.containment.suspicion(database, changes).unwrap_or_default();
         let mut first_refusal = None;
         while let Err(refusal) = self.attempt(batch, changes, Some(&without_code)).await? {
-            let may_be_code = !refusal.may_be_stray_row()
+            let may_be_code = !self.has_met_stray_row(database, &refusal).await?
                 && self.exposure(database, changes, refusal.part.as_ref()).await?.is_some()
                 && refusal.part.clone().is_some_and(|part| without_code.insert(part));
             if !may_be_code {
@@ -179,6 +170,17 @@ impl Applier {
             self.report_suspensions(decided).await?;
         }
         Ok(())
+    }
+
+    /// Whether an index without users' code has met a row that should not be there.
+    async fn has_met_stray_row(&mut self, database: &str, Refusal { error, part }: &Refusal) -> Result<bool, Error> {
+        let is_violation = matches!(error.code(), Some(&SqlState::UNIQUE_VIOLATION | &SqlState::EXCLUSION_VIOLATION));
+        let (Some(Part::Rows(table)), true) = (part, is_violation && !is_raised_by_code(error)) else {
+            return Ok(false);
+        };
+        let (writer, index) = (self.writer(database).await?, error.as_db_error().and_then(|error| error.constraint()));
+        let is_plain = "select pgchorus.is_plain_index($1, $2)";
+        Ok(writer.connection.client.query_one(is_plain, &[table, &index]).await?.get(0))
     }
 
     async fn report_suspensions(&mut self, decided: &Decided) -> Result<(), Error> {

@@ -1,7 +1,7 @@
 //! Finds the statement behind each recorded DDL command, and what it conflicts with.
 //!
 //! A statement is replayed as text, so it must find the catalog as its origin did. It therefore claims every name
-//! that it mentions, shared, and those that it defines or drops, exclusively.
+//! that it mentions or uses, shared, and those that it defines or drops, exclusively.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -148,9 +148,14 @@ impl Recorder {
         }
     }
 
-    /// A relation that the transaction's DDL has locked, and so may have changed without naming it.
-    pub fn locked(&mut self, name: &str) {
+    /// An object that the transaction's DDL may have changed without naming it.
+    pub fn changes(&mut self, name: &str) {
         self.defined.insert(Claim::key_of(name));
+    }
+
+    /// One that it may rest on without naming it.
+    pub fn uses(&mut self, name: &str) {
+        self.mentioned.insert(Claim::key_of(name));
     }
 
     pub fn finish(self, database: &str) -> Result<Vec<Claim>, CaptureError> {

@@ -18,17 +18,15 @@ impl Replica {
     pub async fn check_indexes(&self) -> Result<IndexReport, Error> {
         let (mut report, anchor) = (IndexReport::default(), self.anchor()?);
         let has_amcheck = "select from pg_available_extensions where name = 'amcheck'";
-        if anchor.client.query_opt(has_amcheck, &[]).await?.is_none() {
-            report.omissions.push("its server has no amcheck".into());
-            return Ok(report);
-        }
+        let has_amcheck = anchor.client.query_opt(has_amcheck, &[]).await?.is_some();
+        report.omissions.extend((!has_amcheck).then(|| "its server has no amcheck".into()));
         for database in anchor.database_names().await? {
-            self.check_indexes_in(&database, &mut report).await?;
+            self.check_indexes_in(&database, has_amcheck, &mut report).await?;
         }
         Ok(report)
     }
 
-    async fn check_indexes_in(&self, database: &str, report: &mut IndexReport) -> Result<(), Error> {
+    async fn check_indexes_in(&self, database: &str, has_amcheck: bool, report: &mut IndexReport) -> Result<(), Error> {
         let connection = self.server.connect(database).await?;
         if !connection.is_enrolled().await? {
             return Ok(());
@@ -37,7 +35,9 @@ impl Replica {
         for row in client.query("select name from pgchorus.suspended_index", &[]).await? {
             report.faults.push(format!("database {database}: index {} is out of use", row.get::<_, &str>(0)));
         }
-        for row in client.query("select name from pgchorus.checkable_index order by 1", &[]).await? {
+        for row in
+            client.query("select name from pgchorus.checkable_index where $1 order by 1", &[&has_amcheck]).await?
+        {
             let index: &str = row.get(0);
             client.batch_execute("begin").await?;
             let checked = client.execute("select pgchorus.check_index($1)", &[&index]).await;

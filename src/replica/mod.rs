@@ -23,6 +23,7 @@ mod trial;
 mod upgrade;
 mod upkeep;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -162,6 +163,8 @@ pub struct Replica {
     tenants: Tenants,
     staged: Staged,
     reads: Findings,
+    /// The tables, by database and name, that are to be compared with another member's.
+    doubts: watch::Sender<BTreeSet<(String, String)>>,
     /// The unchecked keys that the applier has written. No lock told a local transaction about these.
     unchecked: Mutex<Sequencer>,
 }
@@ -190,6 +193,7 @@ impl Replica {
             tenants: Tenants::default(),
             staged: Staged::default(),
             reads: Findings::default(),
+            doubts: watch::Sender::default(),
             unchecked: Mutex::new(Sequencer::new(UNCHECKED_KEYS_PER_GENERATION)),
         })
     }

@@ -62,8 +62,15 @@ fn in_rows() {
         arm(&mut ann, &format!("raise sqlstate '{code}' using schema = 'pgchorus'"));
         ann.run(&insert(&["checked"], 3));
     }
+    ann.run(&format!(
+        "create function same(int) returns int language plpgsql immutable as $$ begin
+             return case when current_setting('port') = '{}' then 0 else $1 end; end $$;
+         create table clashing (id int); create unique index clash on clashing (same(id))",
+        cluster.node(3).backend_port()
+    ));
+    ann.run("insert into clashing values (1), (2)");
     all_agree(&cluster, &mut ann);
-    cluster.backend(3).sees(SUSPENDED, "expression;predicate");
+    cluster.backend(3).sees(SUSPENDED, "clash;expression;predicate");
     assert!(cluster.log(3).contains("index public.expression is out of use on this node"));
 
     // Without its index, the node could not refuse a duplicate.
@@ -73,7 +80,7 @@ fn in_rows() {
     ann_on_3.run("reindex index expression");
     ann_on_3.run("reindex index concurrently predicate");
     ann_on_3.fails("insert into indexed values (2)", "23505");
-    cluster.backend(3).sees(SUSPENDED, "");
+    cluster.backend(3).sees(SUSPENDED, "clash");
     cluster.settle();
 }
 

@@ -26,6 +26,11 @@ const NOT_VALID: &str = "
     do $$ begin
         if current_setting('server_version_num')::int >= 180000 then
             execute 'alter table lax add not null n not valid';
+            create schema unreadable;
+            execute 'create table unreadable.t (a int, inverse int generated always as (10 / a) virtual)';
+            insert into unreadable.t values (0); alter table unreadable.t add luck float8 default random();
+            create table unreadable.indexed (like unreadable.t including all);
+            create index on unreadable.indexed (scaled(a)); insert into unreadable.indexed values (0);
         end if;
     end $$";
 
@@ -89,6 +94,30 @@ fn indexes_that_read_tables_constraints_that_are_not_valid_and_delegated_grants(
     cluster.catch_up(3);
     cluster.client(3).run("reindex index amount_scaled_idx");
     cluster.client(3).fails("insert into amount values (2)", "23505");
+}
+
+#[test]
+fn an_old_extension_and_indexes_whose_functions_have_gone_bad() {
+    let mut cluster = Cluster::start(
+        "create extension hstore version '1.4';
+         create function lax(int) returns int immutable language plpgsql as 'begin return $1; end';
+         create table t (n int); create index on t (lax(n)); alter function lax volatile;
+         create function picky(int) returns int immutable language plpgsql as $$ begin
+             if current_setting('session_replication_role') = 'replica' then
+                 if $1 = 1 then raise serialization_failure; end if;
+                 perform pg_sleep(1000) where current_query() ~ 'build_index';
+             end if;
+             return $1; end $$;
+         create table whole (n int) partition by list (n); create table part partition of whole default;
+         create index on whole (picky(n)); comment on index part_picky_idx is 'fails';
+         create table slow (n int); create index on slow (picky(n))",
+    );
+    cluster.set_up("insert into whole values (1); insert into slow values (2)");
+    cluster.reconfigure(1, "user_code_timeout = '400ms'");
+    cluster.operate(1, &["rebuild"]);
+    cluster.operate(1, &["verify"]);
+    let unused = "select indexrelid::regclass::text from pg_index where not indisvalid order by 1";
+    cluster.backend(1).sees(unused, "part_picky_idx;slow_picky_idx");
 }
 
 #[test]

@@ -105,10 +105,12 @@ fn rows_changed_behind_a_replicas_back_are_repaired_by_table_under_load() {
 #[test]
 fn a_commit_that_only_its_origin_could_apply_stands() {
     let cluster = start(TABLE);
-    cluster.meddler(1).run("update t set v = 7 where id = 41");
+    cluster.meddler(1).run("update t set v = 7 where id = 41; delete from t where id < 10");
     cluster.client(1).run("update t set v = v + 1 where id = 41");
+    // In the rows that the commit left alone, the majority is right.
+    cluster.await_log(1, "it took table public.t");
     all_serve(&cluster);
-    cluster.all_see("select v from t where id = 41", "8");
+    cluster.all_see("select count(*), max(v) from t", "50|8");
 
     // The rows are right, so this takes full copies.
     for node in [2, 3] {
@@ -171,7 +173,7 @@ fn a_commit_that_cannot_be_made_to_fit_is_left_out_and_kept() {
 }
 
 #[test]
-fn members_that_have_all_stopped_keep_a_commit_that_only_an_absent_one_has() {
+fn members_that_have_stopped_wait_for_an_absent_one() {
     let mut cluster = start(&format!("{TABLE}; create table u (id int)"));
     [1, 2].into_iter().for_each(|node| cluster.reconfigure(node, "auto_repair = false"));
     // They stop at different commits, so that each would need the other.
@@ -190,10 +192,10 @@ fn members_that_have_all_stopped_keep_a_commit_that_only_an_absent_one_has() {
     }
     // Under `elect` nothing is decided while a site is away.
     if cluster.protocol != "elect" {
-        cluster.await_log(1, "another member may have applied the commit");
-        cluster.backend(1).sees("select v from t where id = 2", "2");
+        [1, 2].into_iter().for_each(|node| cluster.await_log(node, "one that may be sound is away"));
     }
     cluster.restart_proxy(3);
     all_serve(&cluster);
     cluster.all_see("select sum(v), (table u) from t", "3|3");
+    assert!(!cluster.log(3).contains("has stopped serving"));
 }

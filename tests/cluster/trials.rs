@@ -106,3 +106,13 @@ fn a_parallel_restore_builds_every_index() {
         [(1, "insert into t values (0, 0, 1, 'x')"), (2, "insert into t values (-1, -1, 2, 'x')")],
     );
 }
+
+#[test]
+fn ddl_conflicts_over_what_it_uses_or_defines_without_naming_it() {
+    let cluster =
+        shared("create table q (a int, b int); create function all_q() returns setof q language sql as 'table q'");
+    let race = |first, second| cluster.race("read committed", [(1, first), (2, second)]);
+    assert_ne!(race("alter table q drop b", "create view v as select b from all_q()"), [true; 2]);
+    assert_ne!(race("create table a_b (c int check (c > 0))", "create table a (b_c int check (b_c > 0))"), [true; 2]);
+    assert_eq!(race("create table one (toasted text)", "create table other (toasted text)"), [true; 2]);
+}

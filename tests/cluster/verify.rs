@@ -4,7 +4,8 @@ use crate::support::Cluster;
 
 const OBJECTS: &str = "
     create role ann; create table t (id int primary key, n int); insert into t values (1, 1), (2, 2);
-    create table child (like t); create type pair as (a int); create sequence s; create view v as select 1 as one;
+    create table child (like t, word text default 'a b');
+    create type pair as (a int); create sequence s; create view v as select 1 as one;
     create function f(a int default 1) returns int language sql return a; create publication feed for table t;
     create statistics stats on id, n from t; create extension citext; create text search configuration words (copy = simple)";
 
@@ -15,6 +16,7 @@ const CHANGES: &[(&str, &str)] = &[
     ("alter table t set (fillfactor = 50)", "table public.t"),
     ("alter table child inherit t", "table public.child"),
     ("alter type pair add attribute b int", "composite type column public.pair.b"),
+    ("alter table child alter word set default 'ab'", "default value for public.child.word"),
     ("alter sequence s cache 5", "sequence public.s"),
     ("alter view v set (security_barrier)", "view public.v"),
     ("create or replace function f(a int default 2) returns int language sql return a", "function public.f(integer)"),

@@ -68,7 +68,7 @@ impl Replica {
 
         for ((name, exported), schema) in snapshot.databases.iter().zip(schemas) {
             let client = &exported.connection.client;
-            let tables = client.query("select name, source, is_early from pgchorus.tables_to_copy()", &[]).await?;
+            let tables = client.query("select name, images, is_early from pgchorus.tables_to_copy()", &[]).await?;
             let (early, late) = tables.split_at(tables.partition_point(|table| table.get(2)));
             let last_extension = extensions(&schema).last().filter(|_| format > Format::ONE && !early.is_empty());
             let (opening, rest) = schema.split_at(last_extension.map_or(schema.len(), |statement| statement.end));
@@ -134,6 +134,9 @@ impl Replica {
 
         let children = pairs(client, "select name, columns from pgchorus.child_tables()").await?;
         let mut script = inheritance::keep_column_order(without_psql_commands(&dump), &children);
+        for (dumped, exact) in pairs(client, "select dumped, exact from pgchorus.outdated_extension").await? {
+            script = script.replacen(&dumped, &exact, 1);
+        }
         script += client.query_one("select pgchorus.undumped_indexes()", &[]).await?.get(0);
         Ok(equality::find_operators(&script, &pairs(client, "select name, schema from pgchorus.equality_user").await?))
     }
@@ -156,9 +159,8 @@ async fn pairs(client: &Client, query: &str) -> Result<Vec<(String, String)>, to
 
 async fn send_tables(client: &Client, tables: &[Row], joiner: &mut Conversation) -> Result<(), CopyError> {
     for table in tables {
-        let images = format!("select format('%s', source.*) from {} source", table.get::<_, &str>(1));
         joiner.say(&Piece::Table(table.get(0))).await?;
-        stream(client, &images, Piece::Rows, joiner).await?;
+        stream(client, table.get(1), Piece::Rows, joiner).await?;
         failpoint::reach("donating");
     }
     Ok(())

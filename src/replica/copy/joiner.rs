@@ -52,7 +52,7 @@ impl Replica {
         }
         matches!(piece, Piece::Done).then_some(()).ok_or(CopyError::Garbled)?;
         for name in databases {
-            build_indexes(&self.server.connect(&name).await?).await?;
+            build_indexes(self, &name).await?;
         }
         // The script of an extension may have changed some.
         set_properties(&scaffold.client, &plan).await?;

@@ -21,8 +21,7 @@ impl Restore {
     pub async fn begin(replica: &Replica, database: &str, script: &str, format: Format) -> Result<Self, Error> {
         let Replica { server, enrolment, .. } = replica;
         // The script of one extension may look for another on the path that the session began with.
-        let schemas =
-            extensions(script).filter_map(|statement| Some(script[statement].rsplit_once(" WITH SCHEMA ")?.1));
+        let schemas = extensions(script).filter_map(|statement| Some(script[statement].rsplit_once(" SCHEMA ")?.1));
         let path = ["pg_catalog"].into_iter().chain(schemas).collect::<Vec<_>>().join(",");
         let definer = server.connect_with(database, &[("search_path", &path)]).await?;
         definer.enrol(enrolment, format).await?;
@@ -60,13 +59,16 @@ impl Restore {
     }
 }
 
-/// Builds those indexes of a database whose code may read any of its tables.
-pub async fn build_indexes(Connection { client, database, .. }: &Connection) -> Result<(), Error> {
-    for row in client.query("select name from pgchorus.suspended_index order by indexrelid", &[]).await? {
-        let index: &str = row.get(0);
-        let problem: Option<String> = client.query_one("select pgchorus.build_index($1)", &[&index]).await?.get(0);
-        if let Some(problem) = problem {
-            tracing::warn!(database, index, problem, "an index is out of use; mend its function, and run REINDEX");
+/// Builds those indexes of a database whose code may read any of its tables. One whose code fails or hangs stays out of use.
+pub async fn build_indexes(replica: &Replica, database: &str) -> Result<(), Error> {
+    let mut connection = replica.server.connect(database).await?;
+    let query = "select name, table_name, pg_table_size(indrelid) from pgchorus.suspended_index order by indexrelid";
+    for row in connection.client.query(query, &[]).await? {
+        let (index, size_bytes): (&str, i64) = (row.get(0), row.get(2));
+        let build = async { Ok(connection.client.execute("select pgchorus.build_index($1)", &[&index]).await?) };
+        if let Err(error) = replica.limit_user_code(&connection, row.get(1), size_bytes as usize, build).await {
+            tracing::warn!(database, index, %error, "an index is out of use; mend its function, and run REINDEX");
+            connection = replica.server.connect(database).await?;
         }
     }
     Ok(())

@@ -21,6 +21,7 @@ pub use self::overrule::Digest;
 pub use self::report::Report;
 use super::snapshot::SnapshotError;
 use super::{Error, Replica};
+use crate::member::NodeId;
 use crate::peer;
 use crate::postgres::Connection;
 use crate::protocol::{Decided, Feed, Progress, Protocol};
@@ -37,6 +38,8 @@ const FEED_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Divergence {
     pub version: Version,
     pub database: String,
+    /// None if no write set has failed, and the applier has only paused because other members doubt the table.
+    pub origin: Option<NodeId>,
     /// The one that turned its rows down, if that was the trouble.
     pub table: Option<String>,
     pub problem: String,
@@ -47,6 +50,8 @@ pub enum RepairError {
     /// Trying the same again is of no use.
     #[error("{0}")]
     Insufficient(String),
+    #[error("the table has the right rows")]
+    Needless,
     #[error("the donor declined: {0}")]
     Declined(String),
     #[error("the commits that it has yet to apply have not reached this node")]
@@ -114,6 +119,20 @@ impl Batches {
 }
 
 impl Replica {
+    /// Has the applier pause, so that a table can be compared with another member's.
+    pub fn doubt(&self, database: String, table: String) {
+        self.doubts.send_if_modified(|doubts| doubts.insert((database, table)));
+    }
+
+    pub(super) async fn next_doubt(&self) -> Divergence {
+        let _ = self.doubts.subscribe().wait_for(|doubts| !doubts.is_empty()).await.map(drop);
+        let mut first = None;
+        self.doubts.send_modify(|doubts| first = doubts.pop_first());
+        let (database, table) = first.expect("only the applier takes them");
+        let problem = format!("most members have found table {table} to differ from this node's");
+        Divergence { version: self.applied().next(), database, origin: None, table: Some(table), problem }
+    }
+
     /// The applier must have ended, since this takes its place.
     fn unapplied(&self, protocol: &Protocol) -> Unapplied {
         let applied = self.applied();

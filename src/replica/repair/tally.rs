@@ -70,7 +70,7 @@ impl<'a> Tally<'a> {
         self.run(compare).await?;
         let (stray, missing, size_bytes) = self.report_difference(report).await?;
         if stray + missing == 0 {
-            return self.blame_indexes(report).await;
+            return Err(RepairError::Needless);
         }
 
         self.connection.client.batch_execute("begin").await?;
@@ -96,15 +96,6 @@ impl<'a> Tally<'a> {
             }
         }
         Ok((stray, missing, size_bytes))
-    }
-
-    /// With the right rows, a table can still turn one down if the code of a unique index comes out differently here.
-    async fn blame_indexes(&self, report: &mut Report) -> Result<(), RepairError> {
-        if !self.run("select pgchorus.suspend_indexes($1)").await?.get::<_, bool>(0) {
-            return Err(RepairError::Insufficient("the table has the right rows".into()));
-        }
-        self.connection.report_suspended_indexes().await?;
-        report.keep()
     }
 
     async fn run(&self, call: &str) -> Result<tokio_postgres::Row, Error> {

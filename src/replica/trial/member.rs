@@ -20,7 +20,7 @@ use crate::replica::applier::{Applier, Trouble, cause};
 use crate::replica::batch::{Manner, Writer};
 use crate::replica::evict::{Cause, Rank};
 use crate::replica::{Error, Health, Rehearsal, Replica, describe, lock};
-use crate::writeset::{Changes, DatabaseCommand, Spool, Step, in_proportion};
+use crate::writeset::{Changes, DatabaseCommand, Spool, Step, Version, in_proportion};
 
 /// A member that is behind, and applies nothing for this long, abstains.
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -38,6 +38,8 @@ pub struct Staged {
     open: Mutex<HashMap<u64, (Replay, oneshot::Sender<()>)>>,
     /// A new backend takes longer to warm up than most DDL takes to run.
     spare: Mutex<Option<Writer>>,
+    /// How far the applier was when a trial last gave up waiting for it. Until it moves, no other waits.
+    stalled_at: Mutex<Option<(Version, u64)>>,
 }
 
 impl Staged {
@@ -179,11 +181,16 @@ impl Replica {
                 sleep(STALL_TIMEOUT).await;
             }
         };
-        let level =
-            async { matches!(protocol.barrier().await, Verdict::Granted(version) if self.reach(version).await) };
+        let Ok(Verdict::Granted(version)) = timeout(STALL_TIMEOUT, protocol.barrier()).await else { return false };
+        if self.applied() < version && *lock(&self.staged.stalled_at) == Some(progress()) {
+            return false;
+        }
         tokio::select! {
-            is_level = level => is_level,
-            () = stalled => false,
+            is_level = self.reach(version) => is_level,
+            () = stalled => {
+                *lock(&self.staged.stalled_at) = Some(progress());
+                false
+            }
         }
     }
 
@@ -195,7 +202,9 @@ impl Replica {
     ) -> Result<(Definitions, Replay), Outcome> {
         let mut attempts = 0;
         loop {
-            let replay = Replay::open(self, &request.database).await.map_err(|_| Outcome::Abstained)?;
+            let Ok(Ok(replay)) = timeout(STALL_TIMEOUT, Replay::open(self, &request.database)).await else {
+                return Err(Outcome::Abstained);
+            };
             let cause = || Cause { subject: request.subject.clone(), node: request.node.clone() };
             let (pid, work) = (replay.writer().connection.pid, replay.run(request, changes, spool));
             let error = match self.with_rank(Rank::Trial, pid, cause, work).await {

@@ -15,8 +15,10 @@ pub struct Hints {
     pub draws_sequence: bool,
     /// May change a `pgchorus.*` setting.
     pub changes_setting: bool,
-    /// May change a catalog without an event trigger's knowledge: it is a DO block, or mentions `event_triggers`.
+    /// May change a catalog unseen: it is a DO block, or declares a cursor whose query runs at the commit.
     pub may_hide_ddl: bool,
+    /// Mentions `event_triggers`, and so may turn them off or on.
+    pub names_event_triggers: bool,
 }
 
 impl Hints {
@@ -28,8 +30,14 @@ impl Hints {
             sets_sequence: mentions(b"setval", 3),
             draws_sequence: mentions(b"nextval", 2),
             changes_setting: (mentions(b"pgchorus", 1) && sets()) || statement.at("reset|discard all"),
-            may_hide_ddl: statement.at("do") || mentions(b"event_triggers", 1),
+            may_hide_ddl: statement.at("do") || statement.at("declare") && mentions(b"hold", 0),
+            names_event_triggers: mentions(b"event_triggers", 1),
         }
+    }
+
+    /// Whether the extraction has to look for what no trigger has reported.
+    pub fn calls_for_thorough_look(self) -> bool {
+        self.sets_sequence || self.draws_sequence || self.may_hide_ddl || self.names_event_triggers
     }
 }
 
@@ -51,6 +59,7 @@ impl BitOr for Hints {
             draws_sequence: self.draws_sequence | other.draws_sequence,
             changes_setting: self.changes_setting | other.changes_setting,
             may_hide_ddl: self.may_hide_ddl | other.may_hide_ddl,
+            names_event_triggers: self.names_event_triggers | other.names_event_triggers,
         }
     }
 }

@@ -59,7 +59,7 @@ fn the_audit_finds_each_kind_of_fault() {
         (guard_calls("perform from pg_class"), unsafe_callee),
         (guard_calls("perform 1 between 0 and 2"), unsafe_callee),
         ("alter function pgchorus.next_chunk reset debug_print_plan".into(), "would show the secret"),
-        ("grant execute on function pgchorus.secret to public".into(), "pgchorus.secret() is open to PUBLIC"),
+        ("grant execute on function pgchorus.deny to public".into(), "pgchorus.deny() is open to PUBLIC"),
         (format!("grant execute on function pgchorus.apply_{table} to public"), "is open to PUBLIC"),
         ("grant select on pgchorus.node to public".into(), "pgchorus.node is open to PUBLIC"),
         ("grant delete on pgchorus.counters to public".into(), "pgchorus.counters is open to PUBLIC"),

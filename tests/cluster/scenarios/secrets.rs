@@ -35,10 +35,12 @@ fn a_plain_password_reaches_no_state_folder_and_no_log() {
 fn a_client_that_has_plans_printed_is_not_shown_the_secret() {
     let cluster = shared("create table t (id serial)");
     // As a plan prints a constant: byte by byte, signed or not.
-    let spellings = cluster.backend(1).run(
+    let state = std::fs::read_to_string(cluster.state_dir(1).join("node.json")).unwrap();
+    let spellings = cluster.backend(1).run(&format!(
         "select string_agg(((get_byte(secret, place) + shift) % 256 - shift)::text, ' ' order by place)
-         from pgchorus.node, generate_series(0, 7) place, unnest('{0, 128}'::int[]) shift group by shift",
-    );
+         from convert_to('{state}'::json ->> 'secret', 'UTF8') secret join pgchorus.node on secret_hash = sha256(secret),
+             generate_series(0, 7) place, unnest('{{0, 128}}'::int[]) shift group by shift"
+    ));
     let plans = plans_of(&mut cluster.client(1), "select setval('t_id_seq', 5); insert into t default values");
     assert!(!spellings.split(';').any(|secret| plans.contains(secret)));
 }

@@ -177,7 +177,7 @@ fn hints_see_into_strings() {
     let mut both = hints("DO $$ BEGIN PERFORM SetVal('s', 1); END $$");
     assert_eq!(both, Hints { sets_sequence: true, may_hide_ddl: true, ..Hints::default() });
     both |= hints("SELECT NEXTVAL('s')");
-    assert_eq!(both, Hints { sets_sequence: true, draws_sequence: true, changes_setting: false, may_hide_ddl: true });
+    assert_eq!(both, Hints { sets_sequence: true, draws_sequence: true, may_hide_ddl: true, ..Hints::default() });
     for text in [
         "SET PGCHORUS.a = 1",
         "RESET pgchorus.a",
