@@ -111,6 +111,8 @@ begin
     delete from pgchorus.pending_cursor_check where ctid = new.ctid;
     execute 'close "pgchorus watch"';
     if pgchorus.shared_changes() + pgchorus.large_object_changes() <> new.changes then
+        -- Having been filled, they would outlive the transaction.
+        execute (select string_agg(format('close %I', name), '; ') from pg_cursors where is_holdable and creation_time >= now());
         perform pgchorus.refuse('a change to a role or a large object by a held cursor', 'Make it in a query of its own.');
     end if;
     return null;

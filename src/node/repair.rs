@@ -213,8 +213,11 @@ impl<'a> Repairer<'a> {
         let doubt = Request::Doubt { database: divergence.database.clone(), table: table.to_owned() };
         let (origin, mut health) = (origin.clone(), self.node.replica.watch_health());
         tokio::spawn(async move {
-            let _ = health.wait_for(|health| *health == Health::Serving).await.map(drop);
-            if let Err(error) = origin.ask::<()>(&doubt).await {
+            // After a full copy, this node has nothing of its own to hold against the origin.
+            let settled = health.wait_for(|health| matches!(health, Health::Serving | Health::Copying { .. }));
+            if settled.await.is_ok_and(|health| *health == Health::Serving)
+                && let Err(error) = origin.ask::<()>(&doubt).await
+            {
                 tracing::error!(%error, "node {} may differ from the others; run `pgchorus verify`", origin.name);
             }
         });
