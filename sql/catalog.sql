@@ -89,6 +89,16 @@ begin
     return found;
 end $$;
 
+-- pg_constraint. From PostgreSQL 18 on, NOT NULL has a name. A dump leaves out one that it expects to be chosen again,
+-- which it is not if another table has it too, as after LIKE. RENAME CONSTRAINT refuses one that is inherited.
+create or replace function pgchorus.name_not_null(relation regclass, column_name name, name name) returns void
+language plpgsql as $$
+begin
+    update pg_constraint set conname = name from pg_attribute
+    where (conrelid, contype) = (relation, 'n') and (attrelid, attname) = (relation, column_name) and conkey = array[attnum]
+        and conname <> name;
+end $$;
+
 -- pg_index. Takes an index out of use until a REINDEX, if its code does not work on this node, or while a full copy loads
 -- the tables that it may read. DROP INDEX CONCURRENTLY passes through that state, but no command stops there. A dropped
 -- index would be missed by later DDL, and creating it again would run its constant calls as a superuser.

@@ -197,13 +197,17 @@ call pgchorus.pin_settings('pgchorus.build_index');
 create or replace function pgchorus.next_value(sequence pg_sequence) returns numeric language sql
 return coalesce(pg_sequence_last_value(sequence.seqrelid)::numeric + sequence.seqincrement, pgchorus.high_water_mark(sequence));
 
--- What neither the schema's dump nor the rows hold. The joiner may be of another release, so these statements keep to
--- the names in format1.sql.
+-- What neither the schema's dump nor the rows hold. The joiner may be of another release, so in format 1 these statements
+-- keep to the names in format1.sql.
 create or replace function pgchorus.copy_remainder() returns setof text language sql
 begin atomic
     select statement from (
         select 1, 0, format('select pgchorus.align(%L::regclass, %s)', pgchorus.qualified_name(seqrelid), pgchorus.next_value(s))
         from pg_sequence s join pg_class c on c.oid = seqrelid where pgchorus.is_replicated(c)
+        union all select 1, 0, format('select pgchorus.name_not_null(%L, %L, %L)', pgchorus.qualified_name(conrelid), attname, conname)
+        from pg_constraint k join pg_attribute on (attrelid, attnum) = (conrelid, conkey[1]) join pg_class c on c.oid = conrelid
+        where contype = 'n' and conrelid >= 16384 and relpersistence <> 't' and pgchorus.cluster_format() >= 2 and exists (
+            select from pg_constraint where (conname, connamespace) = (k.conname, k.connamespace) and oid <> k.oid)
         union all select 1, 0, 'drop schema public' where to_regnamespace('public') is null
         union all select 1, 0, format('select lo_create(%1$s); alter large object %1$s owner to %2$s', oid, lomowner::regrole)
         from pg_largeobject_metadata

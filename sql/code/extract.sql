@@ -46,7 +46,9 @@ begin
     elsif pg_stat_get_xact_tuples_inserted('pg_class'::regclass) > 0 and exists (
         select from pgchorus.locked_relation l join pg_class c on c.oid = l.relation
         where l.mode = 'AccessExclusiveLock' and c.relkind in ('r', 'm') and pgchorus.is_replicated(c)
-            and not exists (select from pgchorus.relation where relid = c.oid))
+            and not exists (select from pgchorus.relation where relid = c.oid)
+            -- An older snapshot can show a table without its record, if another transaction has made or altered it.
+            and exists (select from pg_type t where t.oid = c.reltype and pgchorus.is_own_write(t.xmin)))
     then
         perform pgchorus.refuse('a table made by EXPLAIN ANALYZE', 'Run the command without EXPLAIN.');
     end if;
