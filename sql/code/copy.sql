@@ -87,6 +87,19 @@ from pg_available_extension_versions v join pg_available_extensions e using (nam
     format(E'\nCREATE EXTENSION IF NOT EXISTS %I WITH ', name) opening
 where v.installed and version <> default_version;
 
+-- The constructors of a range type keep their names when that is renamed or moved, but a dump makes them anew. For each
+-- type, how the dump begins to make it, and the statements that have to follow.
+create or replace view pgchorus.renamed_constructor (opening, statements) as
+select format('CREATE TYPE %s AS RANGE ', pgchorus.identity_of('pg_type', rngtypid)), string_agg(concat(
+    case when proname <> made.typname then
+        format('ALTER FUNCTION %s.%I(%s) RENAME TO %I;', t.typnamespace::regnamespace, made.typname, arguments, proname) end,
+    case when pronamespace <> t.typnamespace then format('ALTER FUNCTION %s.%I(%s) SET SCHEMA %s;',
+        t.typnamespace::regnamespace, proname, arguments, pronamespace::regnamespace) end), '')
+from pg_range join pg_type t on t.oid = rngtypid join pg_type made on made.oid in (rngtypid, rngmultitypid)
+join pg_depend on (classid, refobjid, deptype) = ('pg_proc'::regclass, made.oid, 'i') join pg_proc p on p.oid = objid,
+    pg_get_function_identity_arguments(p.oid) arguments
+where (proname, pronamespace) <> (made.typname, t.typnamespace) group by 1;
+
 -- The objects whose definitions use an `=` that is not PostgreSQL's own, each with a schema of such an operator.
 create or replace view pgchorus.equality_user as
 select distinct split_part(pgchorus.identity_of(catalog, object), '(', 1) as name, oprnamespace::regnamespace::text as schema

@@ -18,6 +18,7 @@ use crate::postgres::Connection;
 use crate::protocol::Protocol;
 use crate::replica::snapshot::{Exported, Snapshot, SnapshotError};
 use crate::replica::{Health, Replica};
+use crate::wire::sql::{self, Dialect};
 
 const PIECE_BYTES: usize = 1 << 20;
 
@@ -137,6 +138,9 @@ impl Replica {
         for (dumped, exact) in pairs(client, "select dumped, exact from pgchorus.outdated_extension").await? {
             script = script.replacen(&dumped, &exact, 1);
         }
+        for (opening, statements) in pairs(client, "select * from pgchorus.renamed_constructor").await? {
+            insert_after(&mut script, &opening, &statements);
+        }
         script += client.query_one("select pgchorus.undumped_indexes()", &[]).await?.get(0);
         Ok(equality::find_operators(&script, &pairs(client, "select name, schema from pgchorus.equality_user").await?))
     }
@@ -151,6 +155,14 @@ fn without_psql_commands(dump: &str) -> &str {
         Some(script.rsplit_once(&format!("\\unrestrict {key}"))?.0)
     };
     inside().unwrap_or(dump)
+}
+
+/// Puts statements after the one that starts with `opening`.
+fn insert_after(script: &mut String, opening: &str, statements: &str) {
+    let mut ranges = sql::split(script.as_bytes(), Dialect::default()).into_iter().map(|statement| statement.range);
+    if let Some(range) = ranges.find(|range| script[range.clone()].starts_with(opening)) {
+        script.insert_str(range.end, &format!(";\n{}", statements.trim_end_matches(';')));
+    }
 }
 
 async fn pairs(client: &Client, query: &str) -> Result<Vec<(String, String)>, tokio_postgres::Error> {

@@ -49,9 +49,15 @@ impl Dump {
         })
     }
 
-    /// An expression that is printed and parsed again can gain or lose parentheses.
+    /// An expression that is printed and parsed again can gain or lose parentheses, and a null in it can gain a type.
     pub fn as_restored(&self) -> Self {
-        self.map(|line| Some(if line.starts_with("COPY ") { line.into() } else { line.replace(['(', ')'], "") }))
+        let without_types_of_nulls = |line: &str| {
+            let mut parts = line.split("NULL::");
+            let first = parts.next().unwrap_or_default();
+            [first].into_iter().chain(parts.map(after_type)).collect::<Vec<_>>().join("NULL")
+        };
+        let reprinted = |line: &str| without_types_of_nulls(line).replace(['(', ')'], "");
+        self.map(|line| Some(if line.starts_with("COPY ") { line.into() } else { reprinted(line) }))
     }
 
     /// To be called on the dump of node 1.
@@ -62,6 +68,16 @@ impl Dump {
         };
         assert!(self.0 == other.0, "only node 1 has:{}\nonly {other_name} has:{}", own(self, other), own(other, self));
     }
+}
+
+/// What follows the name of a type, with its modifiers, at the start of a list or of its rest.
+fn after_type(text: &str) -> &str {
+    let mut depth = 0;
+    let is_past = |character| {
+        depth += i32::from(character == '(') - i32::from(character == ')');
+        depth < 0 || depth == 0 && matches!(character, ',' | ';' | '\n')
+    };
+    &text[text.find(is_past).unwrap_or(text.len())..]
 }
 
 /// Drops comments, psql's commands, and the positions of sequences, of which each node has its own.
