@@ -242,24 +242,20 @@ end $$;
 -- pg_proc and pg_constraint, during a full copy, while the node serves nobody.
 -- A dump's script runs as a superuser, and would run users' code: PostgreSQL folds constant calls of immutable
 -- functions, and checks the domains within literals. It stores the outcome of neither. So while the script runs, such
--- functions have stubs for bodies and domains have no checks. All others are immutable stubs too, since one may have
--- been immutable when an index was built on it. This follows each statement that makes one. CREATE OR REPLACE would
--- parse a body again in putting it back, and so run the very code that is to be kept from running.
+-- functions have stubs for bodies and domains have no checks. This follows each statement that makes one. CREATE OR
+-- REPLACE would parse a body again in putting it back, and so run the very code that is to be kept from running.
 create or replace function pgchorus.stub_user_code() returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     routine oid;
     stub text;
 begin
-    create temp table if not exists stubbed as
-    select oid, prolang, provolatile, prosecdef, proconfig, prosrc, prosqlbody from pg_proc limit 0;
+    create temp table if not exists stubbed as select oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc limit 0;
     update pg_constraint set contype = 't' where conrelid = 0 and contype = 'c' and oid >= 16384;
     for routine in
         insert into pg_temp.stubbed
-        select p.oid, prolang, provolatile, prosecdef, proconfig, prosrc, prosqlbody
-        from pg_proc p join pg_language l on l.oid = prolang
-        where p.oid >= 16384 and prokind = 'f' and prorettype not in ('trigger'::regtype, 'event_trigger'::regtype)
-            and lanname not in ('c', 'internal')
+        select p.oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc p join pg_language l on l.oid = prolang
+        where p.oid >= 16384 and provolatile = 'i' and lanname not in ('c', 'internal')
             and pronamespace <> 'pgchorus'::regnamespace and p.oid not in (select oid from pg_temp.stubbed)
             and not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e')
         returning oid
@@ -268,17 +264,32 @@ begin
         select format('select %L::%s', pgchorus.dummy_value(prorettype), format_type(prorettype, -1)) into stub
         from pg_proc where oid = routine;
         update pg_proc set prolang = (select oid from pg_language where lanname = 'sql'), prosecdef = true, proconfig = null,
-            provolatile = 'i', prosqlbody = null, prosrc = stub
+            prosqlbody = null, prosrc = stub
         where oid = routine;
     end loop;
 end $$;
 
+-- Comes before ATTACH PARTITION, which folds the constant calls in a table's valid checks, and could fail on what a stub
+-- returns. No command makes a constraint invalid.
+create or replace function pgchorus.stub_checks() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+    create temp table if not exists stubbed_check (oid oid);
+    with stubbed as (
+        update pg_constraint set convalidated = false
+        where contype = 'c' and conrelid >= 16384 and convalidated and conbin::text ~ 'funcid [0-9]{5}' returning oid, conrelid
+    ), noted as (insert into pg_temp.stubbed_check select oid from stubbed)
+    update pg_class set relkind = relkind where oid in (select conrelid from stubbed);
+end $$;
+
 create or replace function pgchorus.restore_user_code() returns void language plpgsql as $$
 begin
-    perform pgchorus.stub_user_code();
-    update pg_proc p set (prolang, provolatile, prosecdef, proconfig, prosrc, prosqlbody)
-        = (m.prolang, m.provolatile, m.prosecdef, m.proconfig, m.prosrc, m.prosqlbody)
+    perform pgchorus.stub_user_code(), pgchorus.stub_checks();
+    with restored as (
+        update pg_constraint set convalidated = true where oid in (table pg_temp.stubbed_check) returning conrelid)
+    update pg_class set relkind = relkind where oid in (table restored);
+    update pg_proc p set (prolang, prosecdef, proconfig, prosrc, prosqlbody)
+        = (m.prolang, m.prosecdef, m.proconfig, m.prosrc, m.prosqlbody)
     from pg_temp.stubbed m where p.oid = m.oid;
     update pg_constraint set contype = 'c' where conrelid = 0 and contype = 't';
-    drop table pg_temp.stubbed;
+    drop table pg_temp.stubbed, pg_temp.stubbed_check;
 end $$;

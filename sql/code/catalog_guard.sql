@@ -64,12 +64,12 @@ begin
 end $$;
 
 -- DISCARD TEMP, CLUSTER and failed commands count as unrecorded drops too. So those are only held against a transaction
--- that `names_event_triggers`, or may have called a routine that does.
-create or replace function pgchorus.check_unrecorded_ddl(names_event_triggers bool) returns void language plpgsql as $$
+-- that `sets_event_triggers`, or may have called a routine that does.
+create or replace function pgchorus.check_unrecorded_ddl(sets_event_triggers bool) returns void language plpgsql as $$
 begin
     if not pgchorus.has_changed_definitions() then
         return;
-    elsif (names_event_triggers or exists (select from pgchorus.routine_reference where word = 'event_triggers'))
+    elsif (sets_event_triggers or exists (select from pgchorus.routine_reference where word = 'event_triggers'))
         and pgchorus.count_unrecorded_drops() > 0
         or exists (
             select from pg_locks l join pgchorus.relation r on r.relid = l.relation

@@ -33,23 +33,45 @@ create or replace view pgchorus.suspended_index as
 select indexrelid, pgchorus.qualified_name(indexrelid) as name, pgchorus.qualified_name(indrelid) as table_name, indrelid
 from pg_index join pg_class c on c.oid = indexrelid where not indislive and relname !~ '_ccold[0-9]*$';
 
--- Takes out of use those indexes of a table that run users' code, unless their files are among those `spared`.
-create or replace function pgchorus.suspend_indexes(name text, spared oid[] default '{}') returns void
-language plpgsql as $$
+create or replace function pgchorus.take_out_of_use(name text, indexes oid[]) returns void language plpgsql as $$
 declare
     relation constant pgchorus.relation := pgchorus.relation_named(name);
-    indexes constant oid[] := array(
-        select indexrelid from pg_index where indrelid = relation.relid and indislive
-            and pg_relation_filenode(indexrelid) <> all (spared) and pgchorus.runs_user_code(concat(indexprs, indpred)));
 begin
-    if indexes = '{}' then
-        return;
-    end if;
     -- A reader that has the table open would go on using them.
     perform pgchorus.switch_relkind(relation.relid, true) where relation.materialized;
     execute format('lock table only %s', name);
     perform pgchorus.switch_relkind(relation.relid, false) where relation.materialized;
     perform pgchorus.set_index_state(unnest(indexes), is_kept_up => false, is_valid => false);
+end $$;
+
+-- Takes out of use those indexes of a table that run users' code, unless their files are among those `spared`.
+create or replace function pgchorus.suspend_indexes(name text, spared oid[] default '{}') returns void
+language plpgsql as $$
+begin
+    perform pgchorus.take_out_of_use(name, array_agg(indexrelid)) from pg_index
+    where indrelid = (pgchorus.relation_named(name)).relid and indislive
+        and pg_relation_filenode(indexrelid) <> all (spared) and pgchorus.runs_user_code(concat(indexprs, indpred))
+    having count(*) > 0;
+end $$;
+
+-- Whether an entry fits into an index can depend on the order of the rows, as with BRIN, or on how its value was
+-- compressed. Given the error of an index of one of some tables, this makes way and returns whether that may help.
+create or replace function pgchorus.bypass_full_index(tables text[], code text, problem text) returns bool
+language plpgsql as $$
+declare
+    index pg_index;
+begin
+    select i.* into index from pgchorus.relation join pg_index i on indrelid = relid join pg_class c on c.oid = indexrelid
+    where code = '54000' and name = any (tables) and indislive and strpos(problem, '"' || relname || '"') > 0;
+    if not found then
+        return false;
+    elsif index.indisunique or index.indisexclusion then
+        perform set_config(name, method, false) from pg_settings, unnest(enumvals) method
+        where name = 'default_toast_compression' and method <> setting limit 1;
+        return found;
+    end if;
+    perform pgchorus.take_out_of_use(pgchorus.qualified_name(index.indrelid), array[index.indexrelid]);
+    return true;
 end $$;
 
 -- Like pgchorus.suspend_checks, but the rows then run no code of users at all.

@@ -100,6 +100,19 @@ join pg_depend on (classid, refobjid, deptype) = ('pg_proc'::regclass, made.oid,
     pg_get_function_identity_arguments(p.oid) arguments
 where (proname, pronamespace) <> (made.typname, t.typnamespace) group by 1;
 
+-- A function can cease to be immutable after an index, a generated column or a partition key was built on it. For each,
+-- how the dump begins to make it, the statement that has to follow, and one for the end of the dump.
+create or replace view pgchorus.lapsed_function (opening, statement, undo) as
+select format('CREATE FUNCTION %s.%I(%s) ', pronamespace::regnamespace, proname, pg_get_function_arguments(oid)),
+    format('ALTER FUNCTION %s IMMUTABLE', pgchorus.identity_of('pg_proc', oid)),
+    format(E'ALTER FUNCTION %s %s;\n', pgchorus.identity_of('pg_proc', oid),
+        case provolatile when 's' then 'STABLE' else 'VOLATILE' end)
+from pg_proc p
+where oid >= 16384 and provolatile <> 'i' and pronamespace::regnamespace::text !~ '^(pgchorus$|pg_temp_)' and exists (
+    select from pg_depend where (refclassid, refobjid) = (p.tableoid, p.oid) and (classid = 'pg_class'::regclass or exists (
+        select from pg_attrdef d join pg_attribute on (attrelid, attnum) = (adrelid, adnum)
+        where (d.tableoid, d.oid) = (classid, objid) and attgenerated <> '')));
+
 -- The objects whose definitions use an `=` that is not PostgreSQL's own, each with a schema of such an operator.
 create or replace view pgchorus.equality_user as
 select distinct split_part(pgchorus.identity_of(catalog, object), '(', 1) as name, oprnamespace::regnamespace::text as schema
@@ -218,9 +231,8 @@ begin atomic
         select 1, 0, format('select pgchorus.align(%L::regclass, %s)', pgchorus.qualified_name(seqrelid), pgchorus.next_value(s))
         from pg_sequence s join pg_class c on c.oid = seqrelid where pgchorus.is_replicated(c)
         union all select 1, 0, format('select pgchorus.name_not_null(%L, %L, %L)', pgchorus.qualified_name(conrelid), attname, conname)
-        from pg_constraint k join pg_attribute on (attrelid, attnum) = (conrelid, conkey[1]) join pg_class c on c.oid = conrelid
-        where contype = 'n' and conrelid >= 16384 and relpersistence <> 't' and pgchorus.cluster_format() >= 2 and exists (
-            select from pg_constraint where (conname, connamespace) = (k.conname, k.connamespace) and oid <> k.oid)
+        from pg_constraint join pg_attribute on (attrelid, attnum) = (conrelid, conkey[1]) join pg_class c on c.oid = conrelid
+        where contype = 'n' and conrelid >= 16384 and relpersistence <> 't' and pgchorus.cluster_format() >= 2
         union all select 1, 0, 'drop schema public' where to_regnamespace('public') is null
         union all select 1, 0, format('select lo_create(%1$s); alter large object %1$s owner to %2$s', oid, lomowner::regrole)
         from pg_largeobject_metadata

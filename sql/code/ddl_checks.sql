@@ -84,15 +84,30 @@ begin
     end if;
 end $$;
 
--- Whether the bound body of one of some routines leads back to it.
-create or replace function pgchorus.is_bound_recursively(routines oid[]) returns bool language sql stable
-return exists (
-    with recursive reached (start, classid, objid) as (
-        select oid, tableoid, oid from pg_proc where oid = any (routines)
-        union
-        select start, refclassid, refobjid from reached join pg_depend using (classid, objid)
-        where refclassid in ('pg_proc'::regclass, 'pg_operator'::regclass))
-    select from reached join pg_depend using (classid, objid) where (refclassid, refobjid) = ('pg_proc'::regclass, start));
+-- Whether one of some objects rests on a routine that rests on it in turn. A dump breaks such a loop only at a plain
+-- default, a constraint, a trigger or a rule, and so those are not followed.
+create or replace function pgchorus.rests_on_itself(objects oid[]) returns bool language plpgsql stable as $$
+begin
+    return exists (
+        with recursive reached (start, classid, objid, has_passed_routine) as (
+            select object, catalog::oid, object, false
+            from unnest(objects) object, unnest('{pg_proc, pg_class, pg_type}'::regclass[]) catalog
+            union
+            select start, next.classid, next.objid, has_passed_routine or exists (
+                select from pg_proc p where (p.tableoid, p.oid) = (next.classid, next.objid) and probin is null
+                    and prolang <> (select oid from pg_language where lanname = 'internal'))
+            from reached r, lateral (
+                select refclassid, refobjid from pg_depend d
+                where (d.classid, d.objid) = (r.classid, r.objid) and deptype in ('n', 'i') and refobjid >= 16384
+                union all
+                select 'pg_class'::regclass, typrelid from pg_type
+                where (tableoid, oid) = (r.classid, r.objid) and typrelid <> 0
+                union all
+                select d.tableoid, d.oid from pg_attrdef d join pg_attribute on (attrelid, attnum) = (adrelid, adnum)
+                where r.classid = 'pg_class'::regclass and adrelid = r.objid and attgenerated <> ''
+            ) next (classid, objid))
+        select from reached where has_passed_routine and objid = start);
+end $$;
 
 -- A full copy takes its definitions from pg_dump. So this refuses what a dump would leave out, or could not restore.
 create or replace function pgchorus.check_dumpable(command pgchorus.command, affected pgchorus.affected_objects)
@@ -103,8 +118,9 @@ begin
         where command.source ~* E'\\malter\\s+extension\\s+\\S+\\s+(add|drop)\\M';
     elsif affected.schemas && '{pg_catalog, information_schema}' and command.tag !~ '^(DROP|COMMENT)' then
         perform pgchorus.refuse('a definition in a schema of PostgreSQL itself', 'Use a schema of your own.');
-    elsif command.tag ~ '^CREATE (FUNCTION|PROCEDURE)' and pgchorus.is_bound_recursively(affected.objects) then
-        perform pgchorus.refuse('a recursive routine whose body is not a string', 'Write its body as AS ''...''.');
+    elsif command.tag ~ '^(CREATE (FUNCTION|PROCEDURE)|ALTER (TABLE|DOMAIN|TYPE))' and pgchorus.rests_on_itself(affected.objects)
+    then
+        perform pgchorus.refuse('a routine that depends on itself', 'Write its body as a string, after AS.');
     elsif exists (
         select from unnest(affected.known) k join pgchorus.relation r using (relid)
         join pg_depend on (classid, objid, deptype) = ('pg_class'::regclass, relid, 'e')

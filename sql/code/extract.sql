@@ -100,7 +100,11 @@ begin
             select pgchorus.encode(case when is_weak or mode = 'ShareLock' then 'N' else 'n' end::"char", relname)
             from held join pg_class c on c.oid = held.relation where relnamespace <> 'pg_toast'::regnamespace
             union all
-            select pgchorus.encode('n', conname) from pg_constraint
+            -- PostgreSQL chooses a name that starts with the table's, and that no other in the schema has.
+            select pgchorus.encode(case when starts_with(conname, left(coalesce(
+                (select relname from pg_class where oid = conrelid), (select typname from pg_type where oid = contypid)), 24))
+                then 'n' else 'N' end::"char", conname)
+            from pg_constraint
             where pg_stat_get_xact_tuples_inserted('pg_constraint'::regclass) > 0 and connamespace <> pg_my_temp_schema()
                 and case when age(xmin) <= 0 then pgchorus.is_own_write(xmin) end
             union all
@@ -134,7 +138,7 @@ return pgchorus.encode('v', current_setting('transaction_isolation'), pgchorus.v
 --   v  the isolation level and the visible version    x  a table locked against writers by DDL
 --   q  a sequence and how far it has got              n  the bare name of what DDL has changed
 --   R  a table read under SERIALIZABLE                N  the bare name of what DDL has used
-create or replace function pgchorus.extract_all(secret bytea, is_thorough bool, names_event_triggers bool) returns bytea
+create or replace function pgchorus.extract_all(secret bytea, is_thorough bool, sets_event_triggers bool) returns bytea
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
 set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan set debug_print_plan = off as $$
 declare
@@ -149,7 +153,7 @@ begin
     end if;
     if pg_current_xact_id_if_assigned() is not null then
         perform pgchorus.check_catalog_writes();
-        perform pgchorus.check_unrecorded_ddl(names_event_triggers)
+        perform pgchorus.check_unrecorded_ddl(sets_event_triggers)
         where (is_thorough or pgchorus.routines_use_sequences()) and current_setting('event_triggers', true) is not null;
     end if;
     perform pgchorus.watch_held_cursors() where is_thorough;
@@ -223,7 +227,7 @@ grant execute on function pgchorus.has_timeouts to public;
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
 -- The proxy asks for a thorough look if a statement may have done what no trigger reports, such as drawing a number.
 create or replace function pgchorus.extract_write_set(
-    secret bytea, is_thorough bool, is_blind bool default true, names_event_triggers bool default false
+    secret bytea, is_thorough bool, is_blind bool default true, sets_event_triggers bool default false
 ) returns bytea language plpgsql set debug_print_plan = off as $$
 declare
     records pg_catalog.bytea;
@@ -245,6 +249,6 @@ begin
     if records is not null and not is_thorough and pgchorus.fast_path_suffices() then
         return records;
     end if;
-    return pgchorus.extract_all(secret, is_thorough, names_event_triggers);
+    return pgchorus.extract_all(secret, is_thorough, sets_event_triggers);
 end $$;
 grant execute on function pgchorus.extract_write_set to public;

@@ -15,9 +15,13 @@ end $$;
 select pgchorus.publish_routine_summary();
 grant execute on function pgchorus.routines_use_sequences to public;
 
+-- What a routine says, or has among its settings, if it turns event triggers off or on.
+create or replace function pgchorus.event_triggers_pattern() returns text language sql immutable
+return E'(set|local|session|set_config)\\W+event_triggers\\M|[{,]event_triggers=';
+
 -- What a routine says if it may change a catalog unseen. Such a one calls for the same thorough look as nextval does.
 create or replace function pgchorus.catalog_write_pattern() returns text language sql immutable
-return E'\\m((update|delete\\s+from|(insert|merge)\\s+into)\\s+(only\\s+)?"?pg_(?!temp)|event_triggers\\M)';
+return E'\\m(update|delete\\s+from|(insert|merge)\\s+into)\\s+(only\\s+)?"?pg_(?!temp)|' || pgchorus.event_triggers_pattern();
 
 create or replace function pgchorus.large_object_writers() returns text language sql immutable
 return 'lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite';
@@ -50,7 +54,7 @@ begin
     delete from pgchorus.routine_reference where routine = routine_oid;
     insert into pgchorus.routine_reference (routine, word)
     select routine_oid, 'sequence' where draws
-    union select routine_oid, 'event_triggers' where body ~* E'\\mevent_triggers\\M'
+    union select routine_oid, 'event_triggers' where body ~* pgchorus.event_triggers_pattern()
     union select routine_oid, pgchorus.custom_settings(body);
     if draws or drew then
         -- The lock lets the next statement see what others have changed meanwhile.

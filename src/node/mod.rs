@@ -88,6 +88,7 @@ struct Node {
     rebuild: Notify,
     /// As of a version of the replica.
     lack: std::sync::Mutex<(Version, Lack)>,
+    complaints: repair::Complaints,
 }
 
 /// A node that takes part in its cluster's protocol.
@@ -289,6 +290,7 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
         replica,
         rebuild: Notify::new(),
         lack: Default::default(),
+        complaints: Default::default(),
     });
 
     let (served_engine, served_node) = (engine.clone(), Arc::clone(&node));

@@ -50,6 +50,10 @@ pub enum Request {
         database: String,
         table: String,
     },
+    /// From format 2 on. Answered with whether the node has lately stopped with this problem.
+    HasStoppedAt {
+        problem: String,
+    },
 }
 
 pub type Outcome<T> = Result<T, String>;
@@ -154,6 +158,7 @@ impl Node {
                 self.replica.doubt(database, table);
                 caller.say(&()).await
             }
+            Request::HasStoppedAt { problem } => caller.say(&self.complaints.include(&problem)).await,
             Request::Lacks => caller.say(&self.lack()).await,
             Request::Donate { patience } => {
                 self.replica.donate(&self.protocol, &mut caller, patience).await;

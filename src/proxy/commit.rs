@@ -81,8 +81,7 @@ impl Session {
     async fn call_take(&mut self, is_blind: bool) -> Result<Answer, Ending> {
         if self.relay.failure.is_none() {
             let hints = self.transaction.hints;
-            let flags =
-                [hints.calls_for_thorough_look(), is_blind, hints.names_event_triggers].map(|it| [u8::from(it)]);
+            let flags = [hints.calls_for_thorough_look(), is_blind, hints.sets_event_triggers].map(|it| [u8::from(it)]);
             let arguments = [self.proxy.replica.secret(), &flags[0], &flags[1], &flags[2]];
             self.relay.call(self.greeting.functions.extract_write_set, &arguments, Audience::ProxyWithNotices);
         }

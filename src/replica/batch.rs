@@ -22,7 +22,7 @@ const CALL_BYTES: usize = 4 << 20;
 const SHORTCUTS: usize = 64;
 const SHORTCUT_TABLES: usize = 16;
 
-/// How often temporary objects are cleared out of the way of one write set. Their sessions may make them again.
+/// How often obstacles are cleared out of the way of one write set. Sessions may make their temporary objects again.
 const CLEARINGS_MAX: usize = 100;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -237,14 +237,19 @@ impl Writer {
             }
             let may_clear = manner == Manner::Forced && clearings < CLEARINGS_MAX;
             match &applied {
-                Err(Error::Postgres(error)) if may_clear && self.clear_obstacles(error).await? => clearings += 1,
+                Err(Error::Postgres(error)) if may_clear && self.clear_obstacles(changes, error).await? => {
+                    clearings += 1
+                }
                 _ => return applied,
             }
         }
     }
 
-    /// Drops the temporary objects that caused an error, and returns whether there were any.
-    async fn clear_obstacles(&self, error: &tokio_postgres::Error) -> Result<bool, Error> {
+    /// Gets the index or the temporary objects that caused an error out of the way, and returns whether there were any.
+    async fn clear_obstacles(&self, changes: &Changes<'_>, error: &tokio_postgres::Error) -> Result<bool, Error> {
+        if self.connection.bypass_full_index(&changes.tables().collect::<Vec<_>>(), error).await? {
+            return Ok(true);
+        }
         let Some(error) = error.as_db_error() else { return Ok(false) };
         let (code, problem) =
             (error.code().code(), format!("{} {}", error.message(), error.detail().unwrap_or_default()));

@@ -385,12 +385,27 @@ fn is_absent(error: &tokio_postgres::Error) -> bool {
 }
 
 impl Connection {
+    /// If the error says that an entry does not fit an index of one of these tables, makes way, and returns true.
+    pub async fn bypass_full_index(&self, tables: &[&str], error: &tokio_postgres::Error) -> Result<bool, Error> {
+        let Some(error) = error.as_db_error() else { return Ok(false) };
+        let (call, code) = ("select pgchorus.bypass_full_index($1, $2, $3)", error.code().code());
+        let may_help = self.client.query_one(call, &[&tables, &code, &error.message()]).await?.get(0);
+        if may_help {
+            tracing::warn!(database = self.database, error = error.message(), "making way for a row");
+            self.report_suspended_indexes().await?;
+        }
+        Ok(may_help)
+    }
+
     /// Logs each index that is out of use, and returns their tables.
     pub async fn report_suspended_indexes(&self) -> Result<Vec<String>, tokio_postgres::Error> {
         let rows = self.client.query("select name, table_name from pgchorus.suspended_index", &[]).await?;
         for index in rows.iter().map(|row| row.get::<_, &str>(0)) {
             let database = &self.database;
-            tracing::error!(database, "index {index} is out of use on this node; mend its code, and REINDEX it here");
+            tracing::error!(
+                database,
+                "index {index} is out of use on this node; remove the cause, and REINDEX it here"
+            );
         }
         Ok(rows.iter().map(|row| row.get(1)).collect())
     }

@@ -105,6 +105,9 @@ fn what_has_changed_since_it_was_made_and_indexes_whose_functions_have_gone_bad(
          alter type span rename to stretch; alter type stretch set schema far; alter type span_multirange rename to many;
          create function lax(int) returns int immutable language plpgsql as 'begin return $1; end';
          create table t (n int); create index on t (lax(n)); alter function lax volatile;
+         create function root() returns text immutable language sql as $$ select repeat('1', 32) $$;
+         create table owned (n int, owner uuid check (owner <> root()::uuid)) partition by list (n);
+         create table owned_1 partition of owned for values in (1);
          create function picky(int) returns int immutable language plpgsql as $$ begin
              if current_setting('session_replication_role') = 'replica' then
                  if $1 = 1 then raise serialization_failure; end if;
@@ -121,6 +124,26 @@ fn what_has_changed_since_it_was_made_and_indexes_whose_functions_have_gone_bad(
     cluster.operate(1, &["verify"]);
     let unused = "select indexrelid::regclass::text from pg_index where not indisvalid order by 1";
     cluster.backend(1).sees(unused, "part_picky_idx;slow_picky_idx");
+}
+
+#[test]
+fn entries_that_fit_an_index_on_their_origin_alone() {
+    let cluster = Cluster::start(
+        "create function noise(seed text, bytes int) returns text language sql return (
+             select seed || string_agg(encode(sha256((seed || g)::bytea), 'base64'), '') from generate_series(1, bytes / 44) g);
+         create table ranged (body text); create index summary on ranged using brin (body);
+         create table keyed (body text primary key)",
+    );
+    // Until a range is summarized, it takes any row.
+    cluster.client(1).run("select brin_desummarize_range('summary', 0)");
+    cluster.client(1).run("insert into ranged values (noise('a', 5000)), (noise('z', 5000))");
+    cluster.client(1).run(
+        "select set_config(name, 'lz4', true) from pg_settings where 'lz4' = any (enumvals) and name ~ 'toast';
+         insert into keyed select noise('a', 2500) || repeat('x', 400) where current_setting('default_toast_compression') = 'lz4'",
+    );
+    rebuild_and_verify(&cluster);
+    cluster.check_no_repairs();
+    cluster.backend(2).sees("select indexrelid::regclass from pg_index where not indisvalid", "summary");
 }
 
 #[test]

@@ -105,12 +105,13 @@ fn rows_changed_behind_a_replicas_back_are_repaired_by_table_under_load() {
 #[test]
 fn a_commit_that_only_its_origin_could_apply_stands() {
     let cluster = start(TABLE);
-    cluster.meddler(1).run("update t set v = 7 where id = 41; delete from t where id < 10");
-    cluster.client(1).run("update t set v = v + 1 where id = 41");
+    cluster.meddler(1).run("update t set v = 7 where id > 40; delete from t where id < 10");
+    let mut client = cluster.client(1);
+    (41..44).for_each(|id| drop(client.run(&format!("update t set v = v + 1 where id = {id}"))));
     // In the rows that the commit left alone, the majority is right.
     cluster.await_log(1, "it took table public.t");
     all_serve(&cluster);
-    cluster.all_see("select count(*), max(v) from t", "50|8");
+    cluster.all_see("select count(*), sum(v) from t", "50|24");
 
     // The rows are right, so this takes full copies.
     for node in [2, 3] {
@@ -125,7 +126,7 @@ fn a_commit_that_only_its_origin_could_apply_stands() {
         (2..=3).all(|node| cluster.log(node).contains("it took a full copy")).then_some(()).ok_or("a copy is missing")
     });
     all_serve(&cluster);
-    cluster.all_see("select * from t where v > 0 order by id", "41|8;51|2");
+    cluster.all_see("select * from t where v > 0 order by id", "41|8;42|8;43|8;51|2");
     assert!(reports(&cluster, 2).last().unwrap().contains("held,public.t,(41,8,5)"));
 }
 

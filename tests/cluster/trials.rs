@@ -114,5 +114,11 @@ fn ddl_conflicts_over_what_it_uses_or_defines_without_naming_it() {
     let race = |first, second| cluster.race("read committed", [(1, first), (2, second)]);
     assert_ne!(race("alter table q drop b", "create view v as select b from all_q()"), [true; 2]);
     assert_ne!(race("create table a_b (c int check (c > 0))", "create table a (b_c int check (b_c > 0))"), [true; 2]);
-    assert_eq!(race("create table one (toasted text)", "create table other (toasted text)"), [true; 2]);
+    assert_eq!(
+        race(
+            "create table one (toasted text constraint k check (true))",
+            "create table other (toasted text constraint k check (true))"
+        ),
+        [true; 2]
+    );
 }

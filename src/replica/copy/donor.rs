@@ -142,6 +142,10 @@ impl Replica {
             insert_after(&mut script, &opening, &statements);
         }
         script += client.query_one("select pgchorus.undumped_indexes()", &[]).await?.get(0);
+        for row in client.query("select opening, statement, undo from pgchorus.lapsed_function", &[]).await? {
+            insert_after(&mut script, row.get(0), row.get(1));
+            script += row.get(2);
+        }
         Ok(equality::find_operators(&script, &pairs(client, "select name, schema from pgchorus.equality_user").await?))
     }
 }

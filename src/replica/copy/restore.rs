@@ -9,6 +9,9 @@ use crate::wire::sql::{self, Dialect};
 /// Each group is one transaction, which must not run out of locks.
 const STATEMENTS_PER_GROUP: usize = 50;
 
+/// How often way is made for one row that does not fit an index.
+const BYPASSES_MAX: u32 = 8;
+
 pub struct Restore {
     /// Runs the dump's script, which changes its settings.
     definer: Connection,
@@ -50,7 +53,21 @@ impl Restore {
     }
 
     pub async fn load(&self, images: &[String]) -> Result<(), Error> {
-        self.loader.client.execute("select pgchorus.load_rows($1, $2)", &[&self.table, &images]).await?;
+        let mut pieces = vec![(images, BYPASSES_MAX)];
+        while let Some((piece, bypasses)) = pieces.pop() {
+            let loaded = self.loader.client.execute("select pgchorus.load_rows($1, $2)", &[&self.table, &piece]).await;
+            match loaded {
+                Ok(_) => {}
+                Err(error) if bypasses == 0 || !self.loader.bypass_full_index(&[&self.table], &error).await? => {
+                    return Err(error.into());
+                }
+                // Each row may need a way of its own.
+                Err(_) if piece.len() > 1 => {
+                    pieces.extend(piece.chunks(piece.len().div_ceil(2)).map(|it| (it, bypasses)))
+                }
+                Err(_) => pieces.push((piece, bypasses - 1)),
+            }
+        }
         Ok(())
     }
 
@@ -67,7 +84,7 @@ pub async fn build_indexes(replica: &Replica, database: &str) -> Result<(), Erro
         let (index, size_bytes): (&str, i64) = (row.get(0), row.get(2));
         let build = async { Ok(connection.client.execute("select pgchorus.build_index($1)", &[&index]).await?) };
         if let Err(error) = replica.limit_user_code(&connection, row.get(1), size_bytes as usize, build).await {
-            tracing::warn!(database, index, %error, "an index is out of use; mend its function, and run REINDEX");
+            tracing::warn!(database, index, %error, "an index is out of use; remove the cause, and run REINDEX");
             connection = replica.server.connect(database).await?;
         }
     }
@@ -106,9 +123,13 @@ impl Script {
 fn restorable(statement: &str) -> String {
     let starts_with = |starts: &[&str]| starts.iter().any(|start| statement.starts_with(start));
     let is_on_ours = [" ON TABLE pgchorus.", " ON FUNCTION pgchorus."].iter().any(|object| statement.contains(object));
-    if starts_with(&["CREATE FUNCTION ", "CREATE DOMAIN ", "ALTER DOMAIN "]) {
+    if starts_with(&["CREATE FUNCTION ", "CREATE DOMAIN ", "ALTER DOMAIN "])
+        || starts_with(&["ALTER FUNCTION "]) && statement.ends_with(" IMMUTABLE")
+    {
         // The rest of the script must run none of the code that this defines.
         format!("{statement};\nselect pgchorus.stub_user_code()")
+    } else if starts_with(&["ALTER TABLE "]) && statement.contains(" ATTACH PARTITION ") {
+        format!("select pgchorus.stub_checks();\n{statement}")
     } else if starts_with(&["GRANT ", "REVOKE "]) && is_on_ours {
         // A donor of another release has other internal objects.
         let block = format!(

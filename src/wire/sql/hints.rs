@@ -17,8 +17,8 @@ pub struct Hints {
     pub changes_setting: bool,
     /// May change a catalog unseen: it is a DO block, or declares a cursor whose query runs at the commit.
     pub may_hide_ddl: bool,
-    /// Mentions `event_triggers`, and so may turn them off or on.
-    pub names_event_triggers: bool,
+    /// May turn `event_triggers` off or on.
+    pub sets_event_triggers: bool,
 }
 
 impl Hints {
@@ -31,14 +31,23 @@ impl Hints {
             draws_sequence: mentions(b"nextval", 2),
             changes_setting: (mentions(b"pgchorus", 1) && sets()) || statement.at("reset|discard all"),
             may_hide_ddl: statement.at("do") || statement.at("declare") && mentions(b"hold", 0),
-            names_event_triggers: mentions(b"event_triggers", 1),
+            sets_event_triggers: occurrences(text, b"event_triggers", 1)
+                .any(|end| ends_in_setting(&text[..end - "event_triggers".len()])),
         }
     }
 
     /// Whether the extraction has to look for what no trigger has reported.
     pub fn calls_for_thorough_look(self) -> bool {
-        self.sets_sequence || self.draws_sequence || self.may_hide_ddl || self.names_event_triggers
+        self.sets_sequence || self.draws_sequence || self.may_hide_ddl || self.sets_event_triggers
     }
+}
+
+/// Whether the name of a setting comes next.
+fn ends_in_setting(text: &[u8]) -> bool {
+    let text = &text[..text.iter().rposition(u8::is_ascii_alphabetic).map_or(0, |last| last + 1)];
+    let ends_with =
+        |word: &str| text.len() >= word.len() && text[text.len() - word.len()..].eq_ignore_ascii_case(word.as_bytes());
+    ["set", "local", "session", "set_config"].into_iter().any(ends_with)
 }
 
 /// Where `word` ends, each time that it occurs in any case. The search jumps between copies of its letter at `rare`.
@@ -59,7 +68,7 @@ impl BitOr for Hints {
             draws_sequence: self.draws_sequence | other.draws_sequence,
             changes_setting: self.changes_setting | other.changes_setting,
             may_hide_ddl: self.may_hide_ddl | other.may_hide_ddl,
-            names_event_triggers: self.names_event_triggers | other.names_event_triggers,
+            sets_event_triggers: self.sets_event_triggers | other.sets_event_triggers,
         }
     }
 }

@@ -38,13 +38,12 @@ impl Dump {
         Self::of(self.0.iter().filter_map(|(line, _)| change(line)).collect())
     }
 
-    /// Leaves out where a cluster differs from a plain server by design: the increments of sequences, UNLOGGED, and the
+    /// Leaves out where a cluster differs from a plain server by design: the increments of sequences, and the
     /// rows of the `loose_` relations, which come from sequences, clocks and chance.
     pub fn without_draws(&self) -> Self {
         self.map(|line| {
             let is_kept = |part: &&str| !part.starts_with("    INCREMENT BY ");
             let line = line.lines().filter(is_kept).collect::<Vec<_>>().join("\n");
-            let line = line.replace("CREATE UNLOGGED ", "CREATE ").replace("\n    UNLOGGED", "");
             (!line.starts_with("COPY public.loose_")).then_some(line)
         })
     }

@@ -23,7 +23,7 @@ select * from (
     union all select 'child', name from relation r join pg_inherits on inhrelid = r.oid where kind = 'table'
     union all select 'partitioned', name from relation where relkind = 'p'
     union all select 'free_table', name
-        from unnest('{t0, t1, t2, t3, t4, t5, t6, t7, t8, app.t0, app.t9, "\"Odd t\"", "\"user\""}'::text[]) name
+        from string_to_table('t0,t1,t2,t3,t4,t5,t6,t7,t8,app.t0,app.t9,"Odd t","user"', ',') name
         where to_regclass(name) is null
     union all select name || '.parent', inhparent::regclass::text from relation r join pg_inherits on inhrelid = r.oid
     union all select name || '.constraint', quote_ident(conname) from relation r join pg_constraint on conrelid = r.oid
@@ -32,7 +32,7 @@ select * from (
     union all select 'keyed', name from relation r join pg_constraint on conrelid = r.oid
         where kind = 'table' and contype in ('p', 'u') and conkey = '{1}' and not condeferrable
     union all select r.name || '.free_column', free
-        from relation r, unnest('{a, b, c, d, e, "\"New\"", old}'::text[]) free
+        from relation r, string_to_table('a,b,c,d,e,"New",old', ',') free
         where kind = 'table' and (r.oid, free) not in (select oid, name from attribute)
     union all select r.name || rule, coalesce(expansion, '') from relation r, lateral (
         select string_agg(', ' || a.name, '' order by attnum), string_agg(format(', <%s.value>', typname), '' order by attnum)
@@ -65,6 +65,6 @@ select * from (
     union all select name || '.label', quote_literal(enumlabel) from own_type t join pg_enum on enumtypid = t.oid
 
     union all select case when to_regrole(name) is null then 'free_role' else 'role' end, name
-        from unnest('{ann, bob, "\"Cy D\"", dee}'::text[]) name
+        from string_to_table('ann,bob,"Cy D",dee', ',') name
 ) _ (symbol, expansion)
 order by symbol collate "C", expansion collate "C"

@@ -79,11 +79,13 @@ impl<'a> Twin<'a> {
         if let Some(error) = &outcome.error {
             writeln!(script, "  ! {error}").unwrap();
         }
+        // A cluster keeps every table logged.
+        let logged = sql.replace("create unlogged ", "create ");
         if outcome.refusal().is_some() {
             // Either the block has failed, or the transaction is over.
             let stand_in = if outcome.status == 'E' { "select 1 / 0" } else { "rollback" };
             assert_eq!(Outcome::of(&mut session.plain, stand_in).unwrap().status, outcome.status, "after {sql}");
-        } else if let Some(difference) = difference(&outcome, &Outcome::of(&mut session.plain, sql).unwrap()) {
+        } else if let Some(difference) = difference(&outcome, &Outcome::of(&mut session.plain, &logged).unwrap()) {
             panic!("node {} and the plain server answer differently to: {sql}\n{difference}", self.node);
         }
         outcome

@@ -1,8 +1,10 @@
 //! Decides how a node that has stopped at a commit gets going again.
 //!
 //! A commit that any member has applied stands. The stopped node takes one table from a member that serves, or else a
-//! full copy. But if a majority has stopped at the same row, they change only the commit's rows, and its origin takes the
-//! table from them. If all have stopped, one overrules the others, and they then copy from that.
+//! full copy. But a majority that has stopped at the same row [outvotes](outvote) the origin.
+//! If all have stopped, one overrules the others, and they then copy from that.
+
+mod outvote;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -15,6 +17,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 use tokio::time::sleep;
 
+pub use self::outvote::Complaints;
+use self::outvote::Outvoting;
 use super::keeper::FIRST_PATIENCE;
 use super::operator::{Request, Status};
 use super::state::State;
@@ -29,9 +33,6 @@ const REPAIRS_PER_TABLE: usize = 2;
 
 /// How often members that serve may fail to supply a table, before a full copy is tried.
 const DECLINES_MAX: u32 = 5;
-
-/// How often a member that is starting, as one does between its own attempts, is waited for before the origin is believed.
-const WAITS_MAX: u32 = 4;
 
 /// How long each member that should overrule before this one is waited for.
 const STALEMATE_PATIENCE: Duration = Duration::from_secs(15);
@@ -119,6 +120,7 @@ pub(super) struct Repairer<'a> {
     donor_patience: Duration,
     /// The version of this node's overruling, and what each other member lacked then.
     overruling: Option<(Version, Vec<Lack>)>,
+    outvoting: Outvoting,
 }
 
 impl<'a> Repairer<'a> {
@@ -133,6 +135,7 @@ impl<'a> Repairer<'a> {
             upheavals: Backoff::new(Duration::from_secs(5), Duration::from_secs(600)),
             donor_patience: FIRST_PATIENCE,
             overruling: None,
+            outvoting: Outvoting::default(),
         }
     }
 
@@ -145,6 +148,7 @@ impl<'a> Repairer<'a> {
         }
         if std::mem::replace(&mut self.case.problem, divergence.problem.clone()) != divergence.problem {
             tracing::error!(error = %divergence, "this node has stopped serving, and will repair itself");
+            self.node.complaints.add(&divergence.problem);
         }
         let outcome = match self.overruling.take_if(|(version, _)| divergence.version < *version) {
             Some(overruling) => self.force_past(divergence, overruling).await,
@@ -173,7 +177,9 @@ impl<'a> Repairer<'a> {
         self.case.stalemate_since = None;
 
         if let Some(table) = self.table_to_try(divergence).filter(|_| !self.case.needs_copy) {
-            if Some(status.id) == divergence.origin && self.outvote(divergence, table, donor, &others).await? {
+            if Some(status.id) == divergence.origin
+                && self.outvote(divergence, table, (donor, status.id), &others).await?
+            {
                 return Ok(());
             }
             match self.take_table(divergence, table, donor).await {
@@ -190,52 +196,6 @@ impl<'a> Repairer<'a> {
             }
         }
         self.take_copy(divergence, donor).await
-    }
-
-    /// If a majority has stopped at the same row, the origin is the one that differs. Returns whether this node has made
-    /// the table fit the commit, and told the origin to take the rest of it from the others.
-    async fn outvote(
-        &mut self,
-        divergence: &Divergence,
-        table: &str,
-        origin: &Contact,
-        others: &[(Contact, Option<Status>)],
-    ) -> Result<bool, Obstacle> {
-        let healths = || others.iter().filter_map(|(_, status)| Some(&status.as_ref()?.health));
-        let agrees = |health: &&Health| matches!(health, Health::Stopped(why) if why.ends_with(&divergence.problem));
-        if 2 * (1 + healths().filter(agrees).count()) <= 1 + others.len() {
-            self.case.waits += 1;
-            let may_agree = self.case.waits <= WAITS_MAX && healths().any(|health| *health == Health::Starting);
-            return if may_agree { Err(Obstacle::Waiting("another member is starting")) } else { Ok(false) };
-        } else if self.case.tables.iter().any(|tried| tried == table) || !self.amend(divergence, table).await? {
-            return Ok(false);
-        }
-        let doubt = Request::Doubt { database: divergence.database.clone(), table: table.to_owned() };
-        let (origin, mut health) = (origin.clone(), self.node.replica.watch_health());
-        tokio::spawn(async move {
-            // After a full copy, this node has nothing of its own to hold against the origin.
-            let settled = health.wait_for(|health| matches!(health, Health::Serving | Health::Copying { .. }));
-            if settled.await.is_ok_and(|health| *health == Health::Serving)
-                && let Err(error) = origin.ask::<()>(&doubt).await
-            {
-                tracing::error!(%error, "node {} may differ from the others; run `pgchorus verify`", origin.name);
-            }
-        });
-        Ok(true)
-    }
-
-    /// The origin's side of that. It has failed at no commit, so it goes on whatever comes of this.
-    async fn settle_doubt(&mut self, doubt: &Divergence) {
-        let (others, table) = (self.survey().await, doubt.table.as_deref().unwrap_or_default());
-        let mut outcome = Err(Obstacle::Waiting("no other member is serving"));
-        if let Some((donor, _)) = donors(&others).next().filter(|_| self.config.auto_repair) {
-            outcome = self.take_table(doubt, table, donor).await;
-        }
-        match outcome {
-            Ok(()) | Err(Obstacle::Repair(RepairError::Needless)) => {}
-            Err(obstacle) => tracing::error!("{}, and it was not repaired: {obstacle}", doubt.problem),
-        }
-        self.node.replica.resume();
     }
 
     /// The other members in any order, and how each is if it answers.
@@ -340,7 +300,7 @@ impl<'a> Repairer<'a> {
         };
         if lacks.iter().any(|lack| matches!(lack, Lack::Unknown)) {
             return Err(Obstacle::Waiting(
-                "no member serves, and one that may be sound is away; start it, or remove it",
+                "no member serves, and one that may be sound is away, or does not repair itself",
             ));
         }
         let turns = lacks.iter().zip(others).filter(goes_first).count() as u32;
