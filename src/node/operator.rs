@@ -155,7 +155,9 @@ impl Node {
                 caller.say(&report.map_err(|error| error.to_string())).await
             }
             Request::Doubt { database, table } => {
-                self.replica.doubt(database, table);
+                if self.complaints.hear(&database, &table) {
+                    self.replica.doubt(database, table);
+                }
                 caller.say(&()).await
             }
             Request::HasStoppedAt { problem } => caller.say(&self.complaints.include(&problem)).await,

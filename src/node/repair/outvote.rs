@@ -3,9 +3,9 @@
 //! The commit stands all the same. So the majority makes the table fit it, and any further ones from that origin, and
 //! then tells the origin to take the rest of the table from them.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use tokio::time::sleep;
@@ -22,19 +22,33 @@ const WAITS_MAX: u32 = 4;
 const COMPLAINTS_KEPT: usize = 256;
 const DOUBT_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
-/// The latest problems at which a node has stopped. One that has got past a row still counts for it.
+/// Each member of the majority tells the origin. Within this time, they all mean the same.
+const SAME_DOUBT_WITHIN: Duration = Duration::from_secs(15);
+
 #[derive(Default)]
-pub struct Complaints(Mutex<VecDeque<String>>);
+pub struct Complaints {
+    /// The latest problems at which this node has stopped. Having got past a row, it still counts for it.
+    own: Mutex<VecDeque<String>>,
+    /// When others have last doubted a table of this node's, by database and name.
+    heard: Mutex<BTreeMap<(String, String), Instant>>,
+}
 
 impl Complaints {
     pub(super) fn add(&self, problem: &str) {
-        let mut problems = lock(&self.0);
+        let mut problems = lock(&self.own);
         problems.push_front(problem.to_owned());
         problems.truncate(COMPLAINTS_KEPT);
     }
 
     pub fn include(&self, problem: &str) -> bool {
-        lock(&self.0).iter().any(|known| known == problem)
+        lock(&self.own).iter().any(|known| known == problem)
+    }
+
+    /// Notes another member's doubt, and returns whether it is a new one.
+    pub fn hear(&self, database: &str, table: &str) -> bool {
+        let mut heard = lock(&self.heard);
+        heard.retain(|_, at| at.elapsed() < SAME_DOUBT_WITHIN);
+        heard.insert((database.to_owned(), table.to_owned()), Instant::now()).is_none()
     }
 }
 
