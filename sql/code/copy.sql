@@ -80,6 +80,17 @@ return (
         ]) with ordinality _ (statement, step)
     where not indisvalid and relname !~ '_cc(new|old)[0-9]*$' and statement is not null);
 
+-- A dump adds a constraint that is NOT VALID to the children too, though on those that came later it is valid.
+create or replace function pgchorus.undumped_validations() returns text language sql stable
+return (
+    select coalesce(string_agg(format(E'ALTER TABLE %s VALIDATE CONSTRAINT %I;\n', pgchorus.qualified_name(conrelid),
+        conname), ''), '')
+    from pg_constraint k join pg_class c on c.oid = conrelid
+    where contype in ('c', 'n') and convalidated and relpersistence <> 't' and exists (
+        select from pg_inherits join pg_constraint on conrelid = inhparent
+        where inhrelid = k.conrelid and conname = k.conname and not convalidated
+            and to_jsonb(pg_constraint) -> 'conenforced' is distinct from 'false'));
+
 -- A dump makes each extension in its newest version. These are how it begins to, and how it should.
 create or replace view pgchorus.outdated_extension (dumped, exact) as
 select opening || 'SCHEMA ', opening || format('VERSION %L SCHEMA ', version)

@@ -32,7 +32,8 @@ const NOT_VALID: &str = "
             create table unreadable.indexed (like unreadable.t including all);
             create index on unreadable.indexed (scaled(a)); insert into unreadable.indexed values (0);
         end if;
-    end $$";
+    end $$;
+    create table heir () inherits (lax)";
 
 /// A dump has `second` pass UPDATE on before it has got it, and `first` grant in a schema that it may no longer use.
 const DELEGATED: &str = "

@@ -141,7 +141,10 @@ impl Replica {
         for (opening, statements) in pairs(client, "select * from pgchorus.renamed_constructor").await? {
             insert_after(&mut script, &opening, &statements);
         }
-        script += client.query_one("select pgchorus.undumped_indexes()", &[]).await?.get(0);
+        script += client
+            .query_one("select pgchorus.undumped_indexes() || pgchorus.undumped_validations()", &[])
+            .await?
+            .get(0);
         for row in client.query("select opening, statement, undo from pgchorus.lapsed_function", &[]).await? {
             insert_after(&mut script, row.get(0), row.get(1));
             script += row.get(2);

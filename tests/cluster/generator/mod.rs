@@ -74,7 +74,10 @@ fn random_statements_do_what_they_do_on_one_postgresql() {
 fn campaign() {
     let (grammar, statements, start) = (grammar(), number("HUNT_STATEMENTS") as usize, Instant::now());
     let (mut record, mut failed) = (Record::default(), Vec::new());
-    for seed in (number("HUNT_SEED")..).take(statements.div_ceil(STATEMENTS_PER_SEED)) {
+    for seed in number("HUNT_SEED").. {
+        if record.tally.statements >= statements {
+            break;
+        }
         let work = |twin: &mut Twin| Work::new(twin, &grammar, seed).wander(statements.min(STATEMENTS_PER_SEED));
         if !passes(&format!("seed-{seed}"), &mut record, work) {
             failed.push(seed);

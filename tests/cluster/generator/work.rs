@@ -58,7 +58,7 @@ impl<'a, 'b> Work<'a, 'b> {
             self.is_stale = true;
             self.play(&template);
         }
-        while self.twin.record.tally.statements < goal {
+        while self.twin.record.tally.statements < goal && !self.twin.has_parted {
             self.twin.move_to(self.random.random_range(1..=3));
             for _ in 0..self.random.random_range(2..20) {
                 if self.random.random_bool(0.6) {
@@ -68,7 +68,7 @@ impl<'a, 'b> Work<'a, 'b> {
                 }
             }
             // Another node's DDL would drop temporary objects that are in its way, where PostgreSQL fails the DDL.
-            self.twin.send("reset role; discard temp");
+            self.send("reset role; discard temp");
             self.is_stale = true;
         }
     }
@@ -90,7 +90,9 @@ impl<'a, 'b> Work<'a, 'b> {
         }
         // It counts, because some checks refuse a transaction only now.
         let end = self.expand("<end>");
-        self.twin.play(&end);
+        if !self.twin.has_parted {
+            self.twin.play(&end);
+        }
         self.is_stale |= has_altered;
     }
 
@@ -103,7 +105,9 @@ impl<'a, 'b> Work<'a, 'b> {
     }
 
     fn play(&mut self, template: &str) -> bool {
-        if std::mem::take(&mut self.is_stale) {
+        if self.twin.has_parted {
+            return false;
+        } else if std::mem::take(&mut self.is_stale) {
             let rules = self.twin.model().run(OBJECTS);
             self.grammar.learn(rules.split(';').filter_map(|rule| rule.split_once('|')));
         }
@@ -113,7 +117,9 @@ impl<'a, 'b> Work<'a, 'b> {
 
     fn send(&mut self, template: &str) {
         let sql = self.expand(template);
-        self.twin.send(&sql);
+        if !self.twin.has_parted {
+            self.twin.send(&sql);
+        }
     }
 
     fn expand(&mut self, template: &str) -> String {
