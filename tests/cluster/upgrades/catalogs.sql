@@ -29,7 +29,8 @@ fact (line) as (
     union all
     select format('column %s', (relname, rank() over (partition by attrelid order by attnum), attname,
         format_type(atttypid, atttypmod), attnotnull, attidentity, attgenerated, attstorage, attcompression,
-        attcollation::regcollation, attoptions, pg_get_expr(adbin, adrelid), array(select unnest(attacl)::text order by 1)))
+        attcollation::regcollation, array(select option from unnest(attoptions) option where option !~ '^pg_'),
+        pg_get_expr(adbin, adrelid), array(select unnest(attacl)::text order by 1)))
     from relation r join pg_attribute on attrelid = r.oid and attnum > 0 and not attisdropped
     left join pg_attrdef on adrelid = attrelid and adnum = attnum
     union all
@@ -77,4 +78,5 @@ fact (line) as (
     select format('initial privileges %s', (pg_describe_object(classoid, objoid, objsubid), privtype,
         array(select unnest(initprivs)::text order by 1)))
     from pg_init_privs where (classoid, objoid) in (table object))
-select json_agg(line) from fact
+-- A TOAST table is named after the OID that its table was made with.
+select json_agg(regexp_replace(line, 'pg_toast_[0-9]+', 'pg_toast', 'g')) from fact
