@@ -1,24 +1,20 @@
 //! The sending end of a full copy.
 
-use std::path::Path;
 use std::pin::pin;
-use std::process::Stdio;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
-use tokio::process::Command;
 use tokio_postgres::{Client, Row};
 
-use super::{CopyError, Piece, Plan, equality, extensions, inheritance};
+use super::{CopyError, Piece, Plan, extensions};
 use crate::failpoint;
 use crate::format::Format;
 use crate::peer::Conversation;
 use crate::postgres::Connection;
 use crate::protocol::Protocol;
-use crate::replica::snapshot::{Exported, Snapshot, SnapshotError};
+use crate::replica::snapshot::{Snapshot, SnapshotError};
 use crate::replica::{Health, Replica};
-use crate::wire::sql::{self, Dialect};
 
 const PIECE_BYTES: usize = 1 << 20;
 
@@ -113,67 +109,6 @@ impl Replica {
         let (roles, properties, create_databases) = (row.get(0), row.get(1), row.get(2));
         Ok(Plan { version: snapshot.version, protocol_state, roles, create_databases, properties, total_rows })
     }
-
-    async fn dump_schema(&self, exported: &Exported) -> Result<String, CopyError> {
-        let client = &exported.connection.client;
-        // The server's own copy is of the right version, if it is on this machine.
-        let folder: String = client.query_one("select setting from pg_config where name = 'BINDIR'", &[]).await?.get(0);
-        let program = Some(Path::new(&folder).join("pg_dump")).filter(|path| path.exists()).unwrap_or("pg_dump".into());
-        let output = Command::new(&program)
-            .args(["--schema-only", "--no-subscriptions", "--no-password", "--encoding=UTF8", "--lock-wait-timeout=5s"])
-            .arg(format!("--snapshot={}", exported.id))
-            .envs(self.server.environment(&exported.connection))
-            .stdin(Stdio::null())
-            .kill_on_drop(true)
-            .output();
-        let output =
-            output.await.map_err(|error| CopyError::Dump(format!("cannot run {}: {error}", program.display())))?;
-        if !output.status.success() {
-            return Err(CopyError::Dump(String::from_utf8_lossy(&output.stderr).trim().to_owned()));
-        }
-        let dump = String::from_utf8(output.stdout).map_err(|error| CopyError::Dump(error.to_string()))?;
-
-        let children = pairs(client, "select name, columns from pgchorus.child_tables()").await?;
-        let mut script = inheritance::keep_column_order(without_psql_commands(&dump), &children);
-        for (dumped, exact) in pairs(client, "select dumped, exact from pgchorus.outdated_extension").await? {
-            script = script.replacen(&dumped, &exact, 1);
-        }
-        for (opening, statements) in pairs(client, "select * from pgchorus.renamed_constructor").await? {
-            insert_after(&mut script, &opening, &statements);
-        }
-        script += client
-            .query_one("select pgchorus.undumped_indexes() || pgchorus.undumped_validations()", &[])
-            .await?
-            .get(0);
-        for row in client.query("select opening, statement, undo from pgchorus.lapsed_function", &[]).await? {
-            insert_after(&mut script, row.get(0), row.get(1));
-            script += row.get(2);
-        }
-        Ok(equality::find_operators(&script, &pairs(client, "select name, schema from pgchorus.equality_user").await?))
-    }
-}
-
-/// Recent versions of pg_dump put the script between `\restrict KEY` and `\unrestrict KEY`.
-fn without_psql_commands(dump: &str) -> &str {
-    let inside = || {
-        // Any later than the opening comment, and it is text from some function's body.
-        let rest = dump.split_once("\n\n")?.1.strip_prefix("\\restrict ")?;
-        let (key, script) = rest.split_once('\n')?;
-        Some(script.rsplit_once(&format!("\\unrestrict {key}"))?.0)
-    };
-    inside().unwrap_or(dump)
-}
-
-/// Puts statements after the one that starts with `opening`.
-fn insert_after(script: &mut String, opening: &str, statements: &str) {
-    let mut ranges = sql::split(script.as_bytes(), Dialect::default()).into_iter().map(|statement| statement.range);
-    if let Some(range) = ranges.find(|range| script[range.clone()].starts_with(opening)) {
-        script.insert_str(range.end, &format!(";\n{}", statements.trim_end_matches(';')));
-    }
-}
-
-async fn pairs(client: &Client, query: &str) -> Result<Vec<(String, String)>, tokio_postgres::Error> {
-    Ok(client.query(query, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
 }
 
 async fn send_tables(client: &Client, tables: &[Row], joiner: &mut Conversation) -> Result<(), CopyError> {
@@ -211,19 +146,5 @@ async fn stream(
         if is_last {
             return Ok(());
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::without_psql_commands;
-
-    #[test]
-    fn only_the_opening_restrict_counts() {
-        let (comment, script) =
-            ("--\n-- PostgreSQL database dump\n--\n\n", "\\restrict k\nselect 1;\n\\unrestrict k\n");
-        assert_eq!(without_psql_commands(&format!("{comment}{script}")), "select 1;\n");
-        let older = format!("{comment}-- Dumped by 15.1\n\nCOMMENT ON TABLE t IS '\n\n{script}';");
-        assert_eq!(without_psql_commands(&older), older);
     }
 }

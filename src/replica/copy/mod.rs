@@ -3,6 +3,7 @@
 //! Definitions come from `pg_dump`. Rows travel as they do in write sets, so that what replays also copies.
 
 mod donor;
+mod dump;
 mod equality;
 mod inheritance;
 mod joiner;
