@@ -14,7 +14,7 @@ const READERS: &str = "
         'begin return n * (select factor from rate); end';
     create table amount (n int primary key); alter table amount owner to clerk; create unique index on amount (scaled(n));
     create table bare (n int); create index on bare (unqualified(n));
-    create table folded (n int); create index on folded ((n + scaled(1))); create statistics on (n - scaled(1)) from folded;
+    create table folded (n int); create index on folded ((n + scaled(1))); create statistics skew on (n - scaled(1)) from folded;
     create table quiet (n int); create index on quiet (lenient(n));
     create materialized view frozen as select 1 as n; create index on frozen (scaled(n));
     insert into amount values (1); insert into bare values (1); insert into folded values (1); insert into quiet values (1)";
