@@ -166,6 +166,24 @@ begin
     return coalesce(undo, '');
 end $$;
 
+-- pg_attribute. Has a table and its indexes compress every long value by one method, and returns the SQL that undoes this
+-- before the commit. ALTER TABLE would shut out readers, and leave the method of an index as it is.
+create or replace function pgchorus.impose_compression(relation oid, method text) returns text language plpgsql as $$
+declare
+    undo text;
+begin
+    with changed as (
+        update pg_attribute a set attstorage = 'x', attcompression = left(method, 1)::"char"
+        from pg_attribute was join pg_type t on t.oid = was.atttypid
+        where (a.attrelid, a.attnum) = (was.attrelid, was.attnum) and typstorage <> 'p' and was.attlen = -1
+            and was.attrelid = any (relation || array(select indexrelid from pg_index where indrelid = relation))
+        returning was.attstorage, was.attcompression, a.attrelid, a.attnum)
+    select string_agg(format('update pg_attribute set attstorage = %L, attcompression = %L where attrelid = %s and attnum = %s;',
+        attstorage, attcompression, attrelid, attnum), '')
+    into undo from changed;
+    return coalesce(undo, '');
+end $$;
+
 -- pg_class, pg_attribute, pg_constraint and pg_type.
 -- Prepares a table for rows that it has turned down, and returns the SQL that undoes this before the commit.
 -- The origin has checked those rows; a check, partition key or generated column may come out differently here, and
@@ -187,6 +205,7 @@ declare
     stays_partition constant bool := relation.relispartition and exists (select from pg_publication) and not exists (
         select from pg_partition_ancestors(relation.oid) join pg_partitioned_table on partrelid = relid
         where partexprs is not null);
+    compression constant text := current_setting('pgchorus.compression', true);
     undo text;
 begin
     -- Updates will be done as deletes and inserts, which a waiting READ COMMITTED statement could not follow.
@@ -208,6 +227,9 @@ begin
         relation.relchecks, relation.relispartition, relation.relforcerowsecurity, relation.relacl, relation.oid,
         not_valid_not_nulls, generated, domain_checks, not_null_domains);
     undo := pgchorus.open_schemas(relation.relowner) || undo;
+    if compression <> '' then
+        undo := pgchorus.impose_compression(relation.oid, compression) || undo;
+    end if;
     return pgchorus.allow_deletes(relation.oid) || undo;
 end $$;
 
@@ -248,7 +270,6 @@ create or replace function pgchorus.stub_user_code() returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     routine oid;
-    stub text;
 begin
     create temp table if not exists stubbed as select oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc limit 0;
     update pg_constraint set contype = 't' where conrelid = 0 and contype = 'c' and oid >= 16384;
@@ -260,36 +281,42 @@ begin
             and not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e')
         returning oid
     loop
-        -- A partition key must not come out constant, as it would if the stub were inlined, or gave an operator a null.
-        select format('select %L::%s', pgchorus.dummy_value(prorettype), format_type(prorettype, -1)) into stub
-        from pg_proc where oid = routine;
-        update pg_proc set prolang = (select oid from pg_language where lanname = 'sql'), prosecdef = true, proconfig = null,
-            prosqlbody = null, prosrc = stub
-        where oid = routine;
+        perform pgchorus.write_stub(routine, returns_null => false);
     end loop;
 end $$;
 
--- Comes before ATTACH PARTITION, which folds the constant calls in a table's valid checks, and could fail on what a stub
--- returns. No command makes a constraint invalid.
-create or replace function pgchorus.stub_checks() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+-- A partition key must not come out constant, as it would if the stub were inlined, or gave an operator a null.
+create or replace function pgchorus.write_stub(routine oid, returns_null bool) returns void language plpgsql as $$
+declare
+    stub constant text := (
+        select format('select %L::%s', case when typnotnull or not returns_null then pgchorus.dummy_value(t.oid) end,
+            format_type(t.oid, -1))
+        from pg_proc p join pg_type t on t.oid = prorettype where p.oid = routine);
 begin
-    create temp table if not exists stubbed_check (oid oid);
-    with stubbed as (
-        update pg_constraint set convalidated = false
-        where contype = 'c' and conrelid >= 16384 and convalidated and conbin::text ~ 'funcid [0-9]{5}' returning oid, conrelid
-    ), noted as (insert into pg_temp.stubbed_check select oid from stubbed)
-    update pg_class set relkind = relkind where oid in (select conrelid from stubbed);
+    update pg_proc set prolang = (select oid from pg_language where lanname = 'sql'), prosecdef = true, proconfig = null,
+        prosqlbody = null, prosrc = stub
+    where oid = routine;
+end $$;
+
+-- An expression can fail on a stub's value, as when it divides by it. Hardly any fails on a null.
+create or replace function pgchorus.make_stubs_return_null(returns_null bool) returns void language plpgsql as $$
+begin
+    perform pgchorus.write_stub(oid, returns_null) from pg_temp.stubbed;
 end $$;
 
 create or replace function pgchorus.restore_user_code() returns void language plpgsql as $$
 begin
-    perform pgchorus.stub_user_code(), pgchorus.stub_checks();
-    with restored as (
-        update pg_constraint set convalidated = true where oid in (table pg_temp.stubbed_check) returning conrelid)
-    update pg_class set relkind = relkind where oid in (table restored);
+    perform pgchorus.stub_user_code();
     update pg_proc p set (prolang, prosecdef, proconfig, prosrc, prosqlbody)
         = (m.prolang, m.prosecdef, m.proconfig, m.prosrc, m.prosqlbody)
     from pg_temp.stubbed m where p.oid = m.oid;
     update pg_constraint set contype = 'c' where conrelid = 0 and contype = 't';
-    drop table pg_temp.stubbed, pg_temp.stubbed_check;
+    drop table pg_temp.stubbed;
+end $$;
+
+-- pg_proc, during a full copy too. With a count of 0, no call that leaves out arguments can mean the function.
+-- CREATE OR REPLACE cannot take defaults away.
+create or replace function pgchorus.set_default_count(routine regprocedure, count int) returns void language plpgsql as $$
+begin
+    update pg_proc set pronargdefaults = count where oid = routine;
 end $$;

@@ -54,23 +54,24 @@ begin
     having count(*) > 0;
 end $$;
 
--- Whether an entry fits into an index can depend on the order of the rows, as with BRIN, or on how its value was
--- compressed. Given the error of an index of one of some tables, this makes way and returns whether that may help.
-create or replace function pgchorus.bypass_full_index(tables text[], code text, problem text) returns bool
+-- Whether a row fits into a page or an index can depend on how its values were compressed when they were first stored,
+-- or as with BRIN on the order of the rows. Given an error of one of some tables, this returns whether it has found
+-- something more to try: each method of compression in turn, which pgchorus.suspend_checks imposes, and then doing
+-- without an index that enforces nothing.
+create or replace function pgchorus.make_room(tables text[], code text, problem text) returns bool
 language plpgsql as $$
 declare
-    index pg_index;
+    methods constant text[] := (select enumvals from pg_settings where name = 'default_toast_compression');
+    next constant text := methods[coalesce(array_position(methods, current_setting('pgchorus.compression', true)), 0) + 1];
 begin
-    select i.* into index from pgchorus.relation join pg_index i on indrelid = relid join pg_class c on c.oid = indexrelid
-    where code = '54000' and name = any (tables) and indislive and strpos(problem, '"' || relname || '"') > 0;
-    if not found then
+    if code <> '54000' then
         return false;
-    elsif index.indisunique or index.indisexclusion then
-        perform set_config(name, method, false) from pg_settings, unnest(enumvals) method
-        where name = 'default_toast_compression' and method <> setting limit 1;
-        return found;
     end if;
-    perform pgchorus.take_out_of_use(pgchorus.qualified_name(index.indrelid), array[index.indexrelid]);
+    perform set_config('pgchorus.compression', coalesce(next, ''), false);
+    perform pgchorus.take_out_of_use(name, array[indexrelid])
+    from pgchorus.relation join pg_index on indrelid = relid join pg_class c on c.oid = indexrelid
+    where next is null and name = any (tables) and indislive and not (indisunique or indisexclusion)
+        and strpos(problem, '"' || relname || '"') > 0;
     return true;
 end $$;
 

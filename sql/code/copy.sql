@@ -108,6 +108,7 @@ end $$;
 -- An extension's script may have filled a table, and a materialized view has yet to count as populated.
 create or replace function pgchorus.begin_table(table_name text) returns void language plpgsql as $$
 begin
+    perform set_config('pgchorus.compression', '', false);
     perform pgchorus.clear_table(table_name) from pgchorus.relation_named(table_name) r
     where r.materialized or pg_relation_size(r.relid) > 0;
 end $$;
@@ -164,6 +165,9 @@ begin atomic
         union all select 1, 0, format('select pgchorus.name_not_null(%L, %L, %L)', pgchorus.qualified_name(conrelid), attname, conname)
         from pg_constraint join pg_attribute on (attrelid, attnum) = (conrelid, conkey[1]) join pg_class c on c.oid = conrelid
         where contype = 'n' and conrelid >= 16384 and relpersistence <> 't' and pgchorus.cluster_format() >= 2
+        union all select 1, 0, format('select pgchorus.restore_standard_schema_privileges(%L)',
+            (select jsonb_agg(p) from pgchorus.standard_schema_privilege p))
+        where pgchorus.cluster_format() >= 2
         union all select 1, 0, 'drop schema public' where to_regnamespace('public') is null
         union all select 1, 0, format('select lo_create(%1$s); alter large object %1$s owner to %2$s', oid, lomowner::regrole)
         from pg_largeobject_metadata

@@ -109,6 +109,13 @@ begin
         select from reached where has_passed_routine and objid = start);
 end $$;
 
+-- What initdb has made, and so a full copy makes again. A dump does know what has become of the schema public.
+create or replace function pgchorus.is_built_in(object oid) returns bool language sql immutable
+return object between 1 and 16383 and object <> 2200;
+
+create or replace function pgchorus.refuse_built_in() returns void language sql
+return pgchorus.refuse('a change to what is a part of PostgreSQL itself', 'Use a schema and objects of your own.');
+
 -- A full copy takes its definitions from pg_dump. So this refuses what a dump would leave out, or could not restore.
 create or replace function pgchorus.check_dumpable(command pgchorus.command, affected pgchorus.affected_objects)
 returns void language plpgsql as $$
@@ -116,8 +123,11 @@ begin
     if command.tag like '% EXTENSION' then
         perform pgchorus.refuse('ALTER EXTENSION with ADD or DROP', 'Do that in an update script of the extension.')
         where command.source ~* E'\\malter\\s+extension\\s+\\S+\\s+(add|drop)\\M';
-    elsif affected.schemas && '{pg_catalog, information_schema}' and command.tag !~ '^(DROP|COMMENT)' then
-        perform pgchorus.refuse('a definition in a schema of PostgreSQL itself', 'Use a schema of your own.');
+    elsif affected.schemas && '{pg_catalog, information_schema}' and command.tag !~ '^(DROP|COMMENT)'
+        -- Old dumps set the owner of PL/pgSQL.
+        or command.tag ~ '^ALTER (?!LANGUAGE)' and exists (select from unnest(affected.objects) o where pgchorus.is_built_in(o))
+    then
+        perform pgchorus.refuse_built_in();
     elsif command.tag ~ '^(CREATE (FUNCTION|PROCEDURE)|ALTER (TABLE|DOMAIN|TYPE))' and pgchorus.rests_on_itself(affected.objects)
     then
         perform pgchorus.refuse('a routine that depends on itself', 'Write its body as a string, after AS.');

@@ -243,12 +243,3 @@ begin
         perform pgchorus.record_statement(command, affected, pgchorus.computed_by(command, affected));
     end if;
 end $$;
-
--- A catalog row that was changed after the snapshot, and again by the command, shows in both its versions.
-create or replace function pgchorus.finish_command_in_snapshot(command pgchorus.command) returns void
-language plpgsql as $$
-begin
-    perform pgchorus.finish_command(command);
-exception when cardinality_violation then
-    raise serialization_failure using message = 'could not serialize access due to a concurrent change of the schema';
-end $$;

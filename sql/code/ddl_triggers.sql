@@ -173,6 +173,7 @@ begin
         end if;
         perform pgchorus.record_object(gone.classid, gone.objid, gone.schema,
             coalesce(gone.object_name, gone.address_names[least(2, cardinality(gone.address_names))]), true, relations);
+        perform pgchorus.refuse_built_in() where pgchorus.is_built_in(gone.objid) and pgchorus.mode() = '';
     end loop;
 
     -- The command has done its work. What users' own sql_drop triggers do next is no part of it.
@@ -204,11 +205,10 @@ end $$;
 call pgchorus.pin_settings('pgchorus.table_rewritten');
 
 -- Closes the innermost command, and records it unless another encloses it.
-create or replace function pgchorus.end_command(tag text) returns void language plpgsql as $$
+create or replace function pgchorus.close_command(tag text) returns void language plpgsql as $$
 declare
     command record;
     started record;
-    ended pgchorus.command;
 begin
     select ctid, cmin::text::bigint as command_id, subject, old, new into started from pgchorus.capture
     where xid = pg_current_xact_id() and kind in ('b', 'e') order by cmin::text::bigint desc limit 1;
@@ -236,13 +236,27 @@ begin
     if tag like '% MATERIALIZED VIEW' then
         set constraints pgchorus.record_added deferred;
     end if;
-    ended := row(tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint);
-    if current_setting('transaction_isolation') = 'read committed' then
-        perform pgchorus.finish_command(ended);
-    else
-        perform pgchorus.finish_command_in_snapshot(ended);
-    end if;
+    perform pgchorus.finish_command(row(tag, started.old::jsonb, started.new, started.command_id, started.subject::bigint));
     perform pgchorus.note_locked_catalogs(), pgchorus.count_unrecorded_drops(1) where pgchorus.mode() = '';
+end $$;
+
+-- A catalog row that was changed after the transaction's snapshot, and again by itself, shows in both its versions.
+create or replace function pgchorus.fail_on_stale_snapshot() returns void language plpgsql as $$
+begin
+    raise serialization_failure using message = 'could not serialize access due to a concurrent change of the schema';
+end $$;
+
+create or replace function pgchorus.end_command(tag text) returns void language plpgsql as $$
+begin
+    if current_setting('transaction_isolation') = 'read committed' then
+        perform pgchorus.close_command(tag);
+        return;
+    end if;
+    begin
+        perform pgchorus.close_command(tag);
+    exception when cardinality_violation then
+        perform pgchorus.fail_on_stale_snapshot();
+    end;
 end $$;
 
 create or replace function pgchorus.command_ends() returns event_trigger language plpgsql security definer as $$

@@ -21,6 +21,11 @@ return owner::regrole::text || ' ' || coalesce(pgchorus.sorted(coalesce(acl, acl
 create or replace function pgchorus.identity_of(catalog regclass, object oid) returns text language sql stable
 return (pg_identify_object(catalog, object, 0)).identity;
 
+-- A table keeps the mark of an identity by index when that index is dropped, and then has none.
+create or replace function pgchorus.replica_identity(relation pg_class) returns "char" language sql stable
+return case when relation.relreplident <> 'i' then relation.relreplident
+    when exists (select from pg_index where indrelid = relation.oid and indisreplident) then 'i' else 'n' end;
+
 -- A row of any catalog that holds no expression, with each OID replaced by the name of what it refers to.
 create or replace function pgchorus.portable_row(catalog regclass, fields jsonb) returns text
 language plpgsql stable as $$
@@ -42,7 +47,7 @@ create or replace view pgchorus.catalog_row (catalog, writer, classid, objid, ob
 select 'pg_namespace'::regclass, xmin, tableoid, oid, 0, pgchorus.privileges(nspacl, 'n', nspowner) from pg_namespace
 union all
 select 'pg_class', xmin, tableoid, oid, 0, row(relkind, relpersistence, relrowsecurity, relforcerowsecurity,
-    relispopulated, relreplident, reloftype::regtype, pg_get_expr(relpartbound, oid),
+    relispopulated, pgchorus.replica_identity(pg_class), reloftype::regtype, pg_get_expr(relpartbound, oid),
     (select amname from pg_am where oid = relam), (select spcname from pg_tablespace where oid = reltablespace),
     array(select option from unnest(reloptions) option order by option collate "C"),
     pgchorus.privileges(relacl, case relkind when 'S' then 's' else 'r' end::"char", relowner))::text
@@ -197,6 +202,8 @@ begin
                   and case when age(writer) <= 0 then pgchorus.is_own_write(writer) end offset 0) _,
             pgchorus.row_label(catalog, classid, objid, objsubid) label
         where label is not null and definition is not null);
+exception when cardinality_violation then
+    return pgchorus.fail_on_stale_snapshot();
 end $$;
 
 -- Given labels, the definitions of those that exist, for which it reads their catalogs whole. Given none, those that

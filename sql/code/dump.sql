@@ -1,14 +1,26 @@
 -- What pg_dump leaves out of a schema, or gets wrong. A full copy amends the dump with these.
 
--- The tables that inherit, but not as partitions, with all their columns.
-create or replace function pgchorus.child_tables() returns table (name text, columns text) language sql stable
-begin atomic
-    select r.name, string_agg(
-        format('%I %s%s', attname, format_type(atttypid, atttypmod), pgchorus.collate_clause(attcollation)), ', ' order by attnum)
-    from pgchorus.relation r join pg_class c on c.oid = relid join pg_attribute on attrelid = relid
-    where attnum > 0 and not attisdropped and not relispartition and exists (select from pg_inherits where inhrelid = relid)
-    group by r.name;
-end;
+-- How to declare a column in one more parent of its table. PostgreSQL 15 lets a child generate what no parent does.
+create or replace function pgchorus.parent_column(inherited pg_attribute) returns text language sql stable
+return concat(
+    format('%I %s', inherited.attname, format_type(inherited.atttypid, inherited.atttypmod)),
+    pgchorus.collate_clause(inherited.attcollation),
+    (select format(' GENERATED ALWAYS AS (%s) %s', pg_get_expr(adbin, adrelid),
+        case attgenerated when 's' then 'STORED' else 'VIRTUAL' end)
+     from (select inhparent, inhseqno from pg_inherits where inhrelid = inherited.attrelid
+           union all select inherited.attrelid, null where current_setting('server_version_num')::int >= 160000) _
+     join pg_attribute on (attrelid, attname) = (inhparent, inherited.attname)
+     join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
+     where attgenerated <> '' order by inhseqno limit 1));
+
+-- The tables whose columns are in another order than inheriting them afresh would give, with all those columns.
+create or replace view pgchorus.reordered_child as
+select r.name, string_agg(pgchorus.parent_column(a), ', ' order by attnum) as columns
+from pgchorus.relation r join pg_class c on c.oid = relid join pg_attribute a on attrelid = relid, lateral (
+    select min(array[inhseqno, attnum]) from pg_inherits join pg_attribute on attrelid = inhparent
+    where inhrelid = relid and attname = a.attname) _ (inherited_place)
+where attnum > 0 and not attisdropped and not relispartition and exists (select from pg_inherits where inhrelid = relid)
+group by r.name having array_agg(attnum order by attnum) <> array_agg(attnum order by inherited_place, attnum);
 
 -- The statements for the indexes that pg_dump leaves out because they are out of use on this node.
 create or replace function pgchorus.undumped_indexes() returns text language sql stable
@@ -44,9 +56,11 @@ from pg_available_extension_versions v join pg_available_extensions e using (nam
     format(E'\nCREATE EXTENSION IF NOT EXISTS %I WITH ', name) opening
 where v.installed and version <> default_version;
 
--- The constructors of a range type keep their names when that is renamed or moved, but a dump makes them anew. For each
--- type, how the dump begins to make it, and the statements that have to follow.
-create or replace view pgchorus.renamed_constructor (opening, statements) as
+-- Each of these views has statements to add to a dump: `before` and `after` the one that starts with `opening`, and
+-- `last` at its end.
+
+-- The constructors of a range type keep their names when that is renamed or moved, but a dump makes them anew.
+create or replace view pgchorus.renamed_constructor (opening, after) as
 select format('CREATE TYPE %s AS RANGE ', pgchorus.identity_of('pg_type', rngtypid)), string_agg(concat(
     case when proname <> made.typname then
         format('ALTER FUNCTION %s.%I(%s) RENAME TO %I;', t.typnamespace::regnamespace, made.typname, arguments, proname) end,
@@ -57,18 +71,50 @@ join pg_depend on (classid, refobjid, deptype) = ('pg_proc'::regclass, made.oid,
     pg_get_function_identity_arguments(p.oid) arguments
 where (proname, pronamespace) <> (made.typname, t.typnamespace) group by 1;
 
--- A function can cease to be immutable after an index, a generated column or a partition key was built on it. For each,
--- how the dump begins to make it, the statement that has to follow, and one for the end of the dump.
-create or replace view pgchorus.lapsed_function (opening, statement, undo) as
-select format('CREATE FUNCTION %s.%I(%s) ', pronamespace::regnamespace, proname, pg_get_function_arguments(oid)),
-    format('ALTER FUNCTION %s IMMUTABLE', pgchorus.identity_of('pg_proc', oid)),
-    format(E'ALTER FUNCTION %s %s;\n', pgchorus.identity_of('pg_proc', oid),
-        case provolatile when 's' then 'STABLE' else 'VOLATILE' end)
+create or replace view pgchorus.dumped_function as
+select oid, proname, pronamespace, provolatile, pronargdefaults, pgchorus.identity_of('pg_proc', oid) as identity,
+    format('CREATE FUNCTION %s.%I(%s) ', pronamespace::regnamespace, proname, pg_get_function_arguments(oid)) as opening
 from pg_proc p
-where oid >= 16384 and provolatile <> 'i' and pronamespace::regnamespace::text !~ '^(pgchorus$|pg_temp_)' and exists (
-    select from pg_depend where (refclassid, refobjid) = (p.tableoid, p.oid) and (classid = 'pg_class'::regclass or exists (
+where oid >= 16384 and prokind = 'f' and pronamespace::regnamespace::text !~ '^(pgchorus$|pg_temp_)'
+    and not exists (select from pg_depend where (classid, objid, deptype) = (p.tableoid, p.oid, 'e'));
+
+-- A function can cease to be immutable after an index, a generated column or a partition key was built on it.
+create or replace view pgchorus.lapsed_function (opening, after, last) as
+select opening, format('ALTER FUNCTION %s IMMUTABLE;', identity),
+    format('ALTER FUNCTION %s %s;', identity, case provolatile when 's' then 'STABLE' else 'VOLATILE' end)
+from pgchorus.dumped_function f
+where provolatile <> 'i' and exists (
+    select from pg_depend
+    where (refclassid, refobjid) = ('pg_proc'::regclass, f.oid) and (classid = 'pg_class'::regclass or exists (
         select from pg_attrdef d join pg_attribute on (attrelid, attnum) = (adrelid, adnum)
         where (d.tableoid, d.oid) = (classid, objid) and attgenerated <> '')));
+
+-- An overload with defaults, which nothing uses, can make the calls in older definitions ambiguous.
+create or replace view pgchorus.unused_overload (opening, after, last) as
+select opening, format('select pgchorus.set_default_count(%L, 0);', identity),
+    format('select pgchorus.set_default_count(%L, %s);', identity, pronargdefaults)
+from pgchorus.dumped_function f
+where pronargdefaults > 0 and (
+    select bool_and(p.oid <> f.oid) from pg_proc p join pg_depend on (refclassid, refobjid) = (p.tableoid, p.oid)
+    where (p.proname, p.pronamespace) = (f.proname, f.pronamespace));
+
+-- No table can be made from parents whose defaults for a column have come to differ.
+create or replace view pgchorus.conflicting_default (opening, before, last) as
+select format('CREATE TABLE %s (', pgchorus.qualified_name(inhrelid)),
+    string_agg(command || ' DROP DEFAULT;', ''), string_agg(format('%s SET DEFAULT %s;', command, value), '')
+from pg_inherits join pg_attribute on attrelid = inhparent join pg_attrdef on (adrelid, adnum) = (attrelid, attnum),
+    format('ALTER TABLE ONLY %s ALTER %I', pgchorus.qualified_name(inhparent), attname) command,
+    pg_get_expr(adbin, adrelid) value
+where attgenerated = '' and inhrelid in (select inhrelid from pg_inherits join pgchorus.relation on relid = inhrelid where inhseqno > 1)
+group by inhrelid, attname having count(distinct value) > 1;
+
+create or replace view pgchorus.dump_amendment (opening, before, after, last) as
+select opening, '', after, '' from pgchorus.renamed_constructor
+union all select opening, '', after, last from pgchorus.lapsed_function
+union all select opening, '', after, last from pgchorus.unused_overload
+union all select opening, before, '', last from pgchorus.conflicting_default
+union all select format('CREATE TABLE %s (', name), '', '', format('ALTER TABLE ONLY %s REPLICA IDENTITY NOTHING;', name)
+from pgchorus.relation join pg_class c on c.oid = relid where relreplident <> pgchorus.replica_identity(c);
 
 -- The objects whose definitions use an `=` that is not PostgreSQL's own, each with a schema of such an operator.
 create or replace view pgchorus.equality_user as
@@ -79,3 +125,30 @@ from pg_operator o join pg_depend used on (refclassid, refobjid) = (o.tableoid, 
     where (classid, objid) = (used.classid, used.objid) and deptype in ('a', 'i')) _ (catalog, object)
 where oprname = '=' and o.oid >= 16384
     and not exists (select from pg_depend where (classid, objid, deptype) = (catalog, object, 'e'));
+
+-- A dump has no privileges on information_schema. Each is in the words that GRANT and REVOKE have in common.
+create or replace view pgchorus.standard_schema_privilege as
+select object, privilege_type, case grantee when 0 then 'public' else grantee::regrole::text end as grantee, is_grantable
+from (select oid, 'schema ' || nspname, nspowner, coalesce(nspacl, acldefault('n', nspowner)) from pg_namespace
+      union all select relnamespace, 'table ' || oid::regclass, relowner, relacl from pg_class where oid < 16384
+      union all select pronamespace, 'function ' || oid::regprocedure, proowner, coalesce(proacl, acldefault('f', proowner))
+      from pg_proc where oid < 16384) _ (schema, object, owner, acl), aclexplode(nullif(acl, '{}'))
+where schema = to_regnamespace('information_schema') and grantee <> owner;
+
+-- Leaves exactly the rows of that view that another node has.
+create or replace function pgchorus.restore_standard_schema_privileges(privileges jsonb) returns void
+language plpgsql as $$
+declare
+    statement text;
+begin
+    foreach statement in array array(
+        with wanted as (select * from jsonb_populate_recordset(null::pgchorus.standard_schema_privilege, privileges))
+        select format('revoke %s on %s from %s', privilege_type, object, grantee)
+        from (table pgchorus.standard_schema_privilege except table wanted) _
+        union all select format('grant %s on %s to %s%s', privilege_type, object, grantee,
+            case when is_grantable then ' with grant option' end)
+        from (table wanted except table pgchorus.standard_schema_privilege) _)
+    loop
+        execute statement;
+    end loop;
+end $$;

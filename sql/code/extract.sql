@@ -15,12 +15,22 @@
 --   u                                                 definitions were written, though no DDL was recorded
 --   b, e, k, p, w                                     scratch notes of a command in progress
 
+-- The EUC encodings have two codes for some characters, and UTF-8 has one. Returns true, or fails.
+create or replace function pgchorus.check_converts_back(content text) returns bool language plpgsql stable as $$
+begin
+    if convert_from(convert_to(content, 'UTF8'), 'UTF8') <> content collate "C" then
+        perform pgchorus.refuse('a character that comes back from UTF-8 as another', 'Use its standard code, or UTF8.');
+    end if;
+    return true;
+end $$;
+
 -- Every record that the proxy extracts has this form. Text goes as UTF-8 bytes, past the client's encoding.
 create or replace function pgchorus.encode(
     kind "char", old_key bigint, new_key bigint, subject text, old text, new text, keys bytea
 ) returns bytea language sql stable
-return record_send(row(kind, old_key, new_key,
-    convert_to(subject, 'UTF8'), convert_to(old, 'UTF8'), convert_to(new, 'UTF8'), keys));
+return case when not starts_with(getdatabaseencoding(), 'EUC') or pgchorus.check_converts_back(concat(old, new)) then
+    record_send(row(kind, old_key, new_key,
+        convert_to(subject, 'UTF8'), convert_to(old, 'UTF8'), convert_to(new, 'UTF8'), keys)) end;
 
 create or replace function pgchorus.encode(kind "char", subject text, detail text default null) returns bytea
 language sql stable

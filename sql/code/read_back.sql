@@ -1,12 +1,12 @@
 -- Rows travel as text. PostgreSQL can compute some values whose text it then rejects, or reads as another value: XML
--- with a control character, a circle with a negative radius, the least interval. Some of those others even print the
--- same, as an ISSN does without its issue number. The origin refuses a row that holds one.
+-- with a control character, a circle with a negative radius, the least interval, JSON nested too deeply. Some of those
+-- others even print the same, as an ISSN does without its issue number. The origin refuses a row that holds one.
 
 -- A type that has no other inside it, and whose values are not known to read back. A table without any pays nothing.
 create or replace function pgchorus.is_doubtful(t pg_type) returns bool language sql immutable
 return pgchorus.is_leaf(t) and t.typtype <> 'e' and t.oid <> all (
     '{bool, int2, int4, int8, oid, float4, float8, numeric, money, text, varchar, bpchar, name, bytea, bit, varbit,
-      uuid, date, time, json, jsonb, inet, cidr, macaddr, macaddr8, pg_lsn, point, lseg, path, "char", tid, xid, xid8}'::regtype[]);
+      uuid, date, time, inet, cidr, macaddr, macaddr8, pg_lsn, point, lseg, path, "char", tid, xid, xid8}'::regtype[]);
 
 -- The columns that have such a type within them: each with its base type, and that or else the type of its elements.
 create or replace function pgchorus.doubtful_columns(relation oid)
@@ -77,6 +77,9 @@ return (
         (select format('pg_catalog.strpos(pg_catalog.format(''%%s'', %s), %L) > 0 and ', value, sign)
          from (values ('timestamp'::regtype, '294277'), ('timestamptz', '294277'), ('interval', '2562047788')) _ (common, sign)
          where common = (element).oid),
+        -- JSON fails only if it is nested thousands of levels deep.
+        case when (element).oid in ('json'::regtype, 'jsonb'::regtype) then
+            format('(pg_catalog.pg_column_size(%1$s) > 4000 or pg_catalog.pg_column_compression(%1$s) is not null) and ', value) end,
         -- COALESCE takes a domain's value as one of its base type.
         format('pgchorus.check_reads_back(coalesce(%s, null), %s, %L)',
             value, type::oid, type = 'xml'::regtype and pgchorus.has_key_of_xml_source(relation))), ' or ')

@@ -29,6 +29,7 @@ begin atomic
             pgchorus.row_label(catalog, classid, objid, objsubid) label
         where label is not null and definition is not null
         union all select 'privileges on ' || pg_describe_object(catalog, object, 0), change from pgchorus.changed_privilege
+        union all select distinct 'privileges on ' || object, p::text from pgchorus.standard_schema_privilege p
         union all select 'large object ' || oid, lomowner::regrole::text from pg_largeobject_metadata
         union all select 'large object ' || loid, pageno || md5(data) from pg_largeobject
         union all select 'encoding and locale', row(encoding, datlocprovider, datcollate, datctype)::text

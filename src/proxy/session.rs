@@ -61,6 +61,7 @@ pub struct Session {
     pub consistency: Option<String>,
     /// Those of statements prepared in SQL, which EXECUTE does not show.
     pub standing_hints: Hints,
+    pub has_set_event_triggers: bool,
     /// The backend is running something that must not be cancelled.
     pub shielded: bool,
 }
@@ -78,6 +79,7 @@ impl Session {
             retry: Retry::default(),
             prepared: Prepared::default(),
             standing_hints: Hints::default(),
+            has_set_event_triggers: false,
             shielded: false,
         }
     }

@@ -45,6 +45,9 @@ impl Session {
             matches!(plan.kind, Kind::Write | Kind::Copy | Kind::Local | Kind::Routine { .. } | Kind::Ddl(_));
         // Event triggers may have been off since before the transaction.
         hints.may_hide_ddl |= matches!(plan.kind, Kind::Ddl(_));
+        // RESET ALL may turn them on again.
+        self.has_set_event_triggers |= hints.sets_event_triggers;
+        hints.sets_event_triggers |= self.has_set_event_triggers && hints.changes_setting;
         self.transaction.hints |= hints;
 
         match &plan.kind {

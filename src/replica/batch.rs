@@ -247,7 +247,7 @@ impl Writer {
 
     /// Gets the index or the temporary objects that caused an error out of the way, and returns whether there were any.
     async fn clear_obstacles(&self, changes: &Changes<'_>, error: &tokio_postgres::Error) -> Result<bool, Error> {
-        if self.connection.bypass_full_index(&changes.tables().collect::<Vec<_>>(), error).await? {
+        if self.connection.make_room(&changes.tables().collect::<Vec<_>>(), error).await? {
             return Ok(true);
         }
         let Some(error) = error.as_db_error() else { return Ok(false) };

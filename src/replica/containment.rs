@@ -385,13 +385,13 @@ fn is_absent(error: &tokio_postgres::Error) -> bool {
 }
 
 impl Connection {
-    /// If the error says that an entry does not fit an index of one of these tables, makes way, and returns true.
-    pub async fn bypass_full_index(&self, tables: &[&str], error: &tokio_postgres::Error) -> Result<bool, Error> {
+    /// If the error says that a row does not fit one of these tables, prepares another way to store it, and returns true.
+    pub async fn make_room(&self, tables: &[&str], error: &tokio_postgres::Error) -> Result<bool, Error> {
         let Some(error) = error.as_db_error() else { return Ok(false) };
-        let (call, code) = ("select pgchorus.bypass_full_index($1, $2, $3)", error.code().code());
+        let (call, code) = ("select pgchorus.make_room($1, $2, $3)", error.code().code());
         let may_help = self.client.query_one(call, &[&tables, &code, &error.message()]).await?.get(0);
         if may_help {
-            tracing::warn!(database = self.database, error = error.message(), "making way for a row");
+            tracing::warn!(database = self.database, error = error.message(), "making room for a row");
             self.report_suspended_indexes().await?;
         }
         Ok(may_help)

@@ -69,6 +69,30 @@ const HOSTILE_SETTINGS: &str = "
         end loop;
     end $$";
 
+/// A parent's later column comes last in its child, where a dump would put it before the child's own.
+const HEIRS: &str = "
+    create table elder (a int default 1, twice int generated always as (a * 2) stored, note text);
+    alter table elder alter note set storage external, alter note set compression pglz;
+    create table reordered (own int, thrice int generated always as (own * 3) stored) inherits (elder);
+    alter table elder add late int; create table orderly () inherits (elder);
+    create table other (a int default 1, note text); alter table other alter note set storage external;
+    create table of_both () inherits (elder, other);
+    alter table only other alter a set default 2, alter note set storage main;
+    insert into reordered (own, late) values (5, 7); insert into of_both default values";
+
+/// What a dump's script would trip over, or leave out.
+const UNDUMPED: &str = "
+    create function hundred() returns int immutable language sql as 'select 100';
+    create table shares (n int, owner uuid, part int generated always as (n + 1000 / (hundred() - 1)) stored);
+    create index on shares (n) where owner <> root()::uuid;
+    alter table shares add check (owner <> root()::uuid) not valid; create table more_shares () inherits (shares);
+    create function greet(int) returns int language sql as 'select 1'; create view greeting as select greet(1);
+    create function greet(int, int default 0) returns int language sql as 'select 2';
+    create table keyless (id int primary key); alter table keyless replica identity using index keyless_pkey;
+    alter table keyless drop constraint keyless_pkey;
+    revoke usage on schema information_schema from public; revoke select on information_schema.tables from public;
+    create role auditor; grant usage on schema information_schema to auditor";
+
 fn rebuild_and_verify(cluster: &Cluster) {
     cluster.operate(3, &["rebuild"]);
     cluster.operate(1, &["verify"]);
@@ -119,28 +143,42 @@ fn what_has_changed_since_it_was_made_and_indexes_whose_functions_have_gone_bad(
          create index on whole (picky(n)); comment on index part_picky_idx is 'fails';
          create table slow (n int); create index on slow (picky(n))",
     );
+    cluster.set_up(&format!("{HEIRS}; {UNDUMPED}"));
     cluster.set_up("insert into whole values (1); insert into slow values (2)");
     cluster.reconfigure(1, "user_code_timeout = '400ms'");
     cluster.operate(1, &["rebuild"]);
     cluster.operate(1, &["verify"]);
     let unused = "select indexrelid::regclass::text from pg_index where not indisvalid order by 1";
     cluster.backend(1).sees(unused, "part_picky_idx;slow_picky_idx");
+    let mut client = cluster.client(1);
+    client.sees("table reordered", "1|2||5|15|7");
+    client.sees("select attstorage from pg_attribute where attrelid = 'of_both'::regclass and attname = 'note'", "e");
+    client.sees("select has_table_privilege('auditor', 'information_schema.tables', 'select')", "f");
+    client.sees("select has_schema_privilege('auditor', 'information_schema', 'usage')", "t");
 }
 
 #[test]
-fn entries_that_fit_an_index_on_their_origin_alone() {
+fn rows_and_index_entries_that_fit_on_their_origin_alone() {
     let cluster = Cluster::start(
         "create function noise(seed text, bytes int) returns text language sql return (
              select seed || string_agg(encode(sha256((seed || g)::bytea), 'base64'), '') from generate_series(1, bytes / 44) g);
          create table ranged (body text); create index summary on ranged using brin (body);
-         create table keyed (body text primary key)",
+         create table keyed (body text primary key);
+         create table plain (n int, body text); insert into plain values (1, repeat('x', 20000));
+         create table loose (n int, body text primary key); insert into loose values (1, repeat('x', 5000))",
     );
+    // The old rows stay compressed.
+    cluster
+        .client(1)
+        .run("alter table plain alter body set storage plain; alter table loose alter body set storage external");
+    cluster.client(1).run("update plain set n = 2; update loose set n = 2");
     // Until a range is summarized, it takes any row.
     cluster.client(1).run("select brin_desummarize_range('summary', 0)");
     cluster.client(1).run("insert into ranged values (noise('a', 5000)), (noise('z', 5000))");
     cluster.client(1).run(
         "select set_config(name, 'lz4', true) from pg_settings where 'lz4' = any (enumvals) and name ~ 'toast';
-         insert into keyed select noise('a', 2500) || repeat('x', 400) where current_setting('default_toast_compression') = 'lz4'",
+         insert into keyed select unnest(array[noise('a', 2500) || repeat('x', 400), noise('b', 1500) || repeat('x', 9000)])
+         where current_setting('default_toast_compression') = 'lz4'",
     );
     rebuild_and_verify(&cluster);
     cluster.check_no_repairs();

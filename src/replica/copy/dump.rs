@@ -31,21 +31,17 @@ impl Replica {
         }
         let dump = String::from_utf8(output.stdout).map_err(|error| CopyError::Dump(error.to_string()))?;
 
-        let children = pairs(client, "select name, columns from pgchorus.child_tables()").await?;
+        let children = pairs(client, "table pgchorus.reordered_child").await?;
         let mut script = inheritance::keep_column_order(without_psql_commands(&dump), &children);
-        for (dumped, exact) in pairs(client, "select dumped, exact from pgchorus.outdated_extension").await? {
+        script = inheritance::postpone_storage(&script);
+        for (dumped, exact) in pairs(client, "table pgchorus.outdated_extension").await? {
             script = script.replacen(&dumped, &exact, 1);
         }
-        for (opening, statements) in pairs(client, "select * from pgchorus.renamed_constructor").await? {
-            insert_after(&mut script, &opening, &statements);
-        }
-        script += client
-            .query_one("select pgchorus.undumped_indexes() || pgchorus.undumped_validations()", &[])
-            .await?
-            .get(0);
-        for row in client.query("select opening, statement, undo from pgchorus.lapsed_function", &[]).await? {
-            insert_after(&mut script, row.get(0), row.get(1));
-            script += row.get(2);
+        let undumped = "select pgchorus.undumped_indexes() || pgchorus.undumped_validations()";
+        script += client.query_one(undumped, &[]).await?.get(0);
+        for row in client.query("table pgchorus.dump_amendment", &[]).await? {
+            surround(&mut script, row.get("opening"), row.get("before"), row.get("after"));
+            script += row.get("last");
         }
         Ok(equality::find_operators(&script, &pairs(client, "select name, schema from pgchorus.equality_user").await?))
     }
@@ -62,11 +58,12 @@ fn without_psql_commands(dump: &str) -> &str {
     inside().unwrap_or(dump)
 }
 
-/// Puts statements after the one that starts with `opening`.
-fn insert_after(script: &mut String, opening: &str, statements: &str) {
+/// Puts statements around the one that starts with `opening`.
+fn surround(script: &mut String, opening: &str, before: &str, after: &str) {
     let mut ranges = sql::split(script.as_bytes(), Dialect::default()).into_iter().map(|statement| statement.range);
     if let Some(range) = ranges.find(|range| script[range.clone()].starts_with(opening)) {
-        script.insert_str(range.end, &format!(";\n{}", statements.trim_end_matches(';')));
+        script.insert_str(range.end, &format!(";\n{after}"));
+        script.insert_str(range.start, before);
     }
 }
 

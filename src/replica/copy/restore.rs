@@ -9,8 +9,8 @@ use crate::wire::sql::{self, Dialect};
 /// Each group is one transaction, which must not run out of locks.
 const STATEMENTS_PER_GROUP: usize = 50;
 
-/// How often way is made for one row that does not fit an index.
-const BYPASSES_MAX: u32 = 8;
+/// How often room is made for one row. Each index that cannot take it needs three tries.
+const TRIES_MAX: u32 = 24;
 
 pub struct Restore {
     /// Runs the dump's script, which changes its settings.
@@ -38,12 +38,25 @@ impl Restore {
     pub async fn define(&self, script: &str) -> Result<(), Error> {
         let (client, Script { statements, grantors, grants }) = (&self.definer.client, Script::read(script));
         for group in statements.chunks(STATEMENTS_PER_GROUP) {
-            client.batch_execute(&group.join(";\n")).await?;
+            if client.batch_execute(&group.join(";\n")).await.is_err() {
+                self.define_one_by_one(group).await?;
+            }
         }
         client.execute("select pgchorus.restore_grants($1, $2)", &[&grantors, &grants]).await?;
         client.batch_execute("select pgchorus.restore_user_code()").await?;
         self.loader.adopt_copied().await?;
         Ok(self.loader.client.batch_execute("select pgchorus.postpone_indexes()").await?)
+    }
+
+    /// A statement that fails may have met the value of a stub, so it gets another try with nulls for those.
+    async fn define_one_by_one(&self, statements: &[String]) -> Result<(), Error> {
+        let (client, switch) = (&self.definer.client, "select pgchorus.make_stubs_return_null");
+        for statement in statements {
+            if let Err(error) = client.batch_execute(statement).await {
+                client.batch_execute(&format!("{switch}(true); {statement};\n{switch}(false)")).await.or(Err(error))?;
+            }
+        }
+        Ok(())
     }
 
     pub async fn begin_table(&mut self, name: String) -> Result<(), Error> {
@@ -53,19 +66,17 @@ impl Restore {
     }
 
     pub async fn load(&self, images: &[String]) -> Result<(), Error> {
-        let mut pieces = vec![(images, BYPASSES_MAX)];
-        while let Some((piece, bypasses)) = pieces.pop() {
+        let mut pieces = vec![(images, TRIES_MAX)];
+        while let Some((piece, tries)) = pieces.pop() {
             let loaded = self.loader.client.execute("select pgchorus.load_rows($1, $2)", &[&self.table, &piece]).await;
             match loaded {
                 Ok(_) => {}
-                Err(error) if bypasses == 0 || !self.loader.bypass_full_index(&[&self.table], &error).await? => {
+                Err(error) if tries == 0 || !self.loader.make_room(&[&self.table], &error).await? => {
                     return Err(error.into());
                 }
                 // Each row may need a way of its own.
-                Err(_) if piece.len() > 1 => {
-                    pieces.extend(piece.chunks(piece.len().div_ceil(2)).map(|it| (it, bypasses)))
-                }
-                Err(_) => pieces.push((piece, bypasses - 1)),
+                Err(_) if piece.len() > 1 => pieces.extend(piece.chunks(piece.len().div_ceil(2)).map(|it| (it, tries))),
+                Err(_) => pieces.push((piece, tries - 1)),
             }
         }
         Ok(())
@@ -128,8 +139,6 @@ fn restorable(statement: &str) -> String {
     {
         // The rest of the script must run none of the code that this defines.
         format!("{statement};\nselect pgchorus.stub_user_code()")
-    } else if starts_with(&["ALTER TABLE "]) && statement.contains(" ATTACH PARTITION ") {
-        format!("select pgchorus.stub_checks();\n{statement}")
     } else if starts_with(&["GRANT ", "REVOKE "]) && is_on_ours {
         // A donor of another release has other internal objects.
         let block = format!(

@@ -32,7 +32,7 @@ impl Hints {
             changes_setting: (mentions(b"pgchorus", 1) && sets()) || statement.at("reset|discard all"),
             may_hide_ddl: statement.at("do") || statement.at("declare") && mentions(b"hold", 0),
             sets_event_triggers: occurrences(text, b"event_triggers", 1)
-                .any(|end| ends_in_setting(&text[..end - "event_triggers".len()])),
+                .any(|end| statement.at("set|reset") || ends_in_setting(&text[..end - "event_triggers".len()])),
         }
     }
 
