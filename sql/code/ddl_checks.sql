@@ -125,9 +125,17 @@ begin
         where command.source ~* E'\\malter\\s+extension\\s+\\S+\\s+(add|drop)\\M';
     elsif affected.schemas && '{pg_catalog, information_schema}' and command.tag !~ '^(DROP|COMMENT)'
         -- Old dumps set the owner of PL/pgSQL.
-        or command.tag ~ '^ALTER (?!LANGUAGE)' and exists (select from unnest(affected.objects) o where pgchorus.is_built_in(o))
+        or command.tag like 'ALTER %' and not (command.tag = 'ALTER LANGUAGE' and command.source !~* E'\\mrename\\M')
+            and exists (select from unnest(affected.objects) o where pgchorus.is_built_in(o))
     then
         perform pgchorus.refuse_built_in();
+    elsif command.tag = 'GRANT' then
+        perform pgchorus.refuse('a grant on information_schema that is for a column, or passed on',
+            'Grant it on the whole object, as a superuser.')
+        where exists (
+            select from pg_class c where oid < 16384 and relnamespace = to_regnamespace('information_schema') and (
+                age(xmin) <= 0 and exists (select from aclexplode(nullif(relacl, '{}')) where grantor <> relowner)
+                or exists (select from pg_attribute where attrelid = c.oid and attacl is not null and age(xmin) <= 0)));
     elsif command.tag ~ '^(CREATE (FUNCTION|PROCEDURE)|ALTER (TABLE|DOMAIN|TYPE))' and pgchorus.rests_on_itself(affected.objects)
     then
         perform pgchorus.refuse('a routine that depends on itself', 'Write its body as a string, after AS.');

@@ -98,21 +98,37 @@ where pronargdefaults > 0 and (
     select bool_and(p.oid <> f.oid) from pg_proc p join pg_depend on (refclassid, refobjid) = (p.tableoid, p.oid)
     where (p.proname, p.pronamespace) = (f.proname, f.pronamespace));
 
--- No table can be made from parents whose defaults for a column have come to differ.
+-- The columns of the tables that inherit or are inherited from, each with its default or its generation expression.
+create or replace view pgchorus.family_column as
+select attrelid, attname, attgenerated <> '' as is_generated, pg_get_expr(adbin, adrelid) as value,
+    format('ALTER TABLE ONLY %s ALTER %I', pgchorus.qualified_name(attrelid), attname) as command
+from pg_attribute left join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
+where attnum > 0 and not attisdropped and attidentity = '' and attrelid in (
+    select unnest(array[inhrelid, inhparent]) from pg_inherits join pgchorus.relation on relid = inhrelid
+    join pg_class c on c.oid = relid where not relispartition);
+
+-- A dump does not know that, from PostgreSQL 17 on, a child's generation expression can part from its parent's.
+create or replace view pgchorus.reexpressed_column as
+select * from pgchorus.family_column
+where is_generated and current_setting('server_version_num')::int >= 170000 and attname in (
+    select attname from pgchorus.family_column where is_generated group by attname having count(distinct value) > 1);
+
+-- No table can be made from parents whose expressions for a column differ, as they may for only a part of the restore.
 create or replace view pgchorus.conflicting_default (opening, before, last) as
 select format('CREATE TABLE %s (', pgchorus.qualified_name(inhrelid)),
-    string_agg(command || ' DROP DEFAULT;', ''), string_agg(format('%s SET DEFAULT %s;', command, value), '')
-from pg_inherits join pg_attribute on attrelid = inhparent join pg_attrdef on (adrelid, adnum) = (attrelid, attnum),
-    format('ALTER TABLE ONLY %s ALTER %I', pgchorus.qualified_name(inhparent), attname) command,
-    pg_get_expr(adbin, adrelid) value
-where attgenerated = '' and inhrelid in (select inhrelid from pg_inherits join pgchorus.relation on relid = inhrelid where inhseqno > 1)
-group by inhrelid, attname having count(distinct value) > 1;
+    string_agg(command || case when is_generated then ' SET EXPRESSION AS (NULL);' else ' DROP DEFAULT;' end, ''),
+    concat(string_agg(command || ' SET DEFAULT ' || value || ';', '') filter (where not is_generated))
+from (select * from pgchorus.family_column where not is_generated union all table pgchorus.reexpressed_column) _
+join pg_inherits on inhparent = attrelid join pgchorus.relation on relid = inhrelid
+group by inhrelid, attname having count(*) > 1;
 
 create or replace view pgchorus.dump_amendment (opening, before, after, last) as
 select opening, '', after, '' from pgchorus.renamed_constructor
 union all select opening, '', after, last from pgchorus.lapsed_function
 union all select opening, '', after, last from pgchorus.unused_overload
 union all select opening, before, '', last from pgchorus.conflicting_default
+union all select format('CREATE TABLE %s (', pgchorus.qualified_name(attrelid)), '', '',
+    format('%s SET EXPRESSION AS (%s);', command, value) from pgchorus.reexpressed_column
 union all select format('CREATE TABLE %s (', name), '', '', format('ALTER TABLE ONLY %s REPLICA IDENTITY NOTHING;', name)
 from pgchorus.relation join pg_class c on c.oid = relid where relreplident <> pgchorus.replica_identity(c);
 

@@ -7,6 +7,21 @@
 create or replace function pgchorus.cluster_format() returns int language sql stable
 return (select cluster_format from pgchorus.node);
 
+create or replace function pgchorus.base_type(type oid) returns oid language plpgsql stable as $$
+declare
+    base constant oid := (select typbasetype from pg_type where oid = type);
+begin
+    return case when base = 0 then type else pgchorus.base_type(base) end;
+end $$;
+
+-- The type that an operator takes a value for, if that may hold more values equal than the value's own type does.
+-- Of PostgreSQL's own types only bpchar can, since it ignores trailing spaces.
+create or replace function pgchorus.looser_type(type oid, operator_oid oid) returns oid language plpgsql stable as $$
+begin
+    return (select nullif(oprleft, pgchorus.base_type(type)) from pg_operator
+            where oid = operator_oid and (oprleft = 'bpchar'::regtype or oprleft >= 16384));
+end $$;
+
 -- Whether a foreign key has a PERIOD. The column that says so is new in PostgreSQL 18.
 create or replace function pgchorus.has_period(fk pg_constraint) returns bool language sql stable
 return fk.contype = 'f' and to_jsonb(fk) @> '{"conperiod": true}';
@@ -16,18 +31,10 @@ return fk.contype = 'f' and to_jsonb(fk) @> '{"conperiod": true}';
 create or replace function pgchorus.loosely_compared(fk pg_constraint) returns int2[] language sql stable
 return array(
     select parent from unnest(fk.confkey, fk.conpfeqop) with ordinality _ (parent, operator_oid, place)
-    where place = cardinality(fk.confkey) and pgchorus.has_period(fk) or exists (
-        select from pg_operator o join pg_proc p on p.oid = oprcode where o.oid = operator_oid and provolatile <> 'i'));
-
--- The tables whose keys would be hashed differently in a later format.
-create or replace function pgchorus.rekeyed_relations(new_format int) returns setof pgchorus.relation
-language sql stable
-begin atomic
-    select * from pgchorus.relation
-    where pgchorus.cluster_format() < 2 and new_format >= 2 and relid in (
-        select unnest(array[conrelid, confrelid]) from pg_constraint k
-        where contype = 'f' and pgchorus.loosely_compared(k) <> '{}');
-end;
+    join pg_attribute on (attrelid, attnum) = (fk.confrelid, parent)
+    where place = cardinality(fk.confkey) and pgchorus.has_period(fk) or pgchorus.looser_type(atttypid, operator_oid) is not null
+        or exists (
+            select from pg_operator o join pg_proc p on p.oid = oprcode where o.oid = operator_oid and provolatile <> 'i'));
 
 -- The types given, and every type inside them.
 create or replace function pgchorus.types_within(outer_types oid[]) returns setof pg_type
@@ -64,13 +71,6 @@ return t.oid < 16384 and t.typname ~ '^(reg|aclitem)';
 -- A column of the row `side`. Always quoted, since PL/pgSQL reserves words that SQL does not.
 create or replace function pgchorus.field(side text, column_name name) returns text language sql immutable
 return side || '."' || replace(column_name, '"', '""') || '"';
-
-create or replace function pgchorus.base_type(type oid) returns oid language plpgsql stable as $$
-declare
-    base constant oid := (select typbasetype from pg_type where oid = type);
-begin
-    return case when base = 0 then type else pgchorus.base_type(base) end;
-end $$;
 
 create or replace function pgchorus.collate_clause(collation_oid oid) returns text language plpgsql stable as $$
 begin
@@ -125,13 +125,20 @@ begin
         where o.amopopr = operator_oid and o.amopstrategy = 3);
 end $$;
 
+create or replace function pgchorus.stores_hashes(index pg_index) returns bool language plpgsql stable as $$
+begin
+    return (select amname = 'hash' from pg_class c join pg_am m on m.oid = relam where c.oid = index.indexrelid);
+end $$;
+
 -- The key columns of a unique or exclusion index: as an expression over a row, and with the operator that makes two
 -- of them clash. A plain column is taken from the row `side`, if one is given.
 create or replace function pgchorus.index_columns(index pg_index, side text, with_terms bool default true)
 returns table (place int, value text, term text, type oid, operator_oid oid) language plpgsql stable rows 2 as $$
 declare
+    is_exact constant bool := with_terms and pgchorus.cluster_format() >= 2;
     clash constant oid[] := (
         select conexclop from pg_constraint where conrelid = index.indrelid and conindid = index.indexrelid and contype = 'x');
+    looser oid;
 begin
     foreach place in array array(select generate_series(1, index.indnkeyatts)) loop
         if index.indkey[place - 1] <> 0 then
@@ -140,15 +147,18 @@ begin
         else
             value := pg_get_indexdef(index.indexrelid, place, false);
             -- Not by planning the expression, which would run its constant calls as a superuser.
-            select case c.opckeytype when 0 then a.atttypid else c.opcintype end into type from pg_attribute a, pg_opclass c
+            select case when c.opckeytype <> 0 or is_exact and pgchorus.stores_hashes(index) then c.opcintype else a.atttypid end
+            into type from pg_attribute a, pg_opclass c
             where a.attrelid = index.indexrelid and a.attnum = place and c.oid = index.indclass[place - 1];
         end if;
         operator_oid := coalesce(clash[place], (
             select o.amopopr from pg_opclass c join pg_amop o on o.amopfamily = c.opcfamily
             where c.oid = index.indclass[place - 1] and o.amopstrategy = 3
                 and o.amoplefttype = c.opcintype and o.amoprighttype = c.opcintype));
-        term := case when with_terms and pgchorus.is_usual_equality(operator_oid)
-            then pgchorus.hash_term(value, type, index.indcollation[place - 1]) end;
+        looser := case when is_exact then pgchorus.looser_type(type, operator_oid) end;
+        term := case when with_terms and pgchorus.is_usual_equality(operator_oid) then pgchorus.hash_term(
+            coalesce('(' || value || ')::' || format_type(looser, -1), value), coalesce(looser, type),
+            index.indcollation[place - 1]) end;
         return next;
     end loop;
 end $$;
@@ -267,3 +277,16 @@ begin
             and k.confrelid = relation and k.contype = 'f'
     ) _ (key) order by key);
 end $$;
+
+-- The tables whose keys would be hashed differently in a later format.
+create or replace function pgchorus.rekeyed_relations(new_format int) returns setof pgchorus.relation
+language sql stable
+begin atomic
+    select * from pgchorus.relation
+    where pgchorus.cluster_format() < 2 and new_format >= 2 and relid in (
+        select unnest(array[conrelid, confrelid]) from pg_constraint k
+        where contype = 'f' and pgchorus.loosely_compared(k) <> '{}'
+        union all select indrelid from pg_index i, pgchorus.index_columns(i, null, with_terms => false)
+        where indrelid >= 16384 and (indisunique and not indisprimary or indisexclusion)
+            and (pgchorus.looser_type(type, operator_oid) is not null or indexprs is not null and pgchorus.stores_hashes(i)));
+end;

@@ -37,7 +37,7 @@ declare
     -- Reading an image runs the checks of its domains.
     undo constant text := pgchorus.suspend_checks(name);
     key_of constant text := coalesce(
-        format('(select %s from unnest(array[image::%s]) source)', key, name), 'image') || ' collate "C"';
+        '(select ' || key || format(' from unnest(array[image::%s]) source)', name), 'image') || ' collate "C"';
 begin
     execute format('insert into pg_temp.difference
         select image, sum(copies) from (

@@ -3,8 +3,8 @@
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use clap::ValueEnum;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -54,6 +54,11 @@ const SETTINGS_FROM_17: &[(&str, &str)] = &[("transaction_timeout", "0"), ("even
 /// began with, as that of postgis_topology does, and must then find what it found on its origin.
 const SAFE_PATH: &str = "set search_path = pg_catalog, pg_temp";
 
+/// A value that is nested as deeply as its origin could bear takes more stack to apply or to copy. This fails if the
+/// system allows a server less than the usual 8 MB.
+const DEEPEN_STACK: &str = "select set_config('max_stack_depth', '7MB', true)
+    where pg_size_bytes(current_setting('max_stack_depth')) < pg_size_bytes('7MB')";
+
 const TRANSACTION_TIMEOUT: &str = "25P04";
 
 /// A login that has any of these is made again, with the server's own values for them.
@@ -66,6 +71,8 @@ pub struct Server {
     connector: Connector,
     /// The first login finds that out, and is then made again.
     is_17_or_later: Arc<AtomicBool>,
+    /// What a login adds for `DEEPEN_STACK`, once that has been tried.
+    stack_option: Arc<Mutex<Option<String>>>,
 }
 
 /// A superuser's connection, whose writes are not replicated.
@@ -109,7 +116,7 @@ impl Server {
     /// Connections carry the node's id in their name, by which another node can tell that the server is taken.
     pub fn new(Login { mut config, tls, .. }: Login, connector: Connector, node: NodeId) -> Self {
         config.application_name(format!("pgchorus {node}"));
-        Self { config, tls, connector, is_17_or_later: Arc::default() }
+        Self { config, tls, connector, is_17_or_later: Arc::default(), stack_option: Arc::default() }
     }
 
     fn options(&self, is_17_or_later: bool) -> String {
@@ -136,16 +143,28 @@ impl Server {
         let mut overrides: String = settings.iter().map(|(name, value)| option(name, value)).collect();
         loop {
             let assumed = self.is_17_or_later.load(Ordering::Relaxed);
-            let login = self.log_in(database, self.options(assumed) + &overrides).await;
+            let stack = self.stack_option().clone();
+            let options = self.options(assumed) + stack.as_deref().unwrap_or_default() + &overrides;
+            let login = self.log_in(database, options).await;
             if assumed != self.is_17_or_later.load(Ordering::Relaxed) {
                 continue;
             }
-            let connection = login?;
+            // The server may have been started again, with less stack.
+            let connection = login.inspect_err(|_| *self.stack_option() = None)?;
             match connection.inherited_settings().await?.as_str() {
-                "" => return Ok(connection),
+                "" if stack.is_some() => return Ok(connection),
+                "" => {
+                    let deepened = connection.client.query_opt(DEEPEN_STACK, &[]).await.ok().flatten();
+                    let stack = deepened.map(|row| option("max_stack_depth", row.get(0)));
+                    *self.stack_option() = Some(stack.unwrap_or_default());
+                }
                 more => overrides += more,
             }
         }
+    }
+
+    fn stack_option(&self) -> MutexGuard<'_, Option<String>> {
+        self.stack_option.lock().expect("a panic ends the process")
     }
 
     async fn log_in(&self, database: &str, options: String) -> Result<Connection, tokio_postgres::Error> {

@@ -236,6 +236,9 @@ impl Writer {
                 self.client().batch_execute(end).await?;
             }
             let may_clear = manner == Manner::Forced && clearings < CLEARINGS_MAX;
+            if applied.is_err() && may_clear && clearings == 0 {
+                self.client().batch_execute("set pgchorus.compression = ''").await?;
+            }
             match &applied {
                 Err(Error::Postgres(error)) if may_clear && self.clear_obstacles(changes, error).await? => {
                     clearings += 1

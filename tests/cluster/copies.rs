@@ -78,6 +78,13 @@ const HEIRS: &str = "
     create table other (a int default 1, note text); alter table other alter note set storage external;
     create table of_both () inherits (elder, other);
     alter table only other alter a set default 2, alter note set storage main;
+    create table second () inherits (orderly); alter table second alter a set default 2;
+    create table third (a int default 2); create table of_equals () inherits (second, third);
+    do $$ begin if current_setting('server_version_num')::int >= 170000 then
+        create table doubled (a int, g int generated always as (a * 2) stored);
+        create table tripled (like doubled including generated); create table mixed () inherits (doubled, tripled);
+        alter table tripled alter g set expression as (a * 3);
+    end if; end $$;
     insert into reordered (own, late) values (5, 7); insert into of_both default values";
 
 /// What a dump's script would trip over, or leave out.

@@ -154,10 +154,8 @@ fn a_commit_that_nobody_can_apply_is_made_to_fit() {
     all_serve(&cluster);
     cluster.all_see("select * from t where v > 0 order by id", "41|8;51|1");
     let reports: Vec<_> = cluster.numbers().flat_map(|node| reports(&cluster, node)).collect();
-    assert_eq!(
-        reports.iter().filter(|report| report.starts_with("added,public.t,(41,7) removed,public.t,(41,")).count(),
-        1
-    );
+    // If it is the origin that overrules, the others amend their own tables too, before they hear of that.
+    assert!(reports.iter().any(|it| it.starts_with("added,public.t,(41,7) removed,public.t,(41,")), "{reports:?}");
     assert_eq!(reports.iter().filter(|report| report.starts_with("held,")).count(), 2, "{reports:?}");
 }
 
@@ -199,4 +197,17 @@ fn members_that_have_stopped_wait_for_an_absent_one() {
     all_serve(&cluster);
     cluster.all_see("select sum(v), (table u) from t", "3|3");
     assert!(!cluster.log(3).contains("has stopped serving"));
+}
+
+#[test]
+fn a_table_without_a_key_is_made_to_fit_what_a_majority_lacks() {
+    let cluster = start("create table t (v int); insert into t values (1), (2)");
+    cluster.meddler(1).run("insert into t values (3)");
+    cluster.client(1).run("update t set v = 4 where v = 3");
+    eventually(|| {
+        let has_amended = |node| cluster.log(node).contains("made table public.t fit the commit");
+        (2..=3).any(has_amended).then_some(()).ok_or("no node has amended the table")
+    });
+    all_serve(&cluster);
+    cluster.all_see("select v from t order by v", "1;2;4");
 }
