@@ -83,7 +83,7 @@ const HEIRS: &str = "
     do $$ begin if current_setting('server_version_num')::int >= 170000 then
         create table doubled (a int, g int generated always as (a * 2) stored);
         create table tripled (like doubled including generated); create table mixed () inherits (doubled, tripled);
-        alter table tripled alter g set expression as (a * 3);
+        execute 'alter table tripled alter g set expression as (a * 3)';
     end if; end $$;
     insert into reordered (own, late) values (5, 7); insert into of_both default values";
 
