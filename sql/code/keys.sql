@@ -90,6 +90,11 @@ begin
         where not c.collisdeterministic);
 end $$;
 
+create or replace function pgchorus.is_range(type oid) returns bool language plpgsql stable as $$
+begin
+    return (select typtype in ('r', 'm') from pg_type where oid = pgchorus.base_type(type));
+end $$;
+
 -- What to hash for a value, or null if nothing can stand for it.
 create or replace function pgchorus.hash_term(value text, type oid, collation_oid oid) returns text
 language plpgsql stable as $$
@@ -108,6 +113,13 @@ begin
                or t.oid in ('text'::regtype, 'varchar'::regtype) and pgchorus.collates_by_bytes(type, collation_oid))
     into hashable, spelt_one_way
     from pgchorus.types_within(array[type]) t where pgchorus.is_leaf(t);
+
+    -- PostgreSQL finds no hash function for a domain over a range. COALESCE takes away those around the whole value.
+    if pgchorus.is_range(type) then
+        value := format('coalesce(%s, null)', value);
+    end if;
+    hashable := hashable and not exists (
+        select from pgchorus.types_within(array[pgchorus.base_type(type)]) t where t.typtype = 'd' and pgchorus.is_range(t.oid));
 
     return case
         when hashable then format('(%s)%s', value, pgchorus.collate_clause(collation_oid))

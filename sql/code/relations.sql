@@ -88,6 +88,23 @@ begin
     end if;
 end $$;
 
+-- PostgreSQL indexes an array, a row or a range whatever is inside it, and fails only when two entries agree up to a part
+-- that has no order. Whether it meets two such depends on dead entries and free space, which differ between nodes.
+create or replace function pgchorus.check_comparable(relation oid) returns void language plpgsql as $$
+begin
+    perform pgchorus.refuse(format('an index on values that hold the unordered type %s', t.oid::regtype),
+        'Index only the fields that can be sorted.')
+    from (select i, place from pg_index i, unnest(indclass) with ordinality _ (opclass, place) join pg_opclass c on c.oid = opclass
+          where indrelid = relation and opcdefault and opcintype = any ('{anyarray, record, anyrange, anymultirange}'::regtype[])
+          offset 0) container,
+        pgchorus.index_columns(i, null, with_terms => false) key, pgchorus.types_within(array[key.type]) t
+    where key.place = container.place and not pgchorus.stores_hashes(i) and t.typtype = 'b' and pgchorus.is_leaf(t)
+        and not exists (
+            select from pg_opclass join pg_am m on m.oid = opcmethod
+            where amname = 'btree' and opcdefault and (opcintype = t.oid or exists (
+                select from pg_cast where (castsource, casttarget, castmethod, castcontext) = (t.oid, opcintype, 'b', 'i'))));
+end $$;
+
 -- The columns of a relation, and of the row types within them.
 create or replace function pgchorus.row_shape(relation oid) returns text language plpgsql stable as $$
 declare
@@ -212,6 +229,7 @@ begin
         when 'p' then perform pgchorus.check_portable(relation_oid);
         else perform pgchorus.regenerate(relation, is_accepted => false);
     end case;
+    perform pgchorus.check_comparable(relation_oid) where pgchorus.mode() = '';
     if relation.relkind in ('r', 'p') then
         perform pgchorus.ensure_triggers(relation);
         perform pgchorus.check_acts_once(relation_oid);
@@ -295,7 +313,8 @@ begin
     if relation.relkind = 'S' then
         perform pgchorus.interleave_sequence(relation_oid);
     else
-        perform pgchorus.check_portable(relation_oid), pgchorus.check_acts_once(relation_oid), pgchorus.dry_run(relation_oid)
+        perform pgchorus.check_portable(relation_oid), pgchorus.check_comparable(relation_oid),
+            pgchorus.check_acts_once(relation_oid), pgchorus.dry_run(relation_oid)
         where not is_accepted;
         insert into pgchorus.stale_relation values (relation_oid) on conflict do nothing;
     end if;

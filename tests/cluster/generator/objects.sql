@@ -14,7 +14,8 @@ with relation as (
 ), own_type as (
     select oid, typname as name, typtype, typbasetype, typrelid from pg_type where oid >= 16384 and typname ~ '^own_'
 )
-select * from (
+-- Each server numbers its temporary schemas in its own way.
+select regexp_replace(symbol, 'pg_temp_[0-9]+', 'pg_temp'), regexp_replace(expansion, 'pg_temp_[0-9]+', 'pg_temp') from (
     select kind, name from relation where kind is not null
     union all select 'spare_table', name from relation
         where kind = 'table' and (select count(*) > 8 from relation where kind = 'table' and not relispartition)

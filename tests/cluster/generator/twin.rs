@@ -9,9 +9,6 @@ use crate::support::{Client, Cluster, Plain};
 /// With many rows at fault, the first in physical order decides the error. These are the classes that a row can raise.
 const ROW_ERRORS: [&str; 4] = ["22", "23", "54", "P0"];
 
-/// An index on a row type with such a field fails only once it has another entry, which may be a dead one.
-const UNCOMPARABLE: &str = "could not identify a comparison function";
-
 /// What outlasts a run, even one that fails.
 #[derive(Default)]
 pub struct Record {
@@ -32,8 +29,6 @@ pub struct Twin<'a> {
     pub record: &'a mut Record,
     sessions: Vec<Session>,
     node: usize,
-    /// The servers have rightly parted ways, so the run has to end, and the plain one is not compared.
-    pub has_parted: bool,
     plain: Plain,
     cluster: Cluster,
 }
@@ -47,7 +42,7 @@ impl<'a> Twin<'a> {
             plain: Client::superuser(plain.port(), "public").unwrap(),
             strong: cluster.strong_client(node, "postgres"),
         };
-        Self { record, sessions: cluster.numbers().map(open).collect(), node: 1, has_parted: false, plain, cluster }
+        Self { record, sessions: cluster.numbers().map(open).collect(), node: 1, plain, cluster }
     }
 
     /// The next statements go to this node's session. The last one's transaction must have ended.
@@ -94,13 +89,7 @@ impl<'a> Twin<'a> {
         }
         let expected = Outcome::of(&mut session.plain, &logged).unwrap();
         if let Some(difference) = difference(&outcome, &expected) {
-            let errors = [&outcome.error, &expected.error];
-            self.has_parted = errors.into_iter().flatten().any(|error| error.message.contains(UNCOMPARABLE));
-            assert!(
-                self.has_parted,
-                "node {} and the plain server answer differently to: {sql}\n{difference}",
-                self.node
-            );
+            panic!("node {} and the plain server answer differently to: {sql}\n{difference}", self.node);
         }
         outcome
     }
@@ -108,7 +97,7 @@ impl<'a> Twin<'a> {
     /// Ends the sessions, and compares all that the servers hold.
     pub fn finish(mut self) {
         self.sessions.clear();
-        audit::conclude(&self.cluster, (!self.has_parted).then_some(&self.plain));
+        audit::conclude(&self.cluster, Some(&self.plain));
     }
 }
 

@@ -58,7 +58,7 @@ impl<'a, 'b> Work<'a, 'b> {
             self.is_stale = true;
             self.play(&template);
         }
-        while self.twin.record.tally.statements < goal && !self.twin.has_parted {
+        while self.twin.record.tally.statements < goal {
             self.twin.move_to(self.random.random_range(1..=3));
             for _ in 0..self.random.random_range(2..20) {
                 if self.random.random_bool(0.6) {
@@ -90,9 +90,7 @@ impl<'a, 'b> Work<'a, 'b> {
         }
         // It counts, because some checks refuse a transaction only now.
         let end = self.expand("<end>");
-        if !self.twin.has_parted {
-            self.twin.play(&end);
-        }
+        self.twin.play(&end);
         self.is_stale |= has_altered;
     }
 
@@ -105,9 +103,7 @@ impl<'a, 'b> Work<'a, 'b> {
     }
 
     fn play(&mut self, template: &str) -> bool {
-        if self.twin.has_parted {
-            return false;
-        } else if std::mem::take(&mut self.is_stale) {
+        if std::mem::take(&mut self.is_stale) {
             let rules = self.twin.model().run(OBJECTS);
             self.grammar.learn(rules.split(';').filter_map(|rule| rule.split_once('|')));
         }
@@ -117,9 +113,7 @@ impl<'a, 'b> Work<'a, 'b> {
 
     fn send(&mut self, template: &str) {
         let sql = self.expand(template);
-        if !self.twin.has_parted {
-            self.twin.send(&sql);
-        }
+        self.twin.send(&sql);
     }
 
     fn expand(&mut self, template: &str) -> String {
