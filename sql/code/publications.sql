@@ -28,8 +28,9 @@ begin
     perform pgchorus.execute_internal(unnest(bound));
 end $$;
 
--- Deletes the rows of a table for which a condition holds.
-create or replace function pgchorus.delete_rows(relation oid, condition text) returns void language plpgsql as $$
+-- Deletes the rows of a table for which a condition holds, uncaptured. The sandbox resets that setting after each call.
+create or replace function pgchorus.delete_rows(relation oid, condition text) returns void
+language plpgsql set backtrace_functions = pgchorus_apply as $$
 begin
     if (select untrusted from pgchorus.relation r where relid = relation) then
         perform pgchorus.execute_internal('drop view ' || pgchorus.run_as_owner(relation, 'delete from %s where ' || condition, 1));
