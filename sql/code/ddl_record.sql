@@ -71,6 +71,11 @@ begin
     foreach relation in array affected.relations loop
         perform pgchorus.refresh(relation);
     end loop;
+    if command.tag ~ ' (EXTENSION|FUNCTION|PROCEDURE)$' and pgchorus.may_cut_statements_short() then
+        perform pgchorus.ensure_triggers(c) from (
+            select c from pg_class c join pg_trigger on tgrelid = c.oid
+            where tgname = '!pgchorus inserts' and tgisinternal order by c.oid) _;
+    end if;
 end $$;
 
 -- Drops what has been captured since a command id, and returns the tables that were written to.

@@ -96,6 +96,16 @@ begin
     select 'i', name, array_to_string(images, ''), string_agg(key, ''), sequences from unnest(keys) key;
 end $$;
 
+-- Code in C can stop an INSERT once it has returned enough rows, and then no statement trigger fires. PostGIS does so, and
+-- PL/Python and PL/Perl let any function. Only libraries that come with PostgreSQL are known not to.
+create or replace function pgchorus.may_cut_statements_short() returns bool language plpgsql stable as $$
+begin
+    return exists (select from pg_proc where oid >= 16384 and probin is not null and substring(probin from '[^/]*$') <> all (
+        '{_int, amcheck, bloom, btree_gin, btree_gist, citext, cube, dblink, dict_int, earthdistance, file_fdw, fuzzystrmatch,
+          hstore, isn, lo, ltree, moddatetime, pg_buffercache, pg_prewarm, pg_stat_statements, pg_trgm, pgcrypto, pgstattuple,
+          postgres_fdw, seg, tablefunc, tsm_system_rows, unaccent, uuid-ossp}'));
+end $$;
+
 -- Whether a statement trigger may capture a table's inserts. It would miss rows that are routed to a partition, and it
 -- fires after users' row triggers, whose own doings must come later among the records. Older minor releases leave rows
 -- out of the transition table when a MERGE and a CTE both insert.
@@ -106,7 +116,7 @@ declare
 begin
     return not (relation.relispartition or delegated or current_setting('server_version_num')::int <@ old_releases
         or exists (select from pg_trigger where tgrelid = relation.oid and not tgisinternal)
-        or exists (select from pgchorus.naming_columns(relation.oid)));
+        or exists (select from pgchorus.naming_columns(relation.oid)) or pgchorus.may_cut_statements_short());
 end $$;
 
 -- Images are made by format(), because a table's owner can redefine the cast to text. The triggers that fire under
