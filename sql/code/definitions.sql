@@ -2,10 +2,10 @@
 -- hold no OID, no column number and no statistic, and nothing else that a full copy may change.
 
 -- A node that was copied has had its expressions printed and parsed again, which can move casts and parentheses, give a
--- null a type, and put a negative number in quotes. Strings stay as they are.
+-- null types, and put a negative number in quotes. Strings stay as they are.
 create or replace function pgchorus.normalized(definition text) returns text language sql immutable
 return regexp_replace(definition,
-    E'''(-[0-9.]+)''|(''[^'']*''|"[^"]*")|(NULL)(?:::(?:"[^"]*"|[\\w.])+(?:[a-z ]|\\([0-9,-]+\\)|\\[\\])*)?'
+    E'''(-[0-9.]+)''|(''[^'']*''|"[^"]*")|(NULL)(?:[)]*::(?:"[^"]*"|[\\w.])+(?:[a-z ]|\\([0-9,-]+\\)|\\[\\])*)*'
     '|::[a-z ]+(?:\\[\\])?|[()\\s]', E'\\1\\2\\3', 'g');
 
 -- The same for a query, whose inner columns may also gain names.

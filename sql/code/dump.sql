@@ -122,8 +122,15 @@ from (select * from pgchorus.family_column where not is_generated union all tabl
 join pg_inherits on inhparent = attrelid join pgchorus.relation on relid = inhrelid
 group by inhrelid, attname having count(*) > 1;
 
+-- A new domain takes the default that its base type has by then, though this one has none.
+create or replace view pgchorus.defaultless_domain (opening, after) as
+select format('CREATE DOMAIN %s AS ', identity), format('ALTER DOMAIN %s DROP DEFAULT;', identity)
+from pg_type t join pg_type base on base.oid = t.typbasetype, pgchorus.identity_of('pg_type', t.oid) identity
+where t.typdefault is null and base.typdefault is not null;
+
 create or replace view pgchorus.dump_amendment (opening, before, after, last) as
 select opening, '', after, '' from pgchorus.renamed_constructor
+union all select opening, '', after, '' from pgchorus.defaultless_domain
 union all select opening, '', after, last from pgchorus.lapsed_function
 union all select opening, '', after, last from pgchorus.unused_overload
 union all select opening, before, '', last from pgchorus.conflicting_default

@@ -97,6 +97,10 @@ const UNDUMPED: &str = "
     create function greet(int, int default 0) returns int language sql as 'select 2';
     create table keyless (id int primary key); alter table keyless replica identity using index keyless_pkey;
     alter table keyless drop constraint keyless_pkey;
+    create domain basis as int; create domain derived as basis; create domain farther as derived;
+    alter domain basis set default 1;
+    create type grown as (a int); create domain growing as grown default row(1);
+    create domain vetted as int check (value > 0); alter type grown add attribute b vetted;
     revoke usage on schema information_schema from public; revoke select on information_schema.tables from public;
     create role auditor; grant usage on schema information_schema to auditor";
 

@@ -50,11 +50,7 @@ impl Dump {
 
     /// An expression that is printed and parsed again can gain or lose parentheses, and a null in it can gain a type.
     pub fn as_restored(&self) -> Self {
-        let without_types_of_nulls = |line: &str| {
-            let mut parts = line.split("NULL::");
-            let first = parts.next().unwrap_or_default();
-            [first].into_iter().chain(parts.map(after_type)).collect::<Vec<_>>().join("NULL")
-        };
+        let without_types_of_nulls = |line: &str| line.split("NULL").map(after_casts).collect::<Vec<_>>().join("NULL");
         let reprinted = |line: &str| without_types_of_nulls(line).replace(['(', ')'], "");
         self.map(|line| Some(if line.starts_with("COPY ") { line.into() } else { reprinted(line) }))
     }
@@ -67,6 +63,13 @@ impl Dump {
         };
         assert!(self.0 == other.0, "only node 1 has:{}\nonly {other_name} has:{}", own(self, other), own(other, self));
     }
+}
+
+fn after_casts(mut text: &str) -> &str {
+    while let Some(cast) = text.trim_start_matches(')').strip_prefix("::") {
+        text = after_type(cast);
+    }
+    text
 }
 
 /// What follows the name of a type, with its modifiers, at the start of a list or of its rest.
