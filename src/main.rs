@@ -21,6 +21,7 @@ mod postgres;
 mod protocol;
 mod proxy;
 mod replica;
+mod session;
 #[cfg(test)]
 mod testing;
 mod tls;

@@ -35,7 +35,7 @@ use crate::order;
 use crate::peer::{self, Conversation, Greeting, Listener, Service};
 use crate::postgres;
 use crate::protocol::{JournalError, Protocol, certify, elect, vote};
-use crate::proxy::{Entrance, Limits, Proxy, Rules};
+use crate::proxy::{self, Limits, Proxy, Rules};
 use crate::replica::{self, Health, Replica, Trials};
 use crate::writeset::Version;
 
@@ -129,14 +129,14 @@ async fn listen(key: &'static str, address: &str) -> Result<TcpListener, Error> 
     bind(key, address, || TcpListener::bind(address)).await
 }
 
-async fn entrance(config: &Config) -> Result<Entrance, Error> {
+async fn listen_for_clients(config: &Config) -> Result<proxy::Listener, Error> {
     let rules = Rules {
         certificate: config.keys.clients.clone(),
         requires_tls: config.require_tls,
         login_timeout: config.login_timeout,
-        seats: Arc::new(Semaphore::new(config.max_clients as usize)),
+        slots: Arc::new(Semaphore::new(config.max_clients as usize)),
     };
-    Ok(Entrance { listener: listen("listen", &config.listen).await?, rules: Arc::new(rules) })
+    Ok(proxy::Listener { socket: listen("listen", &config.listen).await?, rules: Arc::new(rules) })
 }
 
 impl Node {
@@ -168,20 +168,20 @@ fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 pub async fn run(config: Config) -> Result<(), Error> {
     let mut stop = std::pin::pin!(stop_signal()?);
     let state = State::open(&config)?;
-    let entrance = entrance(&config).await?;
+    let clients = listen_for_clients(&config).await?;
     let (metrics, subject) = (Arc::new(Metrics::new()), watch::Sender::new(None));
     if let Some(address) = &config.http_listen {
         tokio::spawn(http::serve(listen("http_listen", address).await?, Arc::clone(&metrics), subject.subscribe()));
     }
     let Seated { node, engine, work, state } = tokio::select! {
         seated = take_part(&config, state, Quest::JoinOrFound) => seated?,
-        never = Proxy::turn_away(&entrance) => match never {},
+        never = Proxy::turn_away(&clients) => match never {},
         () = &mut stop => return Ok(()),
     };
 
     let proxy = node.proxy(&config, Arc::clone(&metrics));
     subject.send_replace(Some((Arc::clone(&node), Arc::clone(&proxy))));
-    tokio::spawn(Arc::clone(&proxy).serve(entrance));
+    tokio::spawn(Arc::clone(&proxy).serve(clients));
     let outcome = tokio::select! {
         () = async { stop.await; proxy.drain().await } => Ok(()),
         Ok(Err(error)) = work => Err(error),

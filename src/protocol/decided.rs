@@ -15,9 +15,8 @@ pub enum Origin {
     Waits(oneshot::Sender<tokio_postgres::error::DbError>),
 }
 
-/// Leave to commit as `version`. Nothing else commits on this node until `committed` is used or dropped.
+/// Leave to commit. Nothing else commits on this node until `committed` is used or dropped.
 pub struct Turn {
-    pub version: Version,
     pub committed: oneshot::Sender<()>,
 }
 

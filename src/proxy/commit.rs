@@ -1,184 +1,235 @@
-//! Commit points: takes the transaction's write set, and ends the transaction as the cluster decides.
+//! Holds a session's write set from its extraction to its acknowledgement, and takes it to the other members, to the
+//! protocol and to the applier.
 
-use super::amend::Failure;
-use super::certified::Closing;
-use super::problem::{Ending, Problem};
-use super::relay::Answer;
-use super::replies::Audience;
-use super::session::{Block, Session};
-use crate::replica::{Capture, CaptureError, Definitions, Taken, draw_up_terms};
-use crate::wire::backend::{Report, first_value};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::Either;
+use tokio::sync::oneshot;
+use tokio::time::timeout_at;
+
+use super::Proxy;
+use crate::failpoint;
+use crate::protocol::{Origin, Turn, Verdict};
+use crate::replica::{Definitions, Health, Objection, Replays, Taken, Trial};
+use crate::session::{ClientError, Decision, Outcome, TrialResult};
+use crate::wire::backend::first_value;
 use crate::wire::frame::Frame;
-use crate::writeset::{Version, in_proportion};
+use crate::writeset::{Basis, Terms, Version, WriteSet};
 
-/// What a take found.
-enum Take {
-    Nothing,
-    Changes(Taken),
-    /// The transaction had failed before.
-    Failed,
-    /// The client has just been given the reason why it cannot commit.
-    Refused,
+pub struct Commit<'a> {
+    proxy: &'a Proxy,
+    write_set: Arc<WriteSet>,
+    terms: Option<Arc<Terms>>,
+    began: Version,
+    /// Only DDL has this.
+    proof: Option<Proof>,
+    turn: TurnState,
+    /// The last verdict's fence.
+    obstacle: Option<(oneshot::Receiver<()>, ClientError)>,
+    extracted_at: Instant,
+    decided_at: Instant,
 }
 
-impl Session {
-    /// The end of a Query, or a Sync, where PostgreSQL would commit by itself.
-    pub async fn close_our_block(&mut self) -> Result<(), Ending> {
-        let committed = match self.take().await? {
-            Take::Nothing => {
-                self.relay.run(b"COMMIT", Audience::Both);
-                self.end_local_commit().await?
+/// How far other members have shown that they can follow.
+struct Proof {
+    written: Definitions,
+    trial: Option<Trial>,
+    /// While they wait to be compared.
+    replays: Option<Replays>,
+    is_given: bool,
+}
+
+enum TurnState {
+    None,
+    Awaited(oneshot::Receiver<Turn>),
+    Granted(Turn),
+}
+
+/// What a wait of a [`Commit`] ends in.
+pub enum Progress {
+    Replayed(Result<Replays, Objection>),
+    /// The protocol was not asked.
+    Refused(Decision),
+    Verdict(Verdict),
+    Turn(Option<Turn>),
+}
+
+impl<'a> Commit<'a> {
+    pub fn new(proxy: &'a Proxy, taken: Taken, began: Version) -> Self {
+        failpoint::reach("after-take");
+        let now = Instant::now();
+        Self {
+            proxy,
+            write_set: Arc::new(taken.write_set),
+            terms: taken.terms,
+            began,
+            proof: taken.definitions.map(|written| Proof { written, trial: None, replays: None, is_given: false }),
+            turn: TurnState::None,
+            obstacle: None,
+            extracted_at: now,
+            decided_at: now,
+        }
+    }
+
+    pub fn note(&mut self, progress: Progress) -> Outcome {
+        match progress {
+            Progress::Replayed(Ok(replays)) => Outcome::Tried(self.on_replays(replays)),
+            Progress::Replayed(Err(objection)) => Outcome::Tried(self.conclude_trial(Err(objection))),
+            Progress::Refused(decision) => Outcome::Decided(decision),
+            Progress::Verdict(verdict) => Outcome::Decided(self.on_verdict(verdict)),
+            Progress::Turn(turn) => {
+                (self.turn, self.decided_at) = (turn.map_or(TurnState::None, TurnState::Granted), Instant::now());
+                Outcome::Turn(matches!(self.turn, TurnState::Granted(_)))
             }
-            Take::Changes(taken) => self.commit_everywhere(taken, Closing::Implicit).await?,
-            Take::Failed | Take::Refused => false,
+        }
+    }
+
+    fn proof(&mut self) -> &mut Proof {
+        self.proof.as_mut().expect("only DDL has a trial")
+    }
+
+    pub fn begin_trial(&mut self, age: Duration) -> impl Future<Output = Progress> + use<> {
+        let (trials, write_set) = (&self.proxy.trials, Arc::clone(&self.write_set));
+        let (trial, answers) = trials.begin(&write_set, &self.proof().written, age);
+        self.proof().trial = Some(trial);
+        answers.map(Progress::Replayed)
+    }
+
+    fn on_replays(&mut self, replays: Replays) -> TrialResult {
+        let proof = self.proof();
+        if replays.is_empty() {
+            proof.trial = None;
+            return TrialResult::Passed;
+        }
+        let labels = replays.beyond(&proof.written);
+        if labels.is_empty() {
+            let compared = replays.compare(&proof.written, None);
+            return self.conclude_trial(compared);
+        }
+        proof.replays = Some(replays);
+        TrialResult::NeedsDefinitions(labels)
+    }
+
+    pub fn compare(&mut self, found: Option<&Frame>) -> Outcome {
+        let found = found.map(|result| first_value(result).and_then(Definitions::from_json).unwrap_or_default());
+        let proof = self.proof();
+        let compared =
+            proof.replays.take().expect("definitions were asked for").compare(&proof.written, found.as_ref());
+        Outcome::Tried(self.conclude_trial(compared))
+    }
+
+    fn conclude_trial(&mut self, compared: Result<(), Objection>) -> TrialResult {
+        let Err(objection) = compared else {
+            self.proof().is_given = true;
+            return TrialResult::Passed;
         };
-        self.conclude(committed, false).await
+        (self.proof, self.write_set) = (None, Arc::new(self.write_set.probe()));
+        TrialResult::Objected(objection)
     }
 
-    pub async fn commit_statement(&mut self, chain: bool, text: &[u8], carrier: &Frame) -> Result<(), Ending> {
-        self.forgo_retry();
-        match self.transaction.block {
-            Block::None => {
-                self.relay.forward(carrier);
-                if self.succeeded().await? {
-                    self.end_transaction(Block::None).await;
-                }
-                return Ok(());
+    pub fn submit(
+        &mut self,
+        is_held: bool,
+        locks_checked_at: Option<Version>,
+    ) -> impl Future<Output = Progress> + use<> {
+        if let Some(applied) = locks_checked_at {
+            for claim in Arc::make_mut(&mut self.write_set).claims.iter_mut().filter(|claim| claim.basis == Basis::Lock)
+            {
+                claim.since = claim.since.max(applied);
             }
-            Block::Ours if chain => return self.repeat_outside_block(text).await,
-            // PostgreSQL warns that there is no block. Its warning about this BEGIN is amended into that one.
-            Block::Ours => self.relay.run(b"BEGIN", Audience::Both),
-            Block::Clients => {}
         }
-        let committed = match self.take().await? {
-            // An error earlier in the pipeline has the COMMIT skipped.
-            Take::Failed if self.relay.failure.is_some() => return Ok(()),
-            Take::Nothing | Take::Failed => {
-                self.relay.forward(carrier);
-                self.end_local_commit().await?
+        if let Some(decision) = self.certify_locally() {
+            return Either::Left(std::future::ready(Progress::Refused(decision)));
+        }
+        let (offer, turn) = oneshot::channel();
+        self.turn = if is_held { TurnState::Awaited(turn) } else { TurnState::None };
+        let verdict = self.proxy.protocol.commit(Arc::clone(&self.write_set), Origin::Holds(offer), self.terms.clone());
+        Either::Right(verdict.map(Progress::Verdict))
+    }
+
+    /// What this node alone has against the write set.
+    fn certify_locally(&self) -> Option<Decision> {
+        match self.proxy.replica.health() {
+            Health::Serving | Health::Starting => {}
+            Health::Copying { .. } => {
+                return Some(Decision::Failed(ClientError::Stopped("it is taking a full copy".into())));
             }
-            Take::Changes(taken) => self.commit_everywhere(taken, Closing::Commit { chain }).await?,
-            Take::Refused => false,
+            Health::Stopped(reason) => return Some(Decision::Failed(ClientError::Stopped(reason))),
+        }
+        let (claim, winner) = self.proxy.replica.overtaken(&self.write_set, self.began)?;
+        let error =
+            ClientError::Conflict { subject: claim.subject.clone(), node: self.proxy.protocol.name_of(winner.origin) };
+        Some(Decision::Lost { error, winner: winner.version, is_locked: false, is_local: false })
+    }
+
+    fn on_verdict(&mut self, verdict: Verdict) -> Decision {
+        let claims = &self.write_set.claims;
+        match verdict {
+            Verdict::Granted(version) => self.on_certified(version, None),
+            Verdict::Tentative { version, id } => self.on_certified(version, Some(id)),
+            Verdict::Conflict { claim, winner, node } => Decision::Lost {
+                error: ClientError::Conflict { subject: claims[claim].subject.clone(), node: node.name },
+                winner,
+                is_locked: claims[claim].basis == Basis::Lock,
+                is_local: node.is_this_node,
+            },
+            Verdict::Undermined(winner) => {
+                Decision::Lost { error: ClientError::Undermined, winner, is_locked: false, is_local: false }
+            }
+            Verdict::Blocked { claim, node } => {
+                Decision::Failed(ClientError::Blocked { subject: claims[claim].subject.clone(), node: node.name })
+            }
+            Verdict::Fenced { subject, node, lifted } => {
+                let error = ClientError::Fenced { subject, node: node.name };
+                self.obstacle = Some((lifted, error.clone()));
+                Decision::Fenced(error)
+            }
+            verdict => Decision::Failed(verdict.into()),
+        }
+    }
+
+    fn on_certified(&mut self, version: Version, tentative_id: Option<String>) -> Decision {
+        failpoint::reach("after-verdict");
+        if let Some(trial) = self.proof.as_mut().and_then(|proof| proof.trial.take()) {
+            trial.confirm();
+        }
+        self.decided_at = Instant::now();
+        Decision::Certified { version, tentative_id }
+    }
+
+    pub fn await_lift(&mut self, deadline: Instant) -> impl Future<Output = Result<(), ClientError>> + use<> {
+        let (lifted, error) = self.obstacle.take().expect("the last verdict named a fence");
+        timeout_at(deadline.into(), lifted).map(|lifted| lifted.map(drop).map_err(|_| error))
+    }
+
+    /// Dropping the future gives the turn up.
+    pub fn await_turn(&mut self) -> impl Future<Output = Progress> + use<> {
+        let TurnState::Awaited(turn) = std::mem::replace(&mut self.turn, TurnState::None) else {
+            unreachable!("only a session that holds its transaction waits for a turn")
         };
-        self.conclude(committed, chain).await
+        turn.map(|turn| Progress::Turn(turn.ok()))
     }
 
-    async fn conclude(&mut self, committed: bool, chain: bool) -> Result<(), Ending> {
-        if !committed {
-            self.roll_back().await?;
-        }
-        self.end_transaction(if committed && chain { Block::Clients } else { Block::None }).await;
-        Ok(())
+    pub fn give_up_turn(&mut self) {
+        self.turn = TurnState::None;
     }
 
-    /// Such a commit can be cancelled, and may need to be: it runs the queries of held cursors.
-    async fn end_local_commit(&mut self) -> Result<bool, Ending> {
-        self.relay.sync(Audience::Proxy);
-        self.succeeded().await
-    }
-
-    /// Goes out right behind the client's last statement, without waiting for its reply.
-    async fn call_take(&mut self, is_blind: bool) -> Result<Answer, Ending> {
-        if self.relay.failure.is_none() {
-            let hints = self.transaction.hints;
-            let flags = [hints.calls_for_thorough_look(), is_blind, hints.sets_event_triggers].map(|it| [u8::from(it)]);
-            let arguments = [self.proxy.replica.secret(), &flags[0], &flags[1], &flags[2]];
-            self.relay.call(self.greeting.functions.extract_write_set, &arguments, Audience::ProxyWithNotices);
-        }
-        self.answer().await
-    }
-
-    async fn take(&mut self) -> Result<Take, Ending> {
-        let replica = self.proxy.replica.clone();
-        // A statement that is still running may be waiting for a row, and so for a later version than this.
-        let (applied, is_blind) = (replica.applied(), self.relay.is_executing());
-        let mut answer = self.call_take(is_blind).await?;
-        // It has only lifted the session's timeouts.
-        if answer.value.as_ref().and_then(first_value).is_some_and(<[u8]>::is_empty) {
-            answer = self.call_take(is_blind).await?;
-        }
-        let (began, limit_bytes) = (self.transaction.began.unwrap_or_default(), self.proxy.limits.write_set_bytes);
-        let mut capture = Capture::new(&replica, &self.greeting.database, began, applied);
-        let problem = loop {
-            if let Some(setback) = self.setback(answer.error) {
-                return Ok(setback);
-            }
-            // The take has aligned them.
-            self.transaction.hints.sets_sequence = false;
-            let page = match answer.value.as_ref().and_then(first_value) {
-                Some(page) => page,
-                None if capture.taken_bytes() == 0 => return Ok(Take::Nothing),
-                None => break CaptureError::Malformed.into(),
-            };
-            match capture.add(page).await {
-                _ if capture.taken_bytes() > limit_bytes => break Problem::TooLarge { limit_bytes },
-                Ok(true) => self.relay.call(self.greeting.functions.next_chunk, &[replica.secret()], Audience::Proxy),
-                Ok(false) => match capture.finish() {
-                    Ok(Some(taken)) => return self.complete(taken, began).await,
-                    Ok(None) => return Ok(Take::Nothing),
-                    Err(error) => break error.into(),
-                },
-                Err(error) => break error.into(),
-            }
-            answer = self.answer().await?;
-        };
-        self.refuse_commit(&problem, Failure::Other);
-        Ok(Take::Refused)
-    }
-
-    /// Adds what only some write sets need.
-    async fn complete(&mut self, mut taken: Taken, began: Version) -> Result<Take, Ending> {
-        if taken.definitions.is_some() {
-            self.call_describe(&[]);
-            let answer = self.answer().await?;
-            if let Some(setback) = self.setback(answer.error) {
-                return Ok(setback);
-            }
-            taken.definitions = answer.value.as_ref().and_then(first_value).and_then(Definitions::from_json);
-            if taken.definitions.is_none() {
-                self.refuse_commit(&CaptureError::Malformed.into(), Failure::Other);
-                return Ok(Take::Refused);
-            }
-        }
-        if self.proxy.protocol.is_optimistic() { self.add_terms(taken, began).await } else { Ok(Take::Changes(taken)) }
-    }
-
-    async fn add_terms(&mut self, mut taken: Taken, began: Version) -> Result<Take, Ending> {
-        self.relay.call(self.greeting.functions.dependencies, &[self.proxy.replica.secret()], Audience::Proxy);
-        let answer = self.answer().await?;
-        if let Some(setback) = self.setback(answer.error) {
-            return Ok(setback);
-        }
-        let (json, write_set) = (answer.value.as_ref().and_then(first_value).unwrap_or_default(), &mut taken.write_set);
-        match in_proportion(write_set.size_bytes(), || draw_up_terms(json, write_set, began)) {
-            Ok(terms) => Ok(Take::Changes(Taken { terms: Some(terms.into()), ..taken })),
-            Err(error) => {
-                self.refuse_commit(&error.into(), Failure::Other);
-                Ok(Take::Refused)
-            }
+    pub fn confirm_turn(&mut self) {
+        if let TurnState::Granted(turn) = std::mem::replace(&mut self.turn, TurnState::None) {
+            // If the applier has started afresh, it finds the version in the database.
+            let _ = turn.committed.send(());
         }
     }
 
-    /// What has come of a take that cannot go on.
-    fn setback(&mut self, error: Option<Report>) -> Option<Take> {
-        if self.relay.failure.is_some() {
-            return Some(Take::Failed);
+    pub async fn prepare_acknowledgement(&mut self) {
+        if self.proof.as_ref().is_some_and(|proof| !proof.is_given) {
+            // Nobody has shown that the log's copy can be replayed, so this server must not lose its own. If it has
+            // just crashed, the log is all that is left.
+            let _ = Box::pin(self.proxy.replica.flush()).await;
         }
-        if let Some(problem) = self.relay.unreported_eviction() {
-            self.refuse_commit(&problem, Failure::Conflict);
-            return Some(Take::Refused);
-        }
-        let error = error?;
-        if error.code() == b"25P02" && self.transaction.block == Block::Clients {
-            return Some(Take::Failed);
-        }
-        self.relay.transcript.withdraw_completion();
-        self.relay.pass_on(error);
-        Some(Take::Refused)
-    }
-
-    pub fn refuse_commit(&mut self, problem: &Problem, failure: Failure) {
-        self.relay.transcript.withdraw_completion();
-        self.relay.raise(problem, failure);
+        failpoint::reach("after-local-commit");
+        self.proxy.metrics.count_commit([self.decided_at - self.extracted_at, self.decided_at.elapsed()]);
     }
 }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
+use pgwire::messages::startup::ParameterStatus;
 use tokio::time::timeout_at;
 
 use super::Proxy;
-use super::entrance::{Guest, Visit, part};
-use super::problem::Ending;
-use super::relay::Relay;
+use super::driver::{self, Connection};
+use super::listener::{Client, Request};
 use super::scram::{self, Exchange};
-use super::session::Session;
 use super::socket::Socket;
 use crate::replica::{Greeting, Health};
-use crate::wire::backend::first_value;
+use crate::session::{Disconnect, Login};
+use crate::wire::backend::{AUTHENTICATION, DATA_ROW, KEY_DATA, PARAMETER_STATUS, READY_FOR_QUERY, first_value};
 use crate::wire::frame::{Frame, Header};
 use crate::wire::frontend::{self, Startup};
 
@@ -21,83 +21,84 @@ const AUTHENTICATED: u32 = 0;
 
 struct Backend {
     socket: Socket,
-    key_data: Vec<u8>,
+    key_data: Frame,
     parameters: Vec<Frame>,
     greeting: Greeting,
 }
 
-pub async fn serve(proxy: Arc<Proxy>, visit: Visit) {
-    let mut guest = match visit {
-        Visit::Login(guest) => guest,
-        Visit::Cancel { key_data } => return proxy.sessions.cancel(&key_data),
+pub async fn serve(proxy: Arc<Proxy>, request: Request) {
+    let mut client = match request {
+        Request::Login(client) => client,
+        Request::Cancel { key_data } => return proxy.sessions.cancel(&key_data),
     };
-    let (logged_in, client) = (Box::pin(timeout_at(guest.deadline, log_in(&proxy, &mut guest))).await, guest.socket);
-    let backend = match logged_in {
+    let logged_in = Box::pin(timeout_at(client.deadline, log_in(&proxy, &mut client))).await;
+    let Backend { socket: backend, key_data, mut parameters, greeting } = match logged_in {
         Ok(Ok(backend)) => backend,
-        Ok(Err(ending)) => return part(client, ending.report()).await,
+        Ok(Err(reason)) => return client.socket.turn_away(&reason).await,
         Err(_) => return,
     };
 
-    let pid = backend.key_data.as_slice().try_get_i32().unwrap_or(0);
-    let Some((_entry, calls)) = proxy.sessions.enter(&backend.key_data) else {
-        return part(client, Ending::NotServing("this node is shutting down".into()).report()).await;
+    let Some((_entry, signals)) = proxy.sessions.enter(key_data.body()) else {
+        return client.socket.turn_away(&Disconnect::NotServing("this node is shutting down".into())).await;
     };
-    let tally = (Arc::clone(&proxy.metrics), backend.greeting.database.as_str().into());
-    let mut relay = Relay::new(client, backend.socket, proxy.replica.admit(pid), calls, tally);
-    for parameter in backend.parameters {
-        relay.note_parameter(&parameter);
-    }
     // This is what libpq's target_session_attrs=read-write looks at.
     if !proxy.protocol.view().borrow().in_majority {
-        relay.note_parameter(&Frame::build(b'S', |body| body.put_slice(b"default_transaction_read_only\0on\0")));
+        parameters.push(Frame::of(&ParameterStatus::new("default_transaction_read_only".into(), "on".into())));
     }
-    relay.transcript.release_asides(&mut relay.client.output);
-    relay.say(&Frame::build(b'K', |body| body.put_slice(&backend.key_data)));
-    let (client, farewell) = Box::pin(Session::new(Arc::clone(&proxy), relay, pid, backend.greeting).run()).await;
-    part(client, farewell).await;
+    let (pid, database) = (key_data.body().try_get_i32().unwrap_or(0), greeting.database.into());
+    let login = Login {
+        parameters,
+        key_data,
+        consistency: greeting.consistency,
+        functions: greeting.functions,
+        secret: proxy.replica.secret().to_vec(),
+        autocommit_retries: proxy.limits.autocommit_retries,
+    };
+    Box::pin(driver::run(&proxy, Connection { client: client.socket, backend, pid, database, login, signals })).await;
 }
 
-pub async fn turn_away(visit: Visit) {
-    if let Visit::Login(guest) = visit {
-        part(guest.socket, Ending::NotServing("this node is looking for its cluster".into()).report()).await;
+pub async fn turn_away(request: Request) {
+    if let Request::Login(client) = request {
+        client.socket.turn_away(&Disconnect::NotServing("this node is looking for its cluster".into())).await;
     }
 }
 
-fn starting() -> Ending {
-    Ending::NotServing("this node is starting or catching up".into())
+fn starting() -> Disconnect {
+    Disconnect::NotServing("this node is starting or catching up".into())
 }
 
-async fn log_in(proxy: &Proxy, guest: &mut Guest) -> Result<Backend, Ending> {
+async fn log_in(proxy: &Proxy, client: &mut Client) -> Result<Backend, Disconnect> {
     match proxy.replica.health() {
         Health::Serving => {}
         Health::Starting | Health::Copying { .. } => return Err(starting()),
-        Health::Stopped(reason) => return Err(Ending::NotServing(format!("this node has stopped: {reason}"))),
+        Health::Stopped(reason) => return Err(Disconnect::NotServing(format!("this node has stopped: {reason}"))),
     }
     let mut server = Socket::new(proxy.replica.server().dial().await.map_err(|_| starting())?);
-    server.output.put_slice(&guest.packet);
-    authenticate(proxy, guest, &mut server).await?;
-    let (key_data, parameters) = await_ready(&mut guest.socket, &mut server).await?;
+    server.buffers.output.put_slice(&client.packet);
+    authenticate(proxy, client, &mut server).await?;
+    let (key_data, parameters) = await_ready(&mut client.socket, &mut server).await?;
     let greeting = greet(&mut server).await?;
     proxy.replica.vouch(&greeting.database).await.map_err(|_| starting())?;
     Ok(Backend { socket: server, key_data, parameters, greeting })
 }
 
 /// Relays both ways until the server has accepted the login.
-async fn authenticate(proxy: &Proxy, guest: &mut Guest, server: &mut Socket) -> Result<(), Ending> {
-    let (client, end_point) = (&mut guest.socket, guest.tls.as_ref().and_then(|tls| tls.end_point.as_deref()));
-    let (mut needs_challenge, mut exchange) = (!guest.is_local && !proxy.limits.allows_trust, None::<Exchange>);
+async fn authenticate(proxy: &Proxy, client: &mut Client, server: &mut Socket) -> Result<(), Disconnect> {
+    let Client { socket: client, packet, is_local, tls, .. } = client;
+    let end_point = tls.as_ref().and_then(|tls| tls.end_point.as_deref());
+    let (mut needs_challenge, mut exchange) = (!*is_local && !proxy.limits.allows_trust, None::<Exchange>);
     loop {
-        let frame = relay_until(b"R", client, server).await?;
+        let frame = relay_until(&[AUTHENTICATION], client, server).await?;
         let mut data = frame.body();
-        let answer = match (data.try_get_u32().map_err(|_| Ending::Closed)?, &mut exchange) {
-            (AUTHENTICATED, _) if needs_challenge => return Err(Ending::Trusted),
+        let answer = match (data.try_get_u32().map_err(|_| Disconnect::HungUp)?, &mut exchange) {
+            (AUTHENTICATED, _) if needs_challenge => return Err(Disconnect::Trusted),
             (AUTHENTICATED, _) => {
-                client.output.put_slice(frame.bytes());
+                client.queue(&frame);
                 return Ok(());
             }
             (scram::OUTCOME, exchange) => {
                 let restated = exchange.as_ref().map(|exchange| exchange.conclude(data)).transpose()?;
-                client.output.put_slice(restated.as_ref().unwrap_or(&frame).bytes());
+                client.queue(restated.as_ref().unwrap_or(&frame));
                 continue;
             }
             (scram::OFFER, _) => {
@@ -108,79 +109,79 @@ async fn authenticate(proxy: &Proxy, guest: &mut Guest, server: &mut Socket) -> 
             }
             (scram::CHALLENGE, Some(exchange)) => {
                 let proof = ask(client, &frame).await?;
-                let Startup::Login { user, .. } = Startup::read(&guest.packet) else { return Err(Ending::Closed) };
+                let Startup::Login { user, .. } = Startup::read(packet) else { return Err(Disconnect::HungUp) };
                 let verifier = proxy.replica.verifier(&String::from_utf8_lossy(user)).await.map_err(|_| starting())?;
                 exchange.restate(data, &proof, verifier.as_deref())?
             }
             _ => ask(client, &frame).await?,
         };
-        server.output.put_slice(answer.bytes());
+        server.queue(&answer);
         needs_challenge = false;
     }
 }
 
-async fn ask(client: &mut Socket, request: &Frame) -> Result<Frame, Ending> {
-    client.output.put_slice(request.bytes());
+async fn ask(client: &mut Socket, request: &Frame) -> Result<Frame, Disconnect> {
+    client.queue(request);
     client.flush().await?;
     loop {
-        match Frame::from_client(&mut client.input, false)? {
+        match Frame::from_client(&mut client.buffers.input, false)? {
             Some(answer) => return Ok(answer),
-            None => client.fill().await.then_some(()).ok_or(Ending::Closed)?,
+            None => client.fill().await.then_some(()).ok_or(Disconnect::HungUp)?,
         }
     }
 }
 
 /// Returns the server's key data and parameters.
-async fn await_ready(client: &mut Socket, server: &mut Socket) -> Result<(Vec<u8>, Vec<Frame>), Ending> {
-    let (mut key_data, mut parameters) = (Vec::new(), Vec::new());
+async fn await_ready(client: &mut Socket, server: &mut Socket) -> Result<(Frame, Vec<Frame>), Disconnect> {
+    let (mut key_data, mut parameters) = (None, Vec::new());
     loop {
-        let frame = relay_until(b"KSZ", client, server).await?;
+        let frame = relay_until(&[KEY_DATA, PARAMETER_STATUS, READY_FOR_QUERY], client, server).await?;
         match frame.tag() {
-            b'K' => key_data = frame.body().to_vec(),
-            b'S' => parameters.push(frame),
-            _ => return Ok((key_data, parameters)),
+            KEY_DATA => key_data = Some(frame),
+            PARAMETER_STATUS => parameters.push(frame),
+            _ => return Ok((key_data.ok_or(Disconnect::HungUp)?, parameters)),
         }
     }
 }
 
 /// Passes the server's messages on, up to the first with one of the `tags`.
-async fn relay_until(tags: &[u8], client: &mut Socket, server: &mut Socket) -> Result<Frame, Ending> {
+async fn relay_until(tags: &[u8], client: &mut Socket, server: &mut Socket) -> Result<Frame, Disconnect> {
     loop {
         match receive(server).await {
             Ok(frame) if tags.contains(&frame.tag()) => return Ok(frame),
-            Ok(frame) => client.output.put_slice(frame.bytes()),
-            Err(ending) => {
+            Ok(frame) => client.queue(&frame),
+            Err(reason) => {
                 // A server that refuses the protocol's version answers in an older one.
-                client.output.put(&mut server.input);
-                return Err(ending);
+                client.buffers.output.put(&mut server.buffers.input);
+                return Err(reason);
             }
         }
     }
 }
 
-async fn greet(server: &mut Socket) -> Result<Greeting, Ending> {
-    server.output.put_slice(frontend::query(Greeting::QUERY.as_bytes()).bytes());
+async fn greet(server: &mut Socket) -> Result<Greeting, Disconnect> {
+    server.queue(&frontend::query(Greeting::QUERY.as_bytes()));
     let mut greeting = None;
     loop {
         let frame = receive(server).await?;
         match frame.tag() {
-            b'D' => greeting = first_value(&frame).and_then(Greeting::from_hex),
-            b'Z' => break,
+            DATA_ROW => greeting = first_value(&frame).and_then(Greeting::from_hex),
+            READY_FOR_QUERY => break,
             _ => {}
         }
     }
     greeting.ok_or_else(|| {
-        Ending::NotServing("this database is still being created, or was not created through pgchorus".into())
+        Disconnect::NotServing("this database is still being created, or was not created through pgchorus".into())
     })
 }
 
-async fn receive(server: &mut Socket) -> Result<Frame, Ending> {
+async fn receive(server: &mut Socket) -> Result<Frame, Disconnect> {
     server.flush().await?;
     loop {
-        let header = Header::peek(&server.input).map_err(|_| Ending::Closed)?;
-        match header.and_then(|header| header.take(&mut server.input)) {
+        let header = Header::peek(&server.buffers.input).map_err(|_| Disconnect::HungUp)?;
+        match header.and_then(|header| header.take(&mut server.buffers.input)) {
             Some(frame) => return Ok(frame),
-            None => server.fill().await.then_some(()).ok_or(Ending::Closed)?,
+            None => server.fill().await.then_some(()).ok_or(Disconnect::HungUp)?,
         }
     }
 }

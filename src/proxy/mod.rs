@@ -1,31 +1,18 @@
-//! Stands between each client and a backend of its own, and holds every commit for the cluster's verdict.
+//! Stands between each client and a backend of its own, and does the I/O that its [`crate::session`] asks for.
 //!
-//! From the bottom up: `socket` buffers, `relay` routes replies, `session` follows the transaction, `request` runs a
-//! loser again, `eviction` makes way for the applier, `simple` and `extended` speak the two query protocols, `statement`
-//! knows what each kind of statement needs, and `commit`, `trial` and `certified` take a transaction through the cluster.
+//! A connection passes from `listener` through `login` to `driver`. That hands whatever takes time to `operations`.
 
-mod amend;
-mod certified;
 mod commit;
-mod database;
-mod entrance;
-mod eviction;
-mod extended;
+mod databases;
+mod driver;
+mod extraction;
+mod listener;
 mod login;
-mod prepared;
-mod problem;
+mod operations;
 mod questions;
 mod registry;
-mod relay;
-mod replies;
-mod request;
 mod scram;
-mod session;
-mod simple;
 mod socket;
-mod statement;
-mod transcript;
-mod trial;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -33,7 +20,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-pub use self::entrance::{Entrance, Rules};
+pub use self::listener::{Listener, Rules};
 use self::registry::Registry;
 use crate::metrics::Metrics;
 use crate::protocol::Protocol;
@@ -73,13 +60,13 @@ impl Proxy {
         Arc::new(Self { replica, protocol, trials, limits, metrics, survey, sessions: Registry::default() })
     }
 
-    pub async fn serve(self: Arc<Self>, entrance: Entrance) -> Infallible {
-        entrance.open(move |visit| login::serve(Arc::clone(&self), visit)).await
+    pub async fn serve(self: Arc<Self>, listener: Listener) -> Infallible {
+        listener.accept(move |request| login::serve(Arc::clone(&self), request)).await
     }
 
     /// For a node that is in no cluster yet.
-    pub async fn turn_away(entrance: &Entrance) -> Infallible {
-        entrance.open(login::turn_away).await
+    pub async fn turn_away(listener: &Listener) -> Infallible {
+        listener.accept(login::turn_away).await
     }
 
     pub fn clients(&self) -> usize {

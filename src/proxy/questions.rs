@@ -6,44 +6,16 @@ use tokio::time::timeout;
 
 use super::Proxy;
 use crate::protocol::Fate;
-use crate::wire::backend::Report;
+use crate::session::{Question, Topic};
 
-const APPLY_PATIENCE: Duration = Duration::from_secs(2);
-
-pub struct Question {
-    number: i64,
-    topic: Topic,
-}
-
-enum Topic {
-    Fate { id: String },
-    Status,
-    Tentative,
-    Conflicts,
-}
-
-impl Question {
-    /// The question in a notice, if it is one.
-    pub fn read(notice: &Report) -> Option<Self> {
-        let detail = String::from_utf8_lossy(notice.get(Report::DETAIL));
-        let (number, argument) = detail.split_once(' ').filter(|_| notice.code() == b"CH001")?;
-        let topic = match notice.get(Report::MESSAGE) {
-            b"fate" => Topic::Fate { id: argument.to_owned() },
-            b"tentative" => Topic::Tentative,
-            b"status" => Topic::Status,
-            b"conflicts" => Topic::Conflicts,
-            _ => return None,
-        };
-        Some(Self { number: number.parse().ok()?, topic })
-    }
-}
+const APPLY_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl Proxy {
     async fn fate(&self, id: &str) -> &'static str {
         let fate = self.protocol.fate(id).await;
         // What has been visible is not called aborted before it is gone.
         let shows =
-            async { timeout(APPLY_PATIENCE, self.replica.reach(self.protocol.levels().decided)).await == Ok(true) };
+            async { timeout(APPLY_TIMEOUT, self.replica.reach(self.protocol.levels().decided)).await == Ok(true) };
         match fate {
             Fate::Unknown => "unknown",
             Fate::Undecided => "undecided",

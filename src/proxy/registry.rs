@@ -6,6 +6,8 @@ use std::task::{Context, Poll};
 
 use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::session::Event;
+
 #[derive(Default)]
 pub struct Registry(watch::Sender<Sessions>);
 
@@ -22,8 +24,8 @@ struct Handle {
 }
 
 /// A session's end of its [`Handle`].
-pub struct Calls {
-    pub cancels: mpsc::Receiver<()>,
+pub struct Signals {
+    cancels: mpsc::Receiver<()>,
     kept_open: Option<oneshot::Receiver<()>>,
 }
 
@@ -32,7 +34,7 @@ pub struct Entry<'a>(&'a Registry, Vec<u8>);
 
 impl Registry {
     /// Nothing, once the node has begun to shut down.
-    pub fn enter(&self, key_data: &[u8]) -> Option<(Entry<'_>, Calls)> {
+    pub fn enter(&self, key_data: &[u8]) -> Option<(Entry<'_>, Signals)> {
         let ((cancel, cancels), (keep_open, kept_open)) = (mpsc::channel(1), oneshot::channel());
         let entered = self.0.send_if_modified(|sessions| {
             if !sessions.is_closing {
@@ -40,7 +42,7 @@ impl Registry {
             }
             !sessions.is_closing
         });
-        entered.then(|| (Entry(self, key_data.to_vec()), Calls { cancels, kept_open: Some(kept_open) }))
+        entered.then(|| (Entry(self, key_data.to_vec()), Signals { cancels, kept_open: Some(kept_open) }))
     }
 
     pub fn cancel(&self, key_data: &[u8]) {
@@ -74,14 +76,12 @@ impl Drop for Entry<'_> {
     }
 }
 
-impl Calls {
-    /// Ready once, when the session is asked to close.
-    pub fn poll_closing(&mut self, context: &mut Context) -> Poll<()> {
+impl Signals {
+    pub fn poll(&mut self, context: &mut Context) -> Poll<Event> {
+        if let Poll::Ready(Some(())) = self.cancels.poll_recv(context) {
+            return Poll::Ready(Event::Cancel);
+        }
         let asked = self.kept_open.take_if(|kept_open| Pin::new(kept_open).poll(context).is_ready());
-        if asked.is_some() { Poll::Ready(()) } else { Poll::Pending }
-    }
-
-    pub fn is_closing(&self) -> bool {
-        self.kept_open.is_none()
+        if asked.is_some() { Poll::Ready(Event::Shutdown) } else { Poll::Pending }
     }
 }

@@ -5,11 +5,12 @@
 //! the proof for an unbound exchange. Whether the password is right is still for PostgreSQL to say.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use bytes::{Buf, BufMut};
+use bytes::{Buf, Bytes};
+use pgwire::messages::startup::{Authentication, SASLInitialResponse, SASLResponse};
 use ring::hmac;
 
-use super::problem::Ending;
-use crate::wire::frame::{Frame, put_string, take_string};
+use crate::session::Disconnect;
+use crate::wire::frame::{Frame, take_string};
 
 const PLAIN: &[u8] = b"SCRAM-SHA-256";
 const PLUS: &[u8] = b"SCRAM-SHA-256-PLUS";
@@ -46,47 +47,41 @@ pub struct Exchange {
     outcome: Option<[Vec<u8>; 2]>,
 }
 
-fn request(code: u32, data: &[u8]) -> Frame {
-    Frame::build(b'R', |body| {
-        body.put_u32(code);
-        body.put_slice(data);
-    })
-}
-
 /// The server's list of mechanisms, with binding in it just if this end can do that.
 pub fn offer(mut mechanisms: &[u8], end_point: Option<&[u8]>) -> Frame {
     let names: Vec<_> = std::iter::from_fn(|| take_string(&mut mechanisms)).filter(|&name| name != PLUS).collect();
     let plus = (end_point.is_some() && names.contains(&PLAIN)).then_some(PLUS);
-    request(OFFER, &plus.into_iter().chain(names).flat_map(|name| [name, b"\0"]).collect::<Vec<_>>().concat())
+    // The list ends with an empty name, which pgwire adds again.
+    let names = plus.into_iter().chain(names).filter(|name| !name.is_empty());
+    Frame::of(&Authentication::SASL(names.map(|name| String::from_utf8_lossy(name).into()).collect()))
 }
 
 impl Exchange {
     /// Given the client's choice of mechanism, returns the one for the server. None if it can pass as it is.
-    pub fn begin(choice: &Frame, end_point: Option<&[u8]>) -> Result<Option<(Self, Frame)>, Ending> {
+    pub fn begin(choice: &Frame, end_point: Option<&[u8]>) -> Result<Option<(Self, Frame)>, Disconnect> {
         let mut body = choice.body();
         let (Some(mechanism), Ok(_)) = (take_string(&mut body), body.try_get_i32()) else { return Ok(None) };
         let (header, binding) = match (mechanism, end_point) {
             (PLUS, Some(end_point)) if body.starts_with(BOUND) => (BOUND, end_point),
             (PLAIN, None) if body.starts_with(DECLINED) => (DECLINED, &[][..]),
-            (PLUS, _) => return Err(Ending::WrongChannel),
+            (PLUS, _) => return Err(Disconnect::WrongChannel),
             // Somebody has taken binding out of the offer.
-            (PLAIN, Some(_)) if body.starts_with(DECLINED) => return Err(Ending::WrongChannel),
+            (PLAIN, Some(_)) if body.starts_with(DECLINED) => return Err(Disconnect::WrongChannel),
             _ => return Ok(None),
         };
         let bare = &body[header.len()..];
-        let choice = Frame::build(b'p', |body| {
-            put_string(body, PLAIN);
-            body.put_u32((UNBOUND.len() + bare.len()) as u32);
-            body.put_slice(&[UNBOUND, bare].concat());
-        });
+        let choice = Frame::of(&SASLInitialResponse::new(
+            String::from_utf8_lossy(PLAIN).into(),
+            Some([UNBOUND, bare].concat().into()),
+        ));
         Ok(Some((Self { channel: [header, binding].concat(), transcript: bare.to_vec(), outcome: None }, choice)))
     }
 
     /// Without a verifier the proof stays as it is, and the server finds it wrong.
-    pub fn restate(&mut self, challenge: &[u8], answer: &Frame, verifier: Option<&str>) -> Result<Frame, Ending> {
+    pub fn restate(&mut self, challenge: &[u8], answer: &Frame, verifier: Option<&str>) -> Result<Frame, Disconnect> {
         let channel = format!("c={},", BASE64_STANDARD.encode(&self.channel));
         let rest = str::from_utf8(answer.body()).ok().and_then(|text| text.strip_prefix(&channel)?.rsplit_once(",p="));
-        let (nonce, proof) = rest.ok_or(Ending::WrongChannel)?;
+        let (nonce, proof) = rest.ok_or(Disconnect::WrongChannel)?;
         let mut proof = BASE64_STANDARD.decode(proof).unwrap_or_default();
         let unbound = format!("c={},", BASE64_STANDARD.encode(UNBOUND));
 
@@ -102,14 +97,16 @@ impl Exchange {
             self.outcome = Some(sides.map(|side| outcome(side).into_bytes()));
         }
         let answer = format!("{unbound}{nonce},p={}", BASE64_STANDARD.encode(proof));
-        Ok(Frame::build(b'p', |body| body.put_slice(answer.as_bytes())))
+        Ok(Frame::of(&SASLResponse::new(answer.into())))
     }
 
     /// The proxy vouches for the server to the client, so it checks the server's signature first.
-    pub fn conclude(&self, outcome: &[u8]) -> Result<Frame, Ending> {
+    pub fn conclude(&self, outcome: &[u8]) -> Result<Frame, Disconnect> {
         match &self.outcome {
-            Some([expected, restated]) if outcome == expected => Ok(request(OUTCOME, restated)),
-            _ => Err(Ending::WrongChannel),
+            Some([expected, restated]) if outcome == expected => {
+                Ok(Frame::of(&Authentication::SASLFinal(Bytes::copy_from_slice(restated))))
+            }
+            _ => Err(Disconnect::WrongChannel),
         }
     }
 }

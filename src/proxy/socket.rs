@@ -1,107 +1,135 @@
-//! A stream with a buffer in each direction.
+//! Moves bytes between a stream and its buffers.
 
 use std::io;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, BufMut, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
 
-use crate::wire::Stream;
+use crate::session::Disconnect;
+use crate::wire::frame::Frame;
+use crate::wire::{Buffers, Stream};
 
 /// Reads grow from the first size to the second while they keep filling the buffer, so idle connections stay small.
 const SMALL_READ_BYTES: usize = 1 << 10;
 const LARGE_READ_BYTES: usize = 64 << 10;
 
-pub struct Socket {
+/// How long a client has to take its last output.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Transport {
     stream: Box<dyn Stream>,
     read_bytes: usize,
-    pub input: BytesMut,
-    pub output: BytesMut,
-    /// Nothing more will arrive.
-    pub ended: bool,
     /// TLS may hold back some of what has been written.
     needs_flush: bool,
 }
 
-impl Socket {
-    pub fn new(stream: Box<dyn Stream>) -> Self {
-        Self {
-            stream,
-            read_bytes: SMALL_READ_BYTES,
-            input: BytesMut::new(),
-            output: BytesMut::new(),
-            ended: false,
-            needs_flush: false,
-        }
-    }
-
-    pub fn into_stream(self) -> Box<dyn Stream> {
-        self.stream
-    }
-
+impl Transport {
     /// Ready when more input has come, or its end. Never ready after that.
-    pub fn poll_fill(&mut self, context: &mut Context) -> Poll<()> {
-        if self.ended {
+    pub fn poll_fill(&mut self, context: &mut Context, buffers: &mut Buffers) -> Poll<()> {
+        if buffers.has_ended {
             return Poll::Pending;
         }
-        if self.input.capacity() - self.input.len() < self.read_bytes / 2 {
-            self.input.reserve(self.read_bytes);
+        let input = &mut buffers.input;
+        if input.capacity() - input.len() < self.read_bytes / 2 {
+            input.reserve(self.read_bytes);
         }
-        let room = self.input.capacity() - self.input.len();
-        let read = ready!(pin!(self.stream.read_buf(&mut self.input)).poll(context)).unwrap_or(0);
-        self.ended = read == 0;
+        let room = input.capacity() - input.len();
+        let read = ready!(pin!(self.stream.read_buf(input)).poll(context)).unwrap_or(0);
+        buffers.has_ended = read == 0;
         if read == room {
             self.read_bytes = (self.read_bytes * 4).min(LARGE_READ_BYTES);
         }
         Poll::Ready(())
     }
 
-    /// Ready when some output has gone.
-    pub fn poll_drain(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        if self.output.is_empty() {
+    /// Ready when some output has gone, or has been dropped since it never will.
+    pub fn poll_drain(&mut self, context: &mut Context, buffers: &mut Buffers) -> Poll<()> {
+        if ready!(self.poll_write(context, &mut buffers.output)).is_err() {
+            buffers.output.clear();
+            buffers.is_broken = true;
+            self.needs_flush = false;
+        }
+        Poll::Ready(())
+    }
+
+    fn poll_write(&mut self, context: &mut Context, output: &mut BytesMut) -> Poll<io::Result<()>> {
+        if output.is_empty() {
             if self.needs_flush {
-                let flushed = ready!(Pin::new(&mut self.stream).poll_flush(context));
+                ready!(Pin::new(&mut self.stream).poll_flush(context))?;
                 self.needs_flush = false;
-                flushed?;
             }
             return Poll::Pending;
         }
         self.needs_flush = true;
-        let written = ready!(Pin::new(&mut self.stream).poll_write(context, &self.output))?;
-        if written == self.output.len() {
-            self.output.clear();
-        } else {
-            self.output.advance(written);
+        match ready!(Pin::new(&mut self.stream).poll_write(context, output))? {
+            0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+            written if written == output.len() => output.clear(),
+            written => output.advance(written),
         }
-        Poll::Ready(if written == 0 { Err(io::ErrorKind::WriteZero.into()) } else { Ok(()) })
+        Poll::Ready(Ok(()))
+    }
+
+    /// Gives back what a large message made the buffers grow to.
+    pub fn shrink(&mut self, buffers: &mut Buffers) {
+        if self.read_bytes > SMALL_READ_BYTES && buffers.input.is_empty() {
+            (buffers.input, self.read_bytes) = (BytesMut::new(), SMALL_READ_BYTES);
+        }
+        if buffers.output.is_empty() && buffers.output.try_reclaim(8 * SMALL_READ_BYTES) {
+            buffers.output = BytesMut::new();
+        }
+    }
+}
+
+/// A connection whose buffers no session holds.
+pub struct Socket {
+    pub transport: Transport,
+    pub buffers: Buffers,
+}
+
+impl Socket {
+    pub fn new(stream: Box<dyn Stream>) -> Self {
+        let transport = Transport { stream, read_bytes: SMALL_READ_BYTES, needs_flush: false };
+        Self { transport, buffers: Buffers::default() }
+    }
+
+    pub fn into_stream(self) -> Box<dyn Stream> {
+        self.transport.stream
+    }
+
+    pub fn queue(&mut self, message: &Frame) {
+        self.buffers.output.put_slice(message.bytes());
     }
 
     /// Waits for more input. False at its end.
     pub async fn fill(&mut self) -> bool {
-        if !self.ended {
-            std::future::poll_fn(|context| self.poll_fill(context)).await;
+        if !self.buffers.has_ended {
+            std::future::poll_fn(|context| self.transport.poll_fill(context, &mut self.buffers)).await;
         }
-        !self.ended
+        !self.buffers.has_ended
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
-        self.stream.write_all_buf(&mut self.output).await?;
-        self.stream.flush().await
+        self.transport.stream.write_all_buf(&mut self.buffers.output).await?;
+        self.transport.stream.flush().await
     }
 
-    pub async fn close(&mut self) -> io::Result<()> {
-        self.flush().await?;
-        self.stream.shutdown().await
+    pub async fn close(mut self) {
+        let close = async {
+            self.flush().await?;
+            self.transport.stream.shutdown().await
+        };
+        let _ = timeout(CLOSE_TIMEOUT, close).await;
     }
 
-    /// Gives back what a large message made the buffers grow to.
-    pub fn shrink(&mut self) {
-        if self.read_bytes > SMALL_READ_BYTES && self.input.is_empty() {
-            (self.input, self.read_bytes) = (BytesMut::new(), SMALL_READ_BYTES);
+    /// Tells a client why it gets no session.
+    pub async fn turn_away(mut self, reason: &Disconnect) {
+        if let Some(message) = reason.frame() {
+            self.queue(&message);
         }
-        if self.output.is_empty() && self.output.try_reclaim(8 * SMALL_READ_BYTES) {
-            self.output = BytesMut::new();
-        }
+        self.close().await;
     }
 }

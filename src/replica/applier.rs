@@ -127,7 +127,7 @@ impl Applier {
             assert_eq!(next.version, self.replica.applied().next(), "versions are decided without gaps");
             if let Some(Origin::Holds(session)) = next.origin.take_if(|origin| matches!(origin, Origin::Holds(_))) {
                 let (committed, confirmation) = oneshot::channel();
-                if session.send(Turn { version: next.version, committed }).is_ok() && confirmation.await.is_ok() {
+                if session.send(Turn { committed }).is_ok() && confirmation.await.is_ok() {
                     self.advance(next);
                     queue.pop_front();
                     continue;

@@ -1,10 +1,11 @@
-//! Whether a query that looks like a read may skip the take.
+//! Whether a query that looks like a read may skip the extraction.
 //!
 //! If it writes rows after all, the guard catches it. Nothing would catch a change to a large object, a role or a
-//! sequence's position, so in a database where a view or its kin might lead to one, no query skips the take.
+//! sequence's position, so in a database where a view or its kin might lead to one, no query skips the extraction.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
+
+use foldhash::HashMap;
 
 use super::{Error, Replica, lock};
 
@@ -28,10 +29,15 @@ impl Findings {
 }
 
 impl Replica {
-    pub fn reads_are_harmless(self: &Arc<Self>, database: &str) -> bool {
+    /// None until a [survey](Self::survey_reads) of the present schema has begun.
+    pub fn reads_are_harmless(&self, database: &str) -> Option<bool> {
+        lock(&self.reads.0).databases.get(database).copied()
+    }
+
+    pub fn survey_reads(self: &Arc<Self>, database: &str) {
         let mut state = lock(&self.reads.0);
-        if let Some(&harmless) = state.databases.get(database) {
-            return harmless;
+        if state.databases.contains_key(database) {
+            return;
         }
         state.databases.insert(database.to_owned(), false);
         let (replica, database, generation) = (Arc::clone(self), database.to_owned(), state.generation);
@@ -44,7 +50,6 @@ impl Replica {
                 Err(_) => state.databases.remove(&database),
             }
         });
-        false
     }
 
     async fn hides_writes(&self, database: &str) -> Result<bool, Error> {

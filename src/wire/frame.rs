@@ -1,6 +1,12 @@
 //! Finds where messages begin and end. A length is only ever compared, never allocated for.
 
 use bytes::{BufMut, Bytes, BytesMut};
+use pgwire::messages::Message;
+
+use super::frontend::{
+    BIND, CLOSE, COPY_DATA, COPY_DONE, COPY_FAIL, DESCRIBE, EXECUTE, FLUSH, FUNCTION_CALL, PARSE, PASSWORD, QUERY,
+    SYNC, TERMINATE,
+};
 
 pub const HEADER_BYTES: usize = 5;
 
@@ -47,12 +53,12 @@ impl Header {
 impl Frame {
     /// The next message of a client that has logged in, or that is logging in.
     pub fn from_client(input: &mut BytesMut, logged_in: bool) -> Result<Option<Self>, Malformed> {
-        let limit = match (input.first(), logged_in) {
+        let limit = match (input.first().copied(), logged_in) {
             (None, _) => return Ok(None),
-            (Some(b'Q' | b'F' | b'B' | b'P' | b'd'), true) => LARGE_BYTES,
-            (Some(b'X' | b'C' | b'D' | b'E' | b'H' | b'S' | b'c' | b'f'), true) => SMALL_BYTES,
-            (Some(b'p' | b'X'), false) => PASSWORD_BYTES,
-            (Some(&tag), _) => return Err(Malformed::Tag(tag)),
+            (Some(QUERY | FUNCTION_CALL | BIND | PARSE | COPY_DATA), true) => LARGE_BYTES,
+            (Some(TERMINATE | CLOSE | DESCRIBE | EXECUTE | FLUSH | SYNC | COPY_DONE | COPY_FAIL), true) => SMALL_BYTES,
+            (Some(PASSWORD | TERMINATE), false) => PASSWORD_BYTES,
+            (Some(tag), _) => return Err(Malformed::Tag(tag)),
         };
         match Header::peek(input)? {
             Some(header) if header.size_bytes - 1 > limit => Err(Malformed::Length),
@@ -63,6 +69,12 @@ impl Frame {
     pub fn build(tag: u8, body: impl FnOnce(&mut BytesMut)) -> Self {
         let mut bytes = BytesMut::new();
         put(&mut bytes, tag, body);
+        Self(bytes.freeze())
+    }
+
+    pub fn of(message: &impl Message) -> Self {
+        let mut bytes = BytesMut::new();
+        encode(&mut bytes, message);
         Self(bytes.freeze())
     }
 
@@ -95,6 +107,12 @@ pub fn put(output: &mut BytesMut, tag: u8, body: impl FnOnce(&mut BytesMut)) {
     body(output);
     let length = (output.len() - start) as u32;
     output[start..start + 4].copy_from_slice(&length.to_be_bytes());
+}
+
+/// For a message of the proxy's own. Unlike `Message::encode`, it leaves the judging of sizes to the receiver.
+pub fn encode<M: Message>(output: &mut BytesMut, message: &M) {
+    let tag = M::message_type().expect("only the first packet of a connection has no tag");
+    put(output, tag, |body| message.encode_body(body).expect("writing to memory does not fail"));
 }
 
 pub fn put_string(output: &mut BytesMut, text: &[u8]) {

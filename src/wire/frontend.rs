@@ -1,11 +1,28 @@
-//! Messages towards the server: the few that the proxy writes, and the few fields that it reads.
+//! Messages towards the server: the few fields that the proxy reads, and those of its own that carry a client's text.
+//! pgwire's types would take that text for UTF-8.
 
 use bytes::{Buf, BufMut, BytesMut};
+pub use pgwire::messages::copy::{
+    MESSAGE_TYPE_BYTE_COPY_DATA as COPY_DATA, MESSAGE_TYPE_BYTE_COPY_DONE as COPY_DONE,
+    MESSAGE_TYPE_BYTE_COPY_FAIL as COPY_FAIL,
+};
+pub use pgwire::messages::extendedquery::{
+    MESSAGE_TYPE_BYTE_BIND as BIND, MESSAGE_TYPE_BYTE_CLOSE as CLOSE, MESSAGE_TYPE_BYTE_DESCRIBE as DESCRIBE,
+    MESSAGE_TYPE_BYTE_EXECUTE as EXECUTE, MESSAGE_TYPE_BYTE_FLUSH as FLUSH, MESSAGE_TYPE_BYTE_PARSE as PARSE,
+    MESSAGE_TYPE_BYTE_SYNC as SYNC, TARGET_TYPE_BYTE_PORTAL as PORTAL, TARGET_TYPE_BYTE_STATEMENT as STATEMENT,
+};
+pub use pgwire::messages::simplequery::MESSAGE_TYPE_BYTE_QUERY as QUERY;
+pub use pgwire::messages::startup::MESSAGE_TYPE_BYTE_PASSWORD_MESSAGE_FAMILY as PASSWORD;
+use pgwire::messages::startup::{GssEncRequest, SslRequest};
+pub use pgwire::messages::terminate::MESSAGE_TYPE_BYTE_TERMINATE as TERMINATE;
 
 use super::frame::{Frame, put, put_string, take_string};
 
-pub const SYNC: &[u8] = b"S\0\0\0\x04";
-pub const FLUSH: &[u8] = b"H\0\0\0\x04";
+/// pgwire lacks this message.
+pub const FUNCTION_CALL: u8 = b'F';
+
+const CANCEL_REQUEST_CODE: i32 = 80_877_102;
+
 pub const TLS_REQUEST: &[u8] = b"\0\0\0\x08\x04\xd2\x16\x2f";
 
 #[derive(Debug, PartialEq)]
@@ -20,10 +37,10 @@ impl<'a> Startup<'a> {
     /// Whatever is not understood counts as a login, for the server to judge.
     pub fn read(packet: &'a [u8]) -> Self {
         let mut rest = packet.get(4..).unwrap_or_default();
-        match rest.try_get_u32() {
-            Ok(80_877_103) => Self::Tls,
-            Ok(80_877_104) => Self::Gssapi,
-            Ok(80_877_102) => Self::Cancel { key_data: rest },
+        match rest.try_get_i32() {
+            Ok(SslRequest::BODY_MAGIC_NUMBER) => Self::Tls,
+            Ok(GssEncRequest::BODY_MAGIC_NUMBER) => Self::Gssapi,
+            Ok(CANCEL_REQUEST_CODE) => Self::Cancel { key_data: rest },
             _ => {
                 let parameters: Vec<_> =
                     std::iter::from_fn(|| Some((take_string(&mut rest)?, take_string(&mut rest)?))).collect();
@@ -61,59 +78,39 @@ pub enum Target<'a> {
 /// What a Describe or a Close is about.
 pub fn target(frame: &Frame) -> Option<Target<'_>> {
     match frame.body().split_first()? {
-        (b'S', mut name) => take_string(&mut name).map(Target::Statement),
-        (b'P', mut name) => take_string(&mut name).map(Target::Portal),
+        (&STATEMENT, mut name) => take_string(&mut name).map(Target::Statement),
+        (&PORTAL, mut name) => take_string(&mut name).map(Target::Portal),
         _ => None,
     }
 }
 
 pub fn query(text: &[u8]) -> Frame {
-    Frame::build(b'Q', |body| put_string(body, text))
+    Frame::build(QUERY, |body| put_string(body, text))
 }
 
 pub fn parse(output: &mut BytesMut, name: &[u8], text: &[u8]) {
-    put(output, b'P', |body| {
+    put(output, PARSE, |body| {
         put_string(body, name);
         put_string(body, text);
         body.put_u16(0);
     });
 }
 
-/// Binds a statement without parameters to the portal of the same name.
-pub fn bind(output: &mut BytesMut, name: &[u8]) {
-    put(output, b'B', |body| {
-        put_string(body, name);
-        put_string(body, name);
-        body.put_bytes(0, 6);
-    });
-}
-
-pub fn execute(output: &mut BytesMut, portal: &[u8]) {
-    put(output, b'E', |body| {
-        put_string(body, portal);
-        body.put_u32(0);
-    });
-}
-
 pub fn close(output: &mut BytesMut, target: Target) {
     let (kind, name) = match target {
-        Target::Statement(name) => (b'S', name),
-        Target::Portal(name) => (b'P', name),
+        Target::Statement(name) => (STATEMENT, name),
+        Target::Portal(name) => (PORTAL, name),
     };
-    put(output, b'C', |body| {
+    put(output, CLOSE, |body| {
         body.put_u8(kind);
         put_string(body, name);
     });
 }
 
-pub fn copy_fail(reason: &[u8]) -> Frame {
-    Frame::build(b'f', |body| put_string(body, reason))
-}
-
 /// Arguments and result are binary.
 pub fn function_call(output: &mut BytesMut, function: u32, arguments: &[&[u8]]) {
     const BINARY: u16 = 1;
-    put(output, b'F', |body| {
+    put(output, FUNCTION_CALL, |body| {
         body.put_u32(function);
         body.put_u16(1);
         body.put_u16(BINARY);

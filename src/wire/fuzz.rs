@@ -1,9 +1,10 @@
 //! What must hold of the framing, and of the readers of messages, for any bytes.
 
 use bytes::{BufMut, BytesMut};
+use pgwire::messages::extendedquery::{Bind, Execute, Sync};
 
-use super::backend::{self, Report, Status};
-use super::frame::{Frame, Header, Malformed, startup_packet};
+use super::backend::{self, Report, TransactionStatus};
+use super::frame::{Frame, Header, Malformed, encode, startup_packet};
 use super::frontend::{self, Startup, Target};
 
 pub fn check(bytes: &[u8]) {
@@ -22,14 +23,16 @@ pub fn check(bytes: &[u8]) {
 pub fn examples() -> Vec<Vec<u8>> {
     let mut extended = BytesMut::new();
     frontend::parse(&mut extended, b"s", b"select 1");
-    frontend::bind(&mut extended, b"s");
-    frontend::execute(&mut extended, b"s");
+    encode(&mut extended, &Bind::new(Some("s".into()), Some("s".into()), vec![], vec![], vec![]));
+    encode(&mut extended, &Execute::new(Some("s".into()), 0));
     frontend::close(&mut extended, Target::Portal(b"s"));
     frontend::function_call(&mut extended, 715, &[b"1"]);
-    let report = Report::new("FATAL", "40001", "no").frame();
+    let report = Report::default().with(Report::SEVERITY, "FATAL").with(Report::CODE, "40001").frame();
     let login = b"\0\0\0\x20\0\x03\0\0user\0a\0replication\0off\0\0";
     let row = b"D\0\0\0\x0b\0\x01\0\0\0\x011";
-    [&extended[..], report.bytes(), login, row, frontend::TLS_REQUEST, frontend::SYNC].map(Vec::from).into()
+    [&extended[..], report.bytes(), login, row, frontend::TLS_REQUEST, Frame::of(&Sync::new()).bytes()]
+        .map(Vec::from)
+        .into()
 }
 
 fn any_frame(input: &mut BytesMut) -> Result<Option<Frame>, Malformed> {
@@ -97,7 +100,8 @@ fn read_message(frame: &Frame) {
         let field = [&(value.len() as u32).to_be_bytes(), value].concat();
         assert!(body[if frame.tag() == b'D' { 2 } else { 0 }..].starts_with(&field));
     }
-    assert!(Status::read(body) == Status::Idle || Status::read(body).ready_for_query().ends_with(body));
+    let status = backend::transaction_status(body);
+    assert!(status == TransactionStatus::Idle || body[0] == status as u8);
     let report = Report::read(body);
     assert_eq!(Report::read(report.frame().body()), report);
     let amended = report.clone().with(Report::POSITION, "1");

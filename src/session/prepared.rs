@@ -33,6 +33,10 @@ impl Plan {
     pub fn unknown() -> Self {
         Self::new(Kind::Write, Hints::default(), b"")
     }
+
+    pub fn ends_transaction(&self) -> bool {
+        matches!(self.kind, Kind::Commit { .. } | Kind::Rollback { .. })
+    }
 }
 
 type Name = Box<[u8]>;
@@ -73,10 +77,14 @@ impl Prepared {
         }
     }
 
-    /// The first `confirmed` messages have succeeded. If the server has answered all that it will, the rest have not.
-    pub fn reconcile(&mut self, confirmed: usize, settled: bool) {
-        self.unconfirmed.drain(..confirmed.min(self.unconfirmed.len()));
-        while let Some(failed) = self.unconfirmed.pop_back_if(|_| settled) {
+    /// The oldest unanswered message has succeeded.
+    pub fn confirm(&mut self) {
+        self.unconfirmed.pop_front();
+    }
+
+    /// For when the backend has answered all that it will.
+    pub fn undo_unconfirmed(&mut self) {
+        while let Some(failed) = self.unconfirmed.pop_back() {
             self.replace(failed.is_portal, &failed.name, failed.before);
         }
     }
@@ -120,7 +128,8 @@ mod tests {
         prepared.set(Target::Statement(b"a"), plan(Kind::Read));
         prepared.set(Target::Statement(b"a"), None);
         prepared.set(Target::Statement(b"b"), plan(Kind::Read));
-        prepared.reconcile(1, true);
+        prepared.confirm();
+        prepared.undo_unconfirmed();
         assert_eq!(prepared.statement(b"a").kind, Kind::Commit { chain: false });
         assert_eq!(prepared.statement(b"b").kind, Kind::Write);
     }

@@ -6,29 +6,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
+use pgwire::messages::response::SslResponse;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout_at};
 
-use super::problem::Ending;
 use super::socket::Socket;
 use crate::peer::Acceptor;
+use crate::session::Disconnect;
 use crate::tls::{Certificate, Identity};
-use crate::wire::backend::Report;
 use crate::wire::frame::startup_packet;
 use crate::wire::frontend::Startup;
 use crate::wire::sql::Refusal;
 
-const FAREWELL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Connections that have not said what they want. They are counted apart, so that a cancel gets through at the limit.
-const MOST_SILENT: usize = 1024;
+const SILENT_MAX: usize = 1024;
 const TLS_HANDSHAKE_RECORD: u8 = 0x16;
 
 const REPLICATION: Refusal =
     Refusal { what: "a replication connection", hint: "Connect to the node's PostgreSQL server directly." };
 
-pub struct Entrance {
-    pub listener: TcpListener,
+pub struct Listener {
+    pub socket: TcpListener,
     pub rules: Arc<Rules>,
 }
 
@@ -37,15 +36,16 @@ pub struct Rules {
     pub requires_tls: bool,
     pub login_timeout: Duration,
     /// One for each client that may still come.
-    pub seats: Arc<Semaphore>,
+    pub slots: Arc<Semaphore>,
 }
 
-pub enum Visit {
-    Login(Guest),
+/// What a new connection asks for.
+pub enum Request {
+    Login(Client),
     Cancel { key_data: Vec<u8> },
 }
 
-pub struct Guest {
+pub struct Client {
     pub socket: Socket,
     pub packet: Bytes,
     /// It comes from an address that PostgreSQL's own default rules take for this machine.
@@ -53,25 +53,25 @@ pub struct Guest {
     pub tls: Option<Arc<Identity>>,
     /// For the whole login.
     pub deadline: Instant,
-    pub _seat: OwnedSemaphorePermit,
+    pub _slot: OwnedSemaphorePermit,
 }
 
-impl Entrance {
-    /// Runs `serve` for each visit, in a task of its own.
-    pub async fn open<F>(&self, serve: impl Fn(Visit) -> F + Clone + Send + 'static) -> Infallible
+impl Listener {
+    /// Runs `serve` for each request, in a task of its own.
+    pub async fn accept<F>(&self, serve: impl Fn(Request) -> F + Clone + Send + 'static) -> Infallible
     where
         F: Future<Output = ()> + Send,
     {
-        let acceptor = Acceptor::new(&self.listener, "a client", MOST_SILENT);
+        let acceptor = Acceptor::new(&self.socket, "a client", SILENT_MAX);
         loop {
             let (stream, address, turn) = acceptor.next().await;
             let (rules, serve) = (Arc::clone(&self.rules), serve.clone());
             tokio::spawn(async move {
                 let deadline = Instant::now() + rules.login_timeout;
-                let visit = Box::pin(timeout_at(deadline, rules.receive(stream, address.ip(), deadline))).await;
+                let request = Box::pin(timeout_at(deadline, rules.receive(stream, address.ip(), deadline))).await;
                 drop(turn);
-                if let Ok(Some(visit)) = visit {
-                    serve(visit).await;
+                if let Ok(Some(request)) = request {
+                    serve(request).await;
                 }
             });
         }
@@ -79,7 +79,7 @@ impl Entrance {
 }
 
 impl Rules {
-    async fn receive(&self, stream: TcpStream, from: IpAddr, deadline: Instant) -> Option<Visit> {
+    async fn receive(&self, stream: TcpStream, from: IpAddr, deadline: Instant) -> Option<Request> {
         let mut first = [0];
         stream.set_nodelay(true).and(stream.peek(&mut first).await).ok()?;
         let identity = || self.certificate.as_ref().map(|certificate| certificate.current());
@@ -90,8 +90,8 @@ impl Rules {
             None => Socket::new(Box::new(stream)),
         };
 
-        let ending = loop {
-            let packet = match startup_packet(&mut socket.input) {
+        let reason = loop {
+            let packet = match startup_packet(&mut socket.buffers.input) {
                 Ok(Some(packet)) => packet,
                 Ok(None) if socket.fill().await => continue,
                 Ok(None) => return None,
@@ -99,36 +99,31 @@ impl Rules {
             };
             match Startup::read(&packet) {
                 // It would pass for something that had been sent under encryption.
-                Startup::Tls | Startup::Gssapi if !socket.input.is_empty() => break Ending::EarlyData,
+                Startup::Tls | Startup::Gssapi if !socket.buffers.input.is_empty() => break Disconnect::EarlyData,
                 Startup::Tls if tls.is_none() && self.certificate.is_some() => {
-                    socket.output.put_u8(b'S');
+                    socket.buffers.output.put_u8(SslResponse::BYTE_ACCEPT);
                     socket.flush().await.ok()?;
                     let acceptor = &tls.insert(identity()?).acceptor;
                     socket = Socket::new(Box::new(acceptor.accept(socket.into_stream()).await.ok()?));
                 }
                 Startup::Tls | Startup::Gssapi => {
-                    socket.output.put_u8(b'N');
+                    socket.buffers.output.put_u8(SslResponse::BYTE_REFUSE);
                     socket.flush().await.ok()?;
                 }
-                Startup::Cancel { key_data } => return Some(Visit::Cancel { key_data: key_data.to_vec() }),
-                Startup::Login { .. } if self.requires_tls && tls.is_none() => break Ending::NeedsTls,
-                Startup::Login { replication: true, .. } => break Ending::Refused(REPLICATION),
+                Startup::Cancel { key_data } => return Some(Request::Cancel { key_data: key_data.to_vec() }),
+                Startup::Login { .. } if self.requires_tls && tls.is_none() => break Disconnect::NeedsTls,
+                Startup::Login { replication: true, .. } => break Disconnect::Refused(REPLICATION),
                 Startup::Login { .. } => {
-                    let Ok(seat) = Arc::clone(&self.seats).try_acquire_owned() else { break Ending::TooManyClients };
+                    let Ok(slot) = Arc::clone(&self.slots).try_acquire_owned() else {
+                        break Disconnect::TooManyClients;
+                    };
                     let is_local =
                         [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()].contains(&from.to_canonical());
-                    return Some(Visit::Login(Guest { socket, packet, is_local, tls, deadline, _seat: seat }));
+                    return Some(Request::Login(Client { socket, packet, is_local, tls, deadline, _slot: slot }));
                 }
             }
         };
-        part(socket, ending.report()).await;
+        socket.turn_away(&reason).await;
         None
     }
-}
-
-pub async fn part(mut client: Socket, farewell: Option<Report>) {
-    if let Some(farewell) = farewell {
-        client.output.put_slice(farewell.frame().bytes());
-    }
-    let _ = timeout(FAREWELL_TIMEOUT, client.close()).await;
 }

@@ -2,42 +2,78 @@
 
 use std::sync::Arc;
 
-use crate::metrics::Metrics;
+use pgwire::messages::response::{ErrorResponse, NoticeResponse};
+
+use crate::metrics;
 use crate::protocol::Verdict;
 use crate::replica::{CaptureError, Cause, Objection};
 use crate::wire::backend::Report;
-use crate::wire::frame::Malformed;
+use crate::wire::frame::{Frame, Malformed};
 use crate::wire::sql::Refusal;
 
-#[derive(Debug)]
-pub enum Problem {
-    Conflict { subject: String, node: Arc<str> },
+#[derive(Clone, Debug)]
+pub enum ClientError {
+    Conflict {
+        subject: String,
+        node: Arc<str>,
+    },
     Evicted(Arc<Cause>),
-    Fenced { subject: String, node: Arc<str> },
-    Blocked { subject: String, node: Arc<str> },
+    Fenced {
+        subject: String,
+        node: Arc<str>,
+    },
+    Blocked {
+        subject: String,
+        node: Arc<str>,
+    },
     Undermined,
     Refused(Refusal),
+    /// A query passed for a read, and the database's guard found that it wrote.
+    HiddenWrite,
     Unrepeatable(Objection),
-    Backlogged { limit_bytes: usize },
-    TooLarge { limit_bytes: usize },
+    Backlogged {
+        limit_bytes: usize,
+    },
+    TooLarge {
+        limit_bytes: usize,
+    },
     NoRoom(String),
     NoMajority,
-    OutOfReach { nodes: Vec<String> },
+    OutOfReach {
+        nodes: Vec<String>,
+    },
     Stopped(Arc<str>),
-    InDoubt { id: String },
+    InDoubt {
+        id: String,
+    },
     Cancelled,
     UnknownConsistency(String),
     UnknownCommit(String),
     ReadOnlyTransaction,
-    DatabaseInUse(String),
+    /// What PostgreSQL has said, or would say, about a command that ran on another connection.
+    Postgres {
+        code: String,
+        message: String,
+        detail: String,
+        hint: String,
+    },
     Internal(String),
+}
+
+/// Why a request has failed, as far as that decides whether to run it again.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RetryClass {
+    /// It lost to another transaction.
+    Conflict,
+    HiddenWrite,
+    Final,
 }
 
 /// Why a connection ends, where the server has not said so itself.
 #[derive(Debug)]
-pub enum Ending {
+pub enum Disconnect {
     /// One side has hung up.
-    Closed,
+    HungUp,
     Malformed(Malformed),
     NotServing(String),
     ShuttingDown,
@@ -55,20 +91,64 @@ pub const COMMIT_IN_ROUTINE: Refusal = Refusal {
     hint: "Commit from the client, between calls.",
 };
 
-pub const HIDDEN_WRITE: Refusal = Refusal {
+const HIDDEN_WRITE: Refusal = Refusal {
     what: "a write hidden in a query that has already returned rows",
     hint: "Run the query between BEGIN and COMMIT.",
 };
 
 const RETRY: &str = "Nothing was committed. Run the transaction again.";
 
-fn refusal(severity: &str, refusal: Refusal) -> Report {
-    Report::new(severity, "0A000", format!("{} cannot be replicated", refusal.what)).with(Report::HINT, refusal.hint)
+/// Those of an ErrorResponse or a NoticeResponse.
+struct Fields(Vec<(u8, String)>);
+
+impl Fields {
+    fn new(severity: &str, code: &str, message: impl Into<String>) -> Self {
+        Self(Vec::new())
+            .with(Report::LOCALIZED_SEVERITY, severity)
+            .with(Report::SEVERITY, severity)
+            .with(Report::CODE, code)
+            .with(Report::MESSAGE, message)
+    }
+
+    /// An empty value adds nothing.
+    fn with(mut self, field: u8, value: impl Into<String>) -> Self {
+        self.0.extend(Some((field, value.into())).filter(|(_, value)| !value.is_empty()));
+        self
+    }
 }
 
-impl Problem {
-    pub fn report(&self) -> Report {
-        let error = |code, message: String, hint: &str| Report::new("ERROR", code, message).with(Report::HINT, hint);
+fn refusal(severity: &str, refusal: Refusal) -> Fields {
+    Fields::new(severity, "0A000", format!("{} cannot be replicated", refusal.what)).with(Report::HINT, refusal.hint)
+}
+
+impl ClientError {
+    pub fn postgres(code: &str, message: impl Into<String>) -> Self {
+        Self::Postgres { code: code.into(), message: message.into(), detail: String::new(), hint: String::new() }
+    }
+
+    pub fn backend_lost() -> Self {
+        Self::Internal("the backend was lost before the commit".into())
+    }
+
+    pub fn retry_class(&self) -> RetryClass {
+        match self {
+            Self::Conflict { .. } | Self::Evicted(_) | Self::Fenced { .. } | Self::Undermined => RetryClass::Conflict,
+            Self::HiddenWrite => RetryClass::HiddenWrite,
+            _ => RetryClass::Final,
+        }
+    }
+
+    /// The names in it are in UTF-8, so a client that reads something else gets only what is ASCII of them.
+    pub fn frame(&self, speaks_utf8: bool) -> Frame {
+        let Fields(mut fields) = self.fields();
+        for (_, value) in fields.iter_mut().filter(|_| !speaks_utf8) {
+            *value = value.bytes().map(|byte| if byte.is_ascii() { char::from(byte) } else { '?' }).collect();
+        }
+        Frame::of(&ErrorResponse::new(fields))
+    }
+
+    fn fields(&self) -> Fields {
+        let error = |code, message: String, hint: &str| Fields::new("ERROR", code, message).with(Report::HINT, hint);
         let conflict = |subject: &str, node: &str| {
             error(
                 "40001",
@@ -94,6 +174,7 @@ impl Problem {
                 RETRY,
             ),
             Self::Refused(refused) => refusal("ERROR", *refused),
+            Self::HiddenWrite => refusal("ERROR", HIDDEN_WRITE),
             Self::Unrepeatable(Objection { node, reason }) => error(
                 "0A000",
                 format!("a change that node {node} cannot repeat cannot be replicated"),
@@ -141,18 +222,17 @@ impl Problem {
             Self::ReadOnlyTransaction => {
                 error("25006", "cannot change databases in a read-only transaction".into(), "")
             }
-            Self::DatabaseInUse(name) => {
-                error("55006", format!("database \"{name}\" is being accessed by other users"), "")
+            Self::Postgres { code, message, detail, hint } => {
+                error(code, message.clone(), hint).with(Report::DETAIL, detail.as_str())
             }
             Self::Internal(message) => error("XX000", format!("pgchorus: {message}"), ""),
         }
     }
-}
 
-impl Problem {
-    pub fn count(&self, metrics: &Metrics, database: &Arc<str>) {
-        use crate::metrics::Cause::{Conflict, Evicted, Fenced, InDoubt, TooLarge, Unavailable};
-        let (cause, rival) = match self {
+    /// How it counts among the aborts, if it does, and for a conflict what that was about and with which node.
+    pub fn abort_cause(&self) -> Option<(metrics::Cause, Option<(&str, &str)>)> {
+        use metrics::Cause::{Conflict, Evicted, Fenced, InDoubt, TooLarge, Unavailable};
+        Some(match self {
             Self::Conflict { subject, node } | Self::Blocked { subject, node } => {
                 (Conflict, Some((&**subject, &**node)))
             }
@@ -162,14 +242,13 @@ impl Problem {
             Self::TooLarge { .. } | Self::Backlogged { .. } => (TooLarge, None),
             Self::NoMajority | Self::OutOfReach { .. } | Self::Stopped(_) => (Unavailable, None),
             Self::InDoubt { .. } => (InDoubt, None),
-            _ => return,
-        };
-        metrics.count_abort(cause, database, rival);
+            _ => return None,
+        })
     }
 }
 
 /// For the verdicts that mean the same whatever was asked.
-impl From<Verdict> for Problem {
+impl From<Verdict> for ClientError {
     fn from(verdict: Verdict) -> Self {
         match verdict {
             Verdict::Unavailable => Self::NoMajority,
@@ -181,7 +260,7 @@ impl From<Verdict> for Problem {
     }
 }
 
-impl From<CaptureError> for Problem {
+impl From<CaptureError> for ClientError {
     fn from(error: CaptureError) -> Self {
         match error {
             CaptureError::Refused(refusal) => Self::Refused(refusal),
@@ -192,53 +271,57 @@ impl From<CaptureError> for Problem {
     }
 }
 
-impl Ending {
-    pub fn report(&self) -> Option<Report> {
-        Some(match self {
-            Self::Closed => return None,
-            Self::Malformed(problem) => Report::new("FATAL", "08P01", problem.to_string()),
-            Self::NotServing(reason) => Report::new("FATAL", "57P03", reason.as_str()),
+impl Disconnect {
+    /// The client's last message, if it gets one.
+    pub fn frame(&self) -> Option<Frame> {
+        let Fields(fields) = match self {
+            Self::HungUp => return None,
+            Self::Malformed(problem) => Fields::new("FATAL", "08P01", problem.to_string()),
+            Self::NotServing(reason) => Fields::new("FATAL", "57P03", reason.as_str()),
             Self::ShuttingDown => {
-                Report::new("FATAL", "57P01", "terminating connection because this node is shutting down")
+                Fields::new("FATAL", "57P01", "terminating connection because this node is shutting down")
             }
             Self::Refused(refused) => refusal("FATAL", *refused),
             Self::EarlyData => {
-                Report::new("FATAL", "08P01", "received unencrypted data after a request for encryption")
+                Fields::new("FATAL", "08P01", "received unencrypted data after a request for encryption")
             }
-            Self::NeedsTls => Report::new("FATAL", "28000", "this node accepts only encrypted connections")
+            Self::NeedsTls => Fields::new("FATAL", "28000", "this node accepts only encrypted connections")
                 .with(Report::HINT, "Connect with sslmode=verify-full."),
-            Self::TooManyClients => Report::new("FATAL", "53300", "sorry, too many clients already"),
-            Self::WrongChannel => Report::new("FATAL", "28000", "SCRAM channel binding check failed"),
-            Self::Trusted => Report::new("FATAL", "28000", "a login from another machine needs a password")
+            Self::TooManyClients => Fields::new("FATAL", "53300", "sorry, too many clients already"),
+            Self::WrongChannel => Fields::new("FATAL", "28000", "SCRAM channel binding check failed"),
+            Self::Trusted => Fields::new("FATAL", "28000", "a login from another machine needs a password")
                 .with(Report::DETAIL, "PostgreSQL sees the proxy's address, and a rule in pg_hba.conf trusts that.")
                 .with(
                     Report::HINT,
                     "Change that rule to scram-sha-256, or set allow_trust in the proxy's configuration.",
                 ),
-        })
+        };
+        Some(Frame::of(&ErrorResponse::new(fields)))
     }
 }
 
-impl From<Malformed> for Ending {
+impl From<Malformed> for Disconnect {
     fn from(problem: Malformed) -> Self {
         Self::Malformed(problem)
     }
 }
 
-impl From<std::io::Error> for Ending {
+impl From<std::io::Error> for Disconnect {
     fn from(_: std::io::Error) -> Self {
-        Self::Closed
+        Self::HungUp
     }
 }
 
 /// The transaction is in the cluster's history, but its own session had to roll it back to let an earlier one pass.
-pub fn committed_elsewhere() -> Report {
-    Report::new("WARNING", "01000", "the transaction committed, but its effects on this session were lost").with(
-        Report::DETAIL,
-        "Its changes to temporary tables, settings, notifications and held cursors were rolled back.",
-    )
+pub fn committed_elsewhere() -> Frame {
+    let fields =
+        Fields::new("WARNING", "01000", "the transaction committed, but its effects on this session were lost").with(
+            Report::DETAIL,
+            "Its changes to temporary tables, settings, notifications and held cursors were rolled back.",
+        );
+    Frame::of(&NoticeResponse::new(fields.0))
 }
 
-pub fn committed_tentatively(id: &str) -> Report {
-    Report::new("NOTICE", "CH002", format!("committed tentatively as {id}"))
+pub fn committed_tentatively(id: &str) -> Frame {
+    Frame::of(&NoticeResponse::new(Fields::new("NOTICE", "CH002", format!("committed tentatively as {id}")).0))
 }

@@ -1,6 +1,9 @@
-//! The replies that the server owes: the only place that knows whose reply comes next.
+//! The replies that the backend owes: the only place that knows whose reply comes next.
 
 use std::collections::VecDeque;
+
+use crate::wire::backend;
+use crate::wire::frontend::{BIND, CLOSE, DESCRIBE, EXECUTE, FUNCTION_CALL, PARSE, QUERY, SYNC};
 
 /// Who sees the replies to a request.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -17,7 +20,7 @@ pub enum Audience {
 pub struct Replies {
     /// The tag of each request, oldest first.
     owed: VecDeque<(u8, Audience)>,
-    /// The server will not send the last replies unasked.
+    /// The backend will not send the last replies unasked.
     needs_flush: bool,
 }
 
@@ -36,7 +39,7 @@ impl Replies {
     }
 
     pub fn includes_execution(&self) -> bool {
-        self.owed.iter().any(|(request, _)| b"EQF".contains(request))
+        self.owed.iter().any(|(request, _)| matches!(*request, EXECUTE | QUERY | FUNCTION_CALL))
     }
 
     /// Whose reply comes next. What nobody asked for is the client's.
@@ -44,27 +47,27 @@ impl Replies {
         self.owed.front().map_or(Audience::Client, |&(_, audience)| audience)
     }
 
-    /// The server holds back its replies until a request that ends with ReadyForQuery, or a Flush.
+    /// The backend holds back its replies until a request that ends with ReadyForQuery, or a Flush.
     pub fn take_need_for_flush(&mut self) -> bool {
         std::mem::take(&mut self.needs_flush) && !self.is_empty()
     }
 
-    /// Takes note of a reply. Returns true if the server is now skipping to a Sync that nobody has sent.
+    /// Takes note of a reply. Returns true if the backend is now skipping to a Sync that nobody has sent.
     #[must_use]
     pub fn receive(&mut self, reply: u8) -> bool {
         let Some(&(request, _)) = self.owed.front() else { return false };
-        if reply == b'E' && is_extended(request) {
-            let sync = self.owed.iter().position(|&(request, _)| request == b'S');
+        if reply == backend::ERROR && is_extended(request) {
+            let sync = self.owed.iter().position(|&(request, _)| request == SYNC);
             self.owed.drain(..sync.unwrap_or(self.owed.len()));
             return sync.is_none();
         }
         let last_replies: &[u8] = match request {
-            b'P' => b"1",
-            b'B' => b"2",
-            b'C' => b"3",
-            b'D' => b"Tn",
-            b'E' => b"CIs",
-            _ => b"Z",
+            PARSE => &[backend::PARSE_COMPLETE],
+            BIND => &[backend::BIND_COMPLETE],
+            CLOSE => &[backend::CLOSE_COMPLETE],
+            DESCRIBE => &[backend::ROW_DESCRIPTION, backend::NO_DATA],
+            EXECUTE => &[backend::COMMAND_COMPLETE, backend::EMPTY_QUERY, backend::PORTAL_SUSPENDED],
+            _ => &[backend::READY_FOR_QUERY],
         };
         if last_replies.contains(&reply) {
             self.owed.pop_front();
@@ -74,7 +77,7 @@ impl Replies {
 }
 
 fn is_extended(request: u8) -> bool {
-    b"PBCDE".contains(&request)
+    matches!(request, PARSE | BIND | CLOSE | DESCRIBE | EXECUTE)
 }
 
 #[cfg(test)]

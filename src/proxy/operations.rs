@@ -1,0 +1,169 @@
+//! Runs a session's [`Operation`]s, one at a time, and keeps what they leave: fences, and the write set.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tokio::time::{sleep, timeout, timeout_at};
+
+use super::commit::{Commit, Progress};
+use super::extraction::{Builder, Built};
+use super::{Proxy, databases};
+use crate::protocol::{Fence, Verdict};
+use crate::replica::Health;
+use crate::session::{ClientError, Extraction, FENCE_TIMEOUT, Operation, Outcome, Visibility};
+use crate::writeset::Version;
+
+/// How long a second attempt waits for the transaction that beat the first to become visible.
+const WINNER_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Operations<'a> {
+    proxy: &'a Proxy,
+    database: &'a str,
+    running: Option<BoxFuture<'a, Completion<'a>>>,
+    fences: Vec<Fence>,
+    builder: Option<Box<Builder<'a>>>,
+    commit: Option<Commit<'a>>,
+}
+
+/// An [`Outcome`], or something to keep that stands for one.
+enum Completion<'a> {
+    Outcome(Outcome),
+    Fenced(Fence),
+    Built(Built<'a>),
+    Commit(Progress),
+}
+
+impl<'a> Operations<'a> {
+    pub fn new(proxy: &'a Proxy, database: &'a str) -> Self {
+        Self { proxy, database, running: None, fences: Vec::new(), builder: None, commit: None }
+    }
+
+    pub fn commit(&mut self) -> &mut Commit<'a> {
+        self.commit.as_mut().expect("the session has had a write set built")
+    }
+
+    pub fn start(&mut self, operation: Operation) {
+        let (proxy, database) = (self.proxy, self.database);
+        let finished = |result| Completion::Outcome(Outcome::Finished(result));
+        let running = match operation {
+            Operation::Barrier => barrier(proxy).map(finished).boxed(),
+            Operation::Fence(tables) => fence(proxy, database, tables)
+                .map(move |result| result.map_or_else(|error| finished(Err(error)), Completion::Fenced))
+                .boxed(),
+            Operation::BackOff { winner, up_to } => back_off(proxy, winner, up_to).map(Ok).map(finished).boxed(),
+            Operation::Database { command, is_forced } => {
+                databases::run(proxy, database, command, is_forced).map(finished).boxed()
+            }
+            Operation::Extract { result, began, applied } => {
+                let builder = self.builder.take().unwrap_or_else(|| Builder::new(proxy, database, began, applied));
+                let failed = |error| Completion::Outcome(Outcome::Extracted(Err(error)));
+                builder.add(result).map(move |built| built.map_or_else(failed, Completion::Built)).boxed()
+            }
+            Operation::Trial { age } => self.commit().begin_trial(age).map(Completion::Commit).boxed(),
+            Operation::Compare(definitions) => {
+                std::future::ready(Completion::Outcome(self.commit().compare(definitions.as_ref()))).boxed()
+            }
+            Operation::Certify { is_held, locks_checked_at } => {
+                self.commit().submit(is_held, locks_checked_at).map(Completion::Commit).boxed()
+            }
+            Operation::AwaitLift { deadline } => self.commit().await_lift(deadline).map(finished).boxed(),
+            Operation::AwaitTurn => self.commit().await_turn().map(Completion::Commit).boxed(),
+            Operation::AwaitVersion { version, timeout } => {
+                reach(proxy, version, timeout).map(Outcome::Reached).map(Completion::Outcome).boxed()
+            }
+        };
+        assert!(self.running.replace(running).is_none(), "a session has one operation at a time");
+    }
+
+    pub fn poll(&mut self, context: &mut Context) -> Poll<Outcome> {
+        let completion = ready!(self.running.as_mut().expect("the session has started one").poll_unpin(context));
+        self.running = None;
+        Poll::Ready(match completion {
+            Completion::Outcome(outcome) => outcome,
+            Completion::Fenced(fence) => {
+                self.fences.push(fence);
+                Outcome::Finished(Ok(()))
+            }
+            Completion::Built(Built::Nothing) => Outcome::Extracted(Ok(Extraction::Empty)),
+            Completion::Built(Built::Partly(builder, need)) => {
+                self.builder = Some(builder);
+                Outcome::Extracted(Ok(need))
+            }
+            Completion::Built(Built::Whole { taken, began }) => {
+                let complete =
+                    Extraction::Complete { isolation: taken.isolation, needs_trial: taken.definitions.is_some() };
+                self.commit = Some(Commit::new(self.proxy, taken, began));
+                Outcome::Extracted(Ok(complete))
+            }
+            Completion::Commit(progress) => self.commit().note(progress),
+        })
+    }
+
+    pub fn abandon(&mut self) {
+        self.running = None;
+    }
+
+    pub fn lift_fences(&mut self) {
+        self.fences.clear();
+    }
+
+    pub fn drop_write_set(&mut self) {
+        (self.builder, self.commit) = (None, None);
+    }
+
+    pub async fn acknowledge(&mut self) {
+        self.commit().prepare_acknowledgement().await;
+        self.drop_write_set();
+    }
+}
+
+async fn barrier(proxy: &Proxy) -> Result<(), ClientError> {
+    match proxy.protocol.barrier().await {
+        Verdict::Granted(version) => catch_up(proxy, version).await,
+        verdict => Err(verdict.into()),
+    }
+}
+
+async fn fence(proxy: &Proxy, database: &str, tables: Vec<String>) -> Result<Fence, ClientError> {
+    let deadline = Instant::now() + FENCE_TIMEOUT;
+    loop {
+        let (fence, verdict) = proxy.protocol.fence(database, &tables);
+        match verdict.await {
+            Verdict::Granted(version) => return catch_up(proxy, version).await.map(|()| fence),
+            Verdict::Fenced { subject, node, lifted } => {
+                if timeout_at(deadline.into(), lifted).await.is_err() {
+                    return Err(ClientError::Fenced { subject, node: Arc::clone(&node.name) });
+                }
+            }
+            verdict => return Err(verdict.into()),
+        }
+    }
+}
+
+async fn catch_up(proxy: &Proxy, version: Version) -> Result<(), ClientError> {
+    proxy.replica.reach(version).await.then_some(()).ok_or(ClientError::NoMajority)
+}
+
+async fn back_off(proxy: &Proxy, winner: Option<Version>, up_to: Duration) {
+    if let Some(winner) = winner {
+        reach(proxy, winner, Some(WINNER_TIMEOUT)).await;
+    }
+    if !up_to.is_zero() {
+        sleep(rand::random_range(Duration::ZERO..up_to)).await;
+    }
+}
+
+async fn reach(proxy: &Proxy, version: Version, limit: Option<Duration>) -> Visibility {
+    let is_visible = match limit {
+        Some(limit) => timeout(limit, proxy.replica.reach(version)).await == Ok(true),
+        None => proxy.replica.reach(version).await,
+    };
+    match proxy.replica.health() {
+        _ if is_visible => Visibility::Visible,
+        Health::Stopped(_) => Visibility::Stopped,
+        _ => Visibility::Delayed,
+    }
+}

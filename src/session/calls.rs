@@ -1,0 +1,67 @@
+//! The functions of `sql/` that a session calls in its client's transaction.
+
+use bytes::BytesMut;
+
+use super::replies::Audience;
+use crate::replica::Functions;
+use crate::wire::frontend::{function_call, text_array};
+use crate::wire::sql::Hints;
+use crate::writeset::Version;
+
+pub enum Call<'a> {
+    ExtractWriteSet {
+        hints: Hints,
+        is_blind: bool,
+    },
+    NextChunk,
+    /// Those with these labels, or with none those that the transaction has written.
+    DescribeDefinitions(&'a [String]),
+    Dependencies,
+    RecordVersion(Version),
+    AlignUsedSequences,
+    RecordUntriggeredDdl(&'a [u8]),
+    /// Also reads these texts in the client's encoding.
+    DescribeSession(&'a [&'a [u8]]),
+    TablesNamed(&'a [Vec<u8>]),
+    AbortTransaction,
+}
+
+impl Call<'_> {
+    pub fn audience(&self) -> Audience {
+        match self {
+            Self::ExtractWriteSet { .. } => Audience::ProxyWithNotices,
+            Self::AlignUsedSequences
+            | Self::RecordUntriggeredDdl(_)
+            | Self::DescribeSession(_)
+            | Self::TablesNamed(_) => Audience::Both,
+            Self::NextChunk
+            | Self::DescribeDefinitions(_)
+            | Self::Dependencies
+            | Self::RecordVersion(_)
+            | Self::AbortTransaction => Audience::Proxy,
+        }
+    }
+
+    pub fn encode(&self, functions: &Functions, secret: &[u8], output: &mut BytesMut) {
+        let mut call = |function, arguments: &[&[u8]]| function_call(output, function, arguments);
+        match *self {
+            Self::ExtractWriteSet { hints, is_blind } => {
+                let flags = [hints.calls_for_thorough_look(), is_blind, hints.sets_event_triggers];
+                let [is_thorough, is_blind, sets_event_triggers] = flags.map(|flag| [u8::from(flag)]);
+                call(functions.extract_write_set, &[secret, &is_thorough, &is_blind, &sets_event_triggers]);
+            }
+            Self::NextChunk => call(functions.next_chunk, &[secret]),
+            Self::DescribeDefinitions(labels) => {
+                let labels = serde_json::to_vec(labels).expect("strings are valid JSON");
+                call(functions.describe_definitions, &[secret, &labels]);
+            }
+            Self::Dependencies => call(functions.dependencies, &[secret]),
+            Self::RecordVersion(version) => call(functions.record_version, &[secret, &version.to_sql().to_be_bytes()]),
+            Self::AlignUsedSequences => call(functions.align_used_sequences, &[secret]),
+            Self::RecordUntriggeredDdl(text) => call(functions.record_untriggered_ddl, &[secret, text]),
+            Self::DescribeSession(texts) => call(functions.describe_session, &[&text_array(texts)]),
+            Self::TablesNamed(names) => call(functions.tables_named, &[&text_array(names)]),
+            Self::AbortTransaction => call(functions.abort_transaction, &[]),
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! All of a session but its state, and the few steps that transitions of every kind share.
+
+use std::collections::VecDeque;
+
+use super::backend::Backend;
+use super::client::Client;
+use super::error::{ClientError, RetryClass};
+use super::interface::{Action, Facts, Login, Operation};
+use super::prepared::Prepared;
+use super::replies::Audience;
+use super::rewrite::{self, Rewritten};
+use super::state::Task;
+use super::transaction::{Block, Request, Retry, Stage, Transaction};
+use crate::wire::Buffers;
+use crate::wire::backend::{Report, TransactionStatus};
+use crate::wire::frame::Frame;
+use crate::wire::sql::Hints;
+
+pub struct Context {
+    pub facts: Facts,
+    pub client: Client,
+    pub backend: Backend,
+    pub prepared: Prepared,
+    pub settings: Settings,
+    pub transaction: Transaction,
+    pub request: Request,
+    pub retry: Retry,
+    pub tasks: VecDeque<Task>,
+    /// The session ends as soon as it is between transactions.
+    pub is_shutting_down: bool,
+    actions: VecDeque<Action>,
+}
+
+/// What outlasts a transaction.
+pub struct Settings {
+    pub autocommit_retries: u32,
+    /// The value of `pgchorus.consistency`, unless it may have changed.
+    pub consistency: Option<String>,
+    /// Those of statements prepared in SQL, which EXECUTE does not show.
+    pub standing_hints: Hints,
+    pub has_set_event_triggers: bool,
+}
+
+impl Context {
+    pub fn new(login: Login, client: Buffers, backend: Buffers, facts: Facts) -> Self {
+        let mut client = Client::new(client);
+        login.parameters.iter().for_each(|parameter| client.set_parameter(parameter));
+        client.release_asynchronous();
+        client.say(&login.key_data);
+        client.finish(TransactionStatus::Idle);
+        Self {
+            facts,
+            client,
+            backend: Backend::new(backend, login.functions, login.secret),
+            prepared: Prepared::default(),
+            settings: Settings {
+                autocommit_retries: login.autocommit_retries,
+                consistency: Some(login.consistency),
+                standing_hints: Hints::default(),
+                has_set_event_triggers: false,
+            },
+            transaction: Transaction::default(),
+            request: Request::default(),
+            retry: Retry::default(),
+            tasks: VecDeque::new(),
+            is_shutting_down: false,
+            actions: VecDeque::new(),
+        }
+    }
+
+    pub fn act(&mut self, action: Action) {
+        self.actions.push_back(action);
+    }
+
+    pub fn start(&mut self, operation: Operation) {
+        self.act(Action::Start(operation));
+    }
+
+    pub fn next_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// Whether one side has so much waiting for it that the client must not be read.
+    pub fn is_backlogged(&self) -> bool {
+        self.client.is_backlogged() || self.backend.is_backlogged()
+    }
+
+    /// Whether the client has been given an error in this request.
+    pub fn has_failed(&self) -> bool {
+        self.request.failure.is_some()
+    }
+
+    pub fn can_retry(&self) -> bool {
+        self.request.messages.is_some() && self.client.is_holding()
+    }
+
+    pub fn forgo_retry(&mut self) {
+        self.request.messages = None;
+        self.client.release();
+    }
+
+    pub fn open_block(&mut self) {
+        if !self.transaction.block.is_open() {
+            self.backend.run(b"BEGIN", Audience::Both);
+            self.transaction.block = Block::Ours;
+        }
+    }
+
+    pub fn open_block_if_due(&mut self) {
+        if self.transaction.block == Block::Due && !self.has_failed() {
+            self.open_block();
+        }
+    }
+
+    /// Forgets a transaction that the backend has ended. With `chain`, the backend has begun another.
+    pub fn end_transaction(&mut self, chain: bool) {
+        self.lift_fences();
+        let next = Transaction {
+            block: if chain { Block::Clients } else { Block::None },
+            opened_at: (chain || self.request.stage != Stage::Idle).then_some(self.facts.now),
+            ..Transaction::default()
+        };
+        let ended = std::mem::replace(&mut self.transaction, next);
+        self.prepared.close_portals();
+        if ended.hints.changes_setting {
+            self.settings.consistency = None;
+        }
+        if ended.hints.sets_sequence {
+            self.act(Action::AlignSequences);
+        }
+    }
+
+    pub fn lift_fences(&mut self) {
+        if !std::mem::take(&mut self.transaction.fenced_tables).is_empty() {
+            self.act(Action::LiftFences);
+        }
+    }
+
+    /// Gives the client an error of ours.
+    pub fn raise(&mut self, error: ClientError) {
+        if let (ClientError::Evicted(_), Some(evicted)) = (&error, &mut self.transaction.eviction) {
+            evicted.is_reported = true;
+        }
+        self.show_error(&error.frame(self.client.speaks_utf8()), error.retry_class());
+        self.act(Action::Count(error));
+    }
+
+    /// Gives the client an error of the backend's, whoever's request it answers.
+    pub fn pass_on(&mut self, report: Report) {
+        match rewrite::error(report, &self.transaction, self.request.position_offset) {
+            Rewritten::Kept(report, class) => self.show_error(&report.frame(), class),
+            Rewritten::Replaced(error) => self.raise(error),
+        }
+    }
+
+    fn show_error(&mut self, message: &Frame, class: RetryClass) {
+        self.client.say(message);
+        self.request.failure = Some(class);
+        if class == RetryClass::Final {
+            self.client.release();
+        }
+    }
+}

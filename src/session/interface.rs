@@ -1,0 +1,192 @@
+//! All that passes between a session and its driver, apart from bytes.
+
+use std::time::{Duration, Instant};
+
+use super::error::ClientError;
+use super::question::Question;
+use crate::replica::{Eviction, Functions, Isolation, Objection};
+use crate::wire::frame::Frame;
+use crate::writeset::{DatabaseCommand, Version};
+
+/// What a session starts from.
+pub struct Login {
+    /// The backend's ParameterStatus messages, and its BackendKeyData.
+    pub parameters: Vec<Frame>,
+    pub key_data: Frame,
+    /// The value of `pgchorus.consistency`.
+    pub consistency: String,
+    pub functions: Functions,
+    pub secret: Vec<u8>,
+    pub autocommit_retries: u32,
+}
+
+/// The node as it was just before an event is handled, and after the event's bytes were read.
+#[derive(Clone, Copy, Debug)]
+pub struct Facts {
+    pub now: Instant,
+    /// Every snapshot taken from now on includes this version.
+    pub applied: Version,
+    /// Whether a query that looks like a read may run with no extraction after it. None until somebody has looked.
+    pub reads_are_harmless: Option<bool>,
+}
+
+#[derive(Debug)]
+pub enum Event {
+    /// Bytes have entered or left the buffers, or a connection has ended.
+    Moved,
+    /// The client has sent a CancelRequest.
+    Cancel,
+    /// The applier needs a lock that the backend holds. It repeats this until it has the lock.
+    Evict(Eviction),
+    /// The node is shutting down.
+    Shutdown,
+    /// The deadline of the session's [`Interest`] has passed.
+    Timeout,
+    /// The [`Operation`] under way has ended.
+    Done(Outcome),
+}
+
+/// Signals such as [`Event::Cancel`] are always welcome.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Interest {
+    /// The operation under way. The sockets are to be left alone.
+    Operation,
+    /// The sockets. A side is not read while the other is not taking its output, so memory stays bounded.
+    Sockets {
+        reads_client: bool,
+        reads_backend: bool,
+        deadline: Option<Instant>,
+        /// No request is under way, so buffers can shrink.
+        is_idle: bool,
+    },
+}
+
+#[derive(Debug)]
+pub enum Action {
+    /// At most one operation is under way.
+    Start(Operation),
+    /// Nobody waits for the operation under way any more.
+    Abandon,
+    /// Cancel what the backend is running.
+    CancelBackend,
+    Answer(Question),
+    /// Find out whether reads are harmless in this database, for later [`Facts`].
+    SurveyReads,
+    /// Put the database's sequences back on this node's values, after a `setval` that no extraction has followed.
+    AlignSequences,
+    LiftFences,
+    /// If the write set is certified, the applier is to commit it.
+    GiveUpTurn,
+    /// The backend has committed in its turn.
+    ConfirmTurn,
+    /// The client is about to hear that it has committed.
+    Acknowledge,
+    DropWriteSet,
+    /// The client has been given this error.
+    Count(ClientError),
+    /// Close the backend's connection, carry out the remaining actions, and send the client what is left for it.
+    Disconnect,
+}
+
+/// Work that takes time, and ends in the [`Outcome`] that is named here.
+#[derive(Debug)]
+pub enum Operation {
+    /// Waits until this node shows every commit that has been acknowledged anywhere. `Finished`.
+    Barrier,
+    /// Stops other nodes from committing to these tables, and waits for what they have committed. `Finished`.
+    Fence(Vec<String>),
+    /// Waits for the commit that beat this session, and then for a random time. `Finished`.
+    BackOff { winner: Option<Version>, up_to: Duration },
+    /// Has every node's applier run the command. `Finished`.
+    Database { command: DatabaseCommand, is_forced: bool },
+    /// Adds a function's result to the write set. The versions are what this node had applied before the transaction's
+    /// first statement, and before the extraction. `Extracted`.
+    Extract { result: Frame, began: Version, applied: Version },
+    /// Has the other members replay the write set of a transaction that has been open for this long. `Tried`.
+    Trial { age: Duration },
+    /// Compares their replays, given the definitions that were asked for, if the backend could still look. `Tried`.
+    Compare(Option<Frame>),
+    /// Submits the write set. `Decided`.
+    Certify {
+        /// The session wants a turn.
+        is_held: bool,
+        /// The backend was found to hold its locks after this version had been applied.
+        locks_checked_at: Option<Version>,
+    },
+    /// Waits for the fence that the last decision named to be lifted. `Finished`.
+    AwaitLift { deadline: Instant },
+    /// `Turn`.
+    AwaitTurn,
+    /// `Reached`.
+    AwaitVersion { version: Version, timeout: Option<Duration> },
+}
+
+#[derive(Debug)]
+pub enum Outcome {
+    Finished(Result<(), ClientError>),
+    Extracted(Result<Extraction, ClientError>),
+    Tried(TrialResult),
+    Decided(Decision),
+    /// Whether the turn has come. If not, it never will.
+    Turn(bool),
+    Reached(Visibility),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Extraction {
+    NeedsChunk,
+    NeedsDefinitions,
+    NeedsDependencies,
+    /// The transaction has changed nothing that other nodes need.
+    Empty,
+    Complete {
+        isolation: Isolation,
+        needs_trial: bool,
+    },
+}
+
+#[derive(Debug)]
+pub enum TrialResult {
+    /// No member has objected.
+    Passed,
+    /// A member has written the definitions with these labels, and the origin has not.
+    NeedsDefinitions(Vec<String>),
+    /// From now on the write set is a probe: it changes nothing, and loses to the same commits.
+    Objected(Objection),
+}
+
+#[derive(Debug)]
+pub enum Decision {
+    Certified {
+        version: Version,
+        /// Under `elect`, the id of a commit that may yet be undone.
+        tentative_id: Option<String>,
+    },
+    Lost {
+        error: ClientError,
+        winner: Version,
+        /// The backend holds a lock on the row that was contended.
+        is_locked: bool,
+        /// The winner is a transaction of this node.
+        is_local: bool,
+    },
+    /// Another node is about to alter one of its tables.
+    Fenced(ClientError),
+    Failed(ClientError),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Visibility {
+    Visible,
+    /// The node is restarting its applier, or the time is up.
+    Delayed,
+    /// The node has stopped at a commit that it cannot apply.
+    Stopped,
+}
+
+impl Visibility {
+    /// Gives the error unless the version is visible.
+    pub fn or(self, error: ClientError) -> Result<(), ClientError> {
+        if self == Self::Visible { Ok(()) } else { Err(error) }
+    }
+}

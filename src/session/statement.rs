@@ -1,0 +1,125 @@
+//! What each kind of statement needs around it, in either protocol.
+
+use super::calls::Call;
+use super::context::Context;
+use super::error::ClientError;
+use super::interface::Action;
+use super::prepared::Plan;
+use super::state::{State, Statement, Task};
+use super::transaction::{Block, Stage};
+use super::{block, database, fence};
+use crate::wire::frontend;
+use crate::wire::sql::{Hints, Kind};
+
+pub fn execute(cx: &mut Context, statement: Statement) -> State {
+    let (plan, is_pipelined) = (&statement.plan, statement.message.tag() == frontend::EXECUTE);
+    if let Some(eviction) = cx.transaction.unreported_eviction().filter(|_| !plan.ends_transaction()) {
+        return State::BeforeAbort(eviction);
+    }
+    cx.transaction.block.distrust_read();
+    let would_commit = match plan.kind {
+        Kind::Begin => false,
+        Kind::Commit { .. } => true,
+        _ => !is_pipelined,
+    };
+    if would_commit {
+        cx.open_block_if_due();
+    }
+    let block = cx.transaction.block;
+    let is_alone = std::mem::replace(&mut cx.request.stage, Stage::Executed) != Stage::Executed && !block.is_open();
+    let hints = note_hints(cx, plan);
+
+    match &plan.kind {
+        Kind::Begin => return block::begin(cx, statement.message),
+        &Kind::Commit { chain } => return block::commit(cx, statement, chain),
+        Kind::Rollback { .. } | Kind::Savepoint => return block::undo(cx, statement),
+        Kind::Refused(refusal) => return State::BeforeAbort(ClientError::Refused(*refusal)),
+        Kind::Database(_) if is_alone => return database::begin(cx, statement.plan),
+        Kind::Routine { tables } => {
+            cx.transaction.is_lone_routine = is_alone;
+            return send_behind_fence(cx, tables.clone(), statement, hints);
+        }
+        Kind::Ddl(ddl) => return send_behind_fence(cx, ddl.tables.clone(), statement, hints),
+
+        Kind::Session | Kind::ImportSnapshot | Kind::Local | Kind::Forget(_) => {}
+        Kind::Read if block == Block::None && may_skip_extraction(cx) => cx.transaction.block = Block::Skipped,
+        _ if block.is_open() => {}
+        Kind::Read | Kind::Write | Kind::Copy if is_pipelined && !hints.sets_sequence => {
+            cx.transaction.block = Block::Due
+        }
+        // PostgreSQL refuses it in a pipeline, with an error of its own.
+        Kind::Database(_) if is_pipelined && block == Block::Due => {}
+        Kind::Read | Kind::Write | Kind::Copy | Kind::Database(_) => cx.open_block(),
+    }
+    send(cx, statement, hints)
+}
+
+/// Returns what this statement may do that no trigger reports.
+fn note_hints(cx: &mut Context, plan: &Plan) -> Hints {
+    let mut hints = plan.hints | cx.settings.standing_hints;
+    // Aligning is dear, and the other kinds can only mention setval.
+    hints.sets_sequence &=
+        matches!(plan.kind, Kind::Write | Kind::Copy | Kind::Local | Kind::Routine { .. } | Kind::Ddl(_));
+    // Event triggers may have been off since before the transaction.
+    hints.may_hide_ddl |= matches!(plan.kind, Kind::Ddl(_));
+    // RESET ALL may turn them on again.
+    cx.settings.has_set_event_triggers |= hints.sets_event_triggers;
+    hints.sets_event_triggers |= cx.settings.has_set_event_triggers && hints.changes_setting;
+    cx.transaction.hints |= hints;
+    hints
+}
+
+/// If the query writes after all, the database's guard fails it, and it is run again inside a block.
+fn may_skip_extraction(cx: &mut Context) -> bool {
+    if !cx.can_retry() || cx.retry.has_hidden_write {
+        return false;
+    }
+    cx.facts.reads_are_harmless.unwrap_or_else(|| {
+        cx.act(Action::SurveyReads);
+        false
+    })
+}
+
+fn send_behind_fence(cx: &mut Context, names: Vec<Vec<u8>>, statement: Statement, hints: Hints) -> State {
+    cx.tasks.push_front(Task::Send(statement, hints));
+    fence::begin(cx, names)
+}
+
+pub fn send(cx: &mut Context, Statement { plan, message }: Statement, hints: Hints) -> State {
+    cx.backend.forward(&message);
+    if hints.changes_setting {
+        cx.settings.consistency = None;
+    }
+    match &plan.kind {
+        // Nothing of ours can be sent while the backend may be reading COPY data.
+        Kind::Copy => State::Draining,
+        Kind::Forget(_) => State::BeforeFollowUp(plan),
+        Kind::Ddl(ddl) if ddl.silent => State::BeforeFollowUp(plan),
+        _ if hints.sets_sequence && cx.transaction.block.is_open() => State::BeforeFollowUp(plan),
+        _ => State::Ready,
+    }
+}
+
+/// The statement has succeeded.
+pub fn follow_up(cx: &mut Context, plan: &Plan) -> State {
+    match &plan.kind {
+        Kind::Forget(name) => {
+            cx.prepared.forget(name.as_deref());
+            let standing = &mut cx.settings.standing_hints;
+            *standing = if name.is_some() { *standing | plan.hints } else { Hints::default() };
+        }
+        Kind::Ddl(ddl) if ddl.silent => cx.backend.call(Call::RecordUntriggeredDdl(&plan.text)),
+        _ => cx.backend.call(Call::AlignUsedSequences),
+    }
+    State::Ready
+}
+
+/// Replicas apply one write set at a time, so an index is never built concurrently there. Building it in a
+/// transaction here too means that a failure leaves nothing behind. Blanks keep error positions right.
+pub fn without_concurrently(cx: &Context, kind: &Kind, text: &[u8]) -> Option<Vec<u8>> {
+    let Kind::Ddl(ddl) = kind else { return None };
+    let keyword = ddl.concurrently.clone().filter(|_| !cx.transaction.block.is_open())?;
+    let mut text = text.to_vec();
+    text[keyword].fill(b' ');
+    Some(text)
+}

@@ -1,0 +1,143 @@
+//! A model of all that runs a session's operations: the protocol, the other members and the applier.
+
+use std::collections::VecDeque;
+
+use rand::prelude::*;
+
+use super::postgres::Row;
+use crate::replica::{Isolation, Objection};
+use crate::session::{ClientError, Decision, Extraction, Operation, Outcome, TrialResult, Visibility};
+use crate::wire::backend::first_value;
+use crate::writeset::Version;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Turn {
+    #[default]
+    None,
+    Wanted,
+    Granted,
+}
+
+#[derive(Default)]
+pub struct Cluster {
+    /// How often an operation ends otherwise than the session would like.
+    pub hostility: f64,
+    /// Decisions to give before any is drawn.
+    pub script: VecDeque<Decision>,
+    pub applied: Version,
+    /// The session's write sets that have been certified.
+    pub log: Vec<(Version, Vec<Row>)>,
+    pub turn: Turn,
+    pub has_fence: bool,
+    /// The applier has stopped, and a repair may leave the last commit out.
+    pub has_stopped: bool,
+    pub submissions: usize,
+    /// Empty for a probe.
+    pub write_set: Option<Vec<Row>>,
+    decided: Version,
+}
+
+pub fn conflict() -> ClientError {
+    ClientError::Conflict { subject: "table t".into(), node: "n2".into() }
+}
+
+impl Cluster {
+    /// Whether an operation has to wait for as long as the applier is blocked.
+    pub fn needs_applier(operation: &Operation) -> bool {
+        !matches!(operation, Operation::Extract { .. } | Operation::Compare(_) | Operation::Database { .. })
+    }
+
+    pub fn start(&mut self, operation: &Operation) {
+        if let Operation::Certify { is_held, locks_checked_at } = *operation {
+            assert!(locks_checked_at <= Some(self.applied));
+            self.submissions += 1;
+            self.turn = if is_held { Turn::Wanted } else { Turn::None };
+        }
+    }
+
+    /// Another node commits.
+    fn foreign_commit(&mut self) -> Version {
+        self.decided = self.decided.next();
+        self.decided
+    }
+
+    pub fn complete(&mut self, operation: Operation, random: &mut StdRng) -> Outcome {
+        let is_hostile = random.random_bool(self.hostility);
+        let finished = Outcome::Finished(if is_hostile { Err(ClientError::NoMajority) } else { Ok(()) });
+        match operation {
+            Operation::Barrier | Operation::AwaitLift { .. } | Operation::Database { .. } => finished,
+            Operation::Fence(_) => {
+                self.has_fence |= !is_hostile;
+                finished
+            }
+            Operation::BackOff { .. } => Outcome::Finished(Ok(())),
+            Operation::Extract { .. } if is_hostile => {
+                Outcome::Extracted(Err(ClientError::TooLarge { limit_bytes: 0 }))
+            }
+            Operation::Extract { result, began, applied } => {
+                assert!(began <= applied && applied <= self.applied);
+                let last_own = self.log.last().map(|(version, _)| *version);
+                assert!(Some(began) >= last_own, "a transaction comes after its session's last");
+                self.write_set.get_or_insert_default().extend(first_value(&result).unwrap());
+                let complete =
+                    Extraction::Complete { isolation: Isolation::ReadCommitted, needs_trial: random.random_bool(0.3) };
+                let needs = [Extraction::NeedsChunk, Extraction::NeedsDefinitions, Extraction::NeedsDependencies];
+                Outcome::Extracted(Ok(*needs.get(random.random_range(0..12)).unwrap_or(&complete)))
+            }
+            Operation::Trial { .. } | Operation::Compare(_) if is_hostile => {
+                self.write_set = Some(Vec::new());
+                Outcome::Tried(TrialResult::Objected(Objection { node: "n2".into(), reason: "no".into() }))
+            }
+            Operation::Trial { .. } if random.random() => {
+                Outcome::Tried(TrialResult::NeedsDefinitions(vec!["t".into()]))
+            }
+            Operation::Trial { .. } | Operation::Compare(_) => Outcome::Tried(TrialResult::Passed),
+            Operation::Certify { .. } => {
+                Outcome::Decided(self.script.pop_front().unwrap_or_else(|| self.decide(is_hostile, random)))
+            }
+            Operation::AwaitTurn => {
+                assert_eq!(self.turn, Turn::Wanted);
+                self.applied = Version(self.decided.0 - 1);
+                self.turn = if is_hostile { Turn::None } else { Turn::Granted };
+                Outcome::Turn(!is_hostile)
+            }
+            Operation::AwaitVersion { version, timeout } => {
+                let is_own = self.log.last().is_some_and(|(own, _)| *own == version);
+                assert!(!is_own || self.turn == Turn::None, "the applier is waiting for the session");
+                if is_hostile && self.applied < version && (timeout.is_some() || is_own) {
+                    self.has_stopped = random.random();
+                    return Outcome::Reached(if self.has_stopped { Visibility::Stopped } else { Visibility::Delayed });
+                }
+                self.applied = self.applied.max(version);
+                Outcome::Reached(Visibility::Visible)
+            }
+        }
+    }
+
+    fn decide(&mut self, is_hostile: bool, random: &mut StdRng) -> Decision {
+        if is_hostile {
+            return match random.random_range(0..4) {
+                0 => Decision::Failed(ClientError::NoMajority),
+                1 => Decision::Fenced(ClientError::Fenced { subject: "table t".into(), node: "n2".into() }),
+                _ => Decision::Lost {
+                    error: conflict(),
+                    winner: self.foreign_commit(),
+                    is_locked: random.random(),
+                    is_local: random.random(),
+                },
+            };
+        }
+        if random.random() {
+            self.foreign_commit();
+        }
+        self.decided = self.decided.next();
+        let rows = self.write_set.clone().unwrap();
+        self.log.extend((!rows.is_empty()).then_some((self.decided, rows)));
+        Decision::Certified { version: self.decided, tentative_id: None }
+    }
+
+    pub fn confirm_turn(&mut self) {
+        assert_eq!(std::mem::take(&mut self.turn), Turn::Granted);
+        self.applied = self.decided;
+    }
+}

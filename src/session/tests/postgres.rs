@@ -1,0 +1,418 @@
+//! A model of one backend: its two query protocols, its transaction states, and the guard and functions of `sql/`.
+//!
+//! A row is a number. Whatever writes one names it in its command tag, so that a client can tell what it has written.
+
+use std::collections::HashMap;
+
+use bytes::{Buf, BufMut, BytesMut};
+use pgwire::messages::copy::CopyInResponse;
+use pgwire::messages::data::{DataRow, NoData};
+use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete};
+use pgwire::messages::response::{CommandComplete, EmptyQueryResponse, ErrorResponse, NoticeResponse, ReadyForQuery};
+
+use crate::replica::Functions;
+use crate::wire::backend::{FUNCTION_RESULT, Report, TransactionStatus};
+use crate::wire::frame::{Frame, encode, put};
+use crate::wire::frontend::{self, Target};
+use crate::writeset::Version;
+
+pub type Row = u8;
+
+pub const FUNCTIONS: Functions = Functions {
+    extract_write_set: 1,
+    next_chunk: 2,
+    dependencies: 3,
+    record_version: 4,
+    align_used_sequences: 5,
+    record_untriggered_ddl: 6,
+    describe_definitions: 7,
+    describe_session: 8,
+    tables_named: 9,
+    abort_transaction: 10,
+};
+
+/// Its SQLSTATE.
+type Error = &'static str;
+
+const GUARD: Error = "guard";
+const SEVERAL_STATEMENTS: Error = "several";
+
+#[derive(Default)]
+struct Transaction {
+    is_block: bool,
+    has_failed: bool,
+    has_statement: bool,
+    rows: Vec<Row>,
+    /// Each with how many rows came before it.
+    savepoints: Vec<(String, usize)>,
+    extracted_rows: usize,
+    has_lifted_timeouts: bool,
+    version: Option<Version>,
+}
+
+#[derive(Default)]
+pub struct Postgres {
+    /// Whether pgchorus is installed.
+    pub is_guarded: bool,
+    pub input: BytesMut,
+    pub output: BytesMut,
+    /// What it has committed, and with which version.
+    pub commits: Vec<(Option<Version>, Vec<Row>)>,
+    /// The client's statements that have been started.
+    pub started: Vec<String>,
+    unflushed: BytesMut,
+    transaction: Transaction,
+    statements: HashMap<Vec<u8>, String>,
+    portals: HashMap<Vec<u8>, String>,
+    consistency: String,
+    has_timeouts: bool,
+    is_skipping: bool,
+    is_cancelled: bool,
+    /// The rest of the Query whose COPY is reading data.
+    copying: Option<Vec<String>>,
+}
+
+fn statements(text: &[u8]) -> Vec<String> {
+    let text = str::from_utf8(text).unwrap().to_lowercase();
+    text.split(';').map(|statement| statement.trim().to_owned()).filter(|statement| !statement.is_empty()).collect()
+}
+
+fn has_syntax_error(statements: &[String]) -> bool {
+    statements.iter().any(|statement| statement == "nonsense")
+}
+
+fn fields(severity: &str, code: &str, routine: &str) -> Vec<(u8, String)> {
+    let fields = [(Report::SEVERITY, severity), (Report::CODE, code), (Report::ROUTINE, routine)];
+    fields.map(|(field, value)| (field, value.to_owned())).into()
+}
+
+impl Postgres {
+    pub fn holds_locks(&self) -> bool {
+        !self.transaction.rows.is_empty()
+    }
+
+    pub fn has_message(&self) -> bool {
+        matches!(Frame::from_client(&mut self.input.clone(), true), Ok(Some(_)))
+    }
+
+    /// A backend that is waiting for input does not notice.
+    pub fn cancel(&mut self) {
+        self.is_cancelled = self.has_message() && self.copying.is_none();
+    }
+
+    pub fn terminate(&mut self) {
+        encode(&mut self.unflushed, &ErrorResponse::new(fields("FATAL", "57P01", "")));
+        self.flush();
+        self.transaction = Transaction::default();
+    }
+
+    /// Handles one message.
+    pub fn step(&mut self) {
+        let message = Frame::from_client(&mut self.input, true).unwrap().unwrap();
+        match message.tag() {
+            _ if self.copying.is_some() => self.copy(&message),
+            frontend::SYNC => {
+                self.is_skipping = false;
+                let result = self.commit_implicitly();
+                self.finish(result);
+            }
+            _ if self.is_skipping => {}
+            frontend::FLUSH => self.flush(),
+            frontend::COPY_DATA | frontend::COPY_DONE | frontend::COPY_FAIL => {}
+            frontend::QUERY => {
+                self.statements.remove(&b""[..]);
+                self.portals.remove(&b""[..]);
+                match statements(frontend::first_string(&message).unwrap()) {
+                    all if has_syntax_error(&all) => self.finish(Err("42601")),
+                    all => self.query(all),
+                }
+            }
+            frontend::FUNCTION_CALL => {
+                let result = self.call(&message).and_then(|()| self.commit_implicitly());
+                self.finish(result);
+            }
+            _ => {
+                if let Err(error) = self.extended(&message) {
+                    self.fail(error);
+                    self.is_skipping = true;
+                }
+            }
+        }
+        self.is_cancelled &= self.has_message();
+    }
+
+    fn flush(&mut self) {
+        self.output.put(self.unflushed.split());
+    }
+
+    fn complete(&mut self, tag: String) {
+        encode(&mut self.unflushed, &CommandComplete::new(tag));
+    }
+
+    fn warn(&mut self, code: &str, routine: &str) {
+        encode(&mut self.unflushed, &NoticeResponse::new(fields("WARNING", code, routine)));
+        self.flush();
+    }
+
+    fn fail(&mut self, error: Error) {
+        let fields = match error {
+            GUARD => {
+                let origin = [(Report::SCHEMA, "pgchorus".into()), (Report::CONSTRAINT, "guard".into())];
+                [fields("ERROR", "0A000", ""), origin.into()].concat()
+            }
+            SEVERAL_STATEMENTS => fields("ERROR", "42601", "exec_parse_message"),
+            code => fields("ERROR", code, ""),
+        };
+        encode(&mut self.unflushed, &ErrorResponse::new(fields));
+        self.flush();
+        if self.transaction.is_block {
+            self.transaction.has_failed = true;
+            self.transaction.rows.truncate(self.transaction.savepoints.last().map_or(0, |(_, rows)| *rows));
+        } else {
+            self.end_transaction();
+        }
+    }
+
+    fn finish(&mut self, result: Result<(), Error>) {
+        if let Err(error) = result {
+            self.fail(error);
+        }
+        let status = match self.transaction {
+            Transaction { has_failed: true, .. } => TransactionStatus::Error,
+            Transaction { is_block: true, .. } => TransactionStatus::Transaction,
+            _ => TransactionStatus::Idle,
+        };
+        encode(&mut self.unflushed, &ReadyForQuery::new(status));
+        self.flush();
+    }
+
+    fn end_transaction(&mut self) -> Transaction {
+        self.portals.clear();
+        std::mem::take(&mut self.transaction)
+    }
+
+    fn commit(&mut self) -> Result<(), Error> {
+        let ended = self.end_transaction();
+        if self.is_guarded && ended.extracted_rows != ended.rows.len() {
+            return Err(GUARD);
+        }
+        self.commits.extend((!ended.rows.is_empty()).then_some((ended.version, ended.rows)));
+        Ok(())
+    }
+
+    fn commit_implicitly(&mut self) -> Result<(), Error> {
+        if self.transaction.is_block { Ok(()) } else { self.commit() }
+    }
+
+    /// Whether a statement can be prepared or run now.
+    fn admit(&mut self, statement: &str) -> Result<(), Error> {
+        let leaves = statement.starts_with("commit") || statement.starts_with("rollback");
+        match std::mem::take(&mut self.is_cancelled) {
+            true => Err("57014"),
+            false if self.transaction.has_failed && !leaves => Err("25P02"),
+            false => Ok(()),
+        }
+    }
+
+    fn query(&mut self, statements: Vec<String>) {
+        if statements.is_empty() {
+            encode(&mut self.unflushed, &EmptyQueryResponse::new());
+            let result = self.commit_implicitly();
+            return self.finish(result);
+        }
+        for (place, statement) in statements.iter().enumerate() {
+            let rest = &statements[place + 1..];
+            match self.run(statement) {
+                Ok(_) if statement.starts_with("copy") => {
+                    encode(&mut self.unflushed, &CopyInResponse::new(0, 0, Vec::new()));
+                    self.copying = Some(rest.into());
+                    return self.flush();
+                }
+                Ok(tag) if rest.is_empty() => return self.complete_query(tag),
+                Ok(tag) => self.complete(tag),
+                Err(error) => return self.finish(Err(error)),
+            }
+        }
+    }
+
+    /// The commit comes before the last statement is said to be complete.
+    fn complete_query(&mut self, tag: String) {
+        let result = self.commit_implicitly().map(|()| self.complete(tag));
+        self.finish(result);
+    }
+
+    fn copy(&mut self, message: &Frame) {
+        match message.tag() {
+            frontend::COPY_DATA => self.transaction.rows.push(message.body()[0]),
+            frontend::SYNC | frontend::FLUSH => {}
+            frontend::COPY_DONE => {
+                let (rest, tag) =
+                    (self.copying.take().unwrap(), format!("WRITE {}", self.transaction.rows.last().unwrap()));
+                if rest.is_empty() {
+                    return self.complete_query(tag);
+                }
+                self.complete(tag);
+                self.query(rest);
+            }
+            frontend::COPY_FAIL => {
+                self.copying = None;
+                self.finish(Err("57014"));
+            }
+            tag => panic!("message {} came in the middle of a COPY", char::from(tag)),
+        }
+    }
+
+    fn extended(&mut self, message: &Frame) -> Result<(), Error> {
+        match (message.tag(), frontend::two_strings(message), frontend::target(message)) {
+            (frontend::PARSE, Some((name, text)), _) => {
+                self.statements.retain(|kept, _| !(kept.is_empty() && name.is_empty()));
+                let statement = match &statements(text)[..] {
+                    all if has_syntax_error(all) => return Err("42601"),
+                    [only] => only.clone(),
+                    _ => return Err(SEVERAL_STATEMENTS),
+                };
+                self.admit(&statement)?;
+                if self.statements.contains_key(name) {
+                    return Err("42P05");
+                }
+                self.statements.insert(name.into(), statement);
+                encode(&mut self.unflushed, &ParseComplete::new());
+            }
+            (frontend::BIND, Some((portal, name)), _) => {
+                let statement = self.statements.get(name).ok_or("26000")?.clone();
+                self.admit(&statement)?;
+                if self.portals.insert(portal.into(), statement).is_some() && !portal.is_empty() {
+                    return Err("42P03");
+                }
+                encode(&mut self.unflushed, &BindComplete::new());
+            }
+            (frontend::EXECUTE, ..) => {
+                let statement = self.portals.get(frontend::first_string(message).unwrap()).ok_or("34000")?.clone();
+                let tag = self.run(&statement)?;
+                self.complete(tag);
+            }
+            (frontend::DESCRIBE, ..) => encode(&mut self.unflushed, &NoData::new()),
+            (frontend::CLOSE, _, Some(target)) => {
+                match target {
+                    Target::Statement(name) => self.statements.remove(name),
+                    Target::Portal(name) => self.portals.remove(name),
+                };
+                encode(&mut self.unflushed, &CloseComplete::new());
+            }
+            _ => panic!("{message:?} is not understood"),
+        }
+        Ok(())
+    }
+
+    /// Returns the command tag.
+    fn run(&mut self, statement: &str) -> Result<String, Error> {
+        self.admit(statement)?;
+        self.started.push(statement.to_owned());
+        let follows_another = std::mem::replace(&mut self.transaction.has_statement, true);
+        let words: Vec<&str> = statement.split([' ', '(', ')']).filter(|word| !word.is_empty()).collect();
+        match words[..] {
+            ["begin" | "commit" | "rollback" | "savepoint" | "release", ..] => return self.control(&words),
+            ["select", .., "hidden", row] | ["insert", .., row] | ["alter", .., row] => {
+                self.transaction.rows.push(row.parse().unwrap());
+                return Ok(format!("WRITE {row}"));
+            }
+            ["select", "1/0"] => return Err("22012"),
+            ["prepare", "transaction", _] => return Err("0A000"),
+            ["create", "database", _] if self.transaction.is_block || follows_another => return Err("25001"),
+            ["create", "database", _] => {
+                assert!(!self.is_guarded, "only an applier may create a database");
+                return Ok("CREATE DATABASE".into());
+            }
+            ["select", ..] => self.return_row("1"),
+            ["show", "pgchorus.consistency"] => self.return_row(&self.consistency.clone()),
+            ["set", "pgchorus.consistency", "=", value] => self.consistency = value.into(),
+            ["set", "statement_timeout", ..] => self.has_timeouts = true,
+            ["deallocate", "all"] => self.statements.retain(|name, _| name.is_empty()),
+            ["copy", ..] => {}
+            _ => panic!("{statement} is not understood"),
+        }
+        Ok(words[0].to_uppercase())
+    }
+
+    fn return_row(&mut self, value: &str) {
+        let mut data = BytesMut::new();
+        data.put_u32(value.len() as u32);
+        data.put_slice(value.as_bytes());
+        encode(&mut self.unflushed, &DataRow::new(data, 1));
+    }
+
+    fn control(&mut self, words: &[&str]) -> Result<String, Error> {
+        let transaction = &mut self.transaction;
+        let find = |name: &[&str]| transaction.savepoints.iter().rposition(|(known, _)| *known == name.concat());
+        let tag = match words {
+            ["begin", ..] => {
+                if std::mem::replace(&mut transaction.is_block, true) {
+                    self.warn("25001", "BeginTransactionBlock");
+                }
+                "BEGIN"
+            }
+            [_, _, ..] if !transaction.is_block => return Err("25P01"),
+            ["savepoint", name @ ..] => {
+                transaction.savepoints.push((name.concat(), transaction.rows.len()));
+                "SAVEPOINT"
+            }
+            ["release", name @ ..] => {
+                let place = find(name).ok_or("3B001")?;
+                transaction.savepoints.truncate(place);
+                "RELEASE"
+            }
+            ["rollback", "to", name @ ..] => {
+                let place = find(name).ok_or("3B001")?;
+                transaction.savepoints.truncate(place + 1);
+                transaction.rows.truncate(transaction.savepoints[place].1);
+                transaction.has_failed = false;
+                "ROLLBACK TO"
+            }
+            [verb, chain @ ..] => {
+                let commits = *verb == "commit" && !transaction.has_failed;
+                if !transaction.is_block {
+                    self.warn("25P01", "");
+                }
+                if commits {
+                    self.commit()?;
+                }
+                self.end_transaction();
+                self.transaction.is_block = !chain.is_empty();
+                if commits { "COMMIT" } else { "ROLLBACK" }
+            }
+            [] => unreachable!("a statement has a word"),
+        };
+        Ok(tag.into())
+    }
+
+    fn call(&mut self, message: &Frame) -> Result<(), Error> {
+        self.admit("")?;
+        let (function, transaction) = (message.body().get_u32(), &mut self.transaction);
+        let value: Option<Vec<u8>> = match function {
+            _ if function == FUNCTIONS.abort_transaction => return Err("40000"),
+            _ if function == FUNCTIONS.extract_write_set => {
+                if self.has_timeouts && !std::mem::replace(&mut transaction.has_lifted_timeouts, true) {
+                    Some(Vec::new())
+                } else {
+                    transaction.extracted_rows = transaction.rows.len();
+                    Some(transaction.rows.clone()).filter(|rows| !rows.is_empty())
+                }
+            }
+            _ if function == FUNCTIONS.record_version => {
+                let mut version = &message.body()[message.body().len() - 10..];
+                transaction.version = Some(Version::from_sql(version.get_i64()));
+                Some(Vec::new())
+            }
+            _ if function == FUNCTIONS.tables_named => Some(br#"["public.t"]"#.into()),
+            _ if function == FUNCTIONS.describe_session => {
+                Some(br#"{"role": "r", "texts": ["", "d", ""], "read_only": false}"#.into())
+            }
+            _ => Some(Vec::new()),
+        };
+        put(&mut self.unflushed, FUNCTION_RESULT, |body| {
+            body.put_i32(value.as_ref().map_or(-1, |value| value.len() as i32));
+            body.put_slice(&value.unwrap_or_default());
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! What the session knows of the client's present transaction, and of its present request.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::error::{ClientError, RetryClass};
+use crate::replica::Cause;
+use crate::wire::frame::Frame;
+use crate::wire::sql::Hints;
+use crate::writeset::Version;
+
+/// Whether a transaction block is open, and who opened it.
+///
+/// In a pipeline this is a prediction. It only fails through an error, after which nothing runs until the Sync that
+/// sets it right.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Block {
+    #[default]
+    None,
+    /// None, and a query has run on the strength of looking like a read.
+    Skipped,
+    /// None yet, though a statement may have written. Ours is opened at the last moment, so that the statements of a
+    /// pipeline run just as they would without it.
+    Due,
+    /// We have opened one around statements that PostgreSQL would have committed by itself.
+    Ours,
+    Clients,
+}
+
+impl Block {
+    pub fn is_open(self) -> bool {
+        matches!(self, Self::Ours | Self::Clients)
+    }
+
+    /// For when a query that passed for a read can no longer be run again, should it turn out to have written.
+    pub fn distrust_read(&mut self) {
+        if *self == Self::Skipped {
+            *self = Self::Due;
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Transaction {
+    pub block: Block,
+    pub opened_at: Option<Instant>,
+    /// A version that every snapshot of the transaction includes. Set just before the first can be taken.
+    pub began: Option<Version>,
+    /// `pgchorus.consistency` has been acted on.
+    pub is_consistent: bool,
+    pub hints: Hints,
+    pub fenced_tables: Vec<String>,
+    /// It is one CALL or DO, which without our block would have been free to commit.
+    pub is_lone_routine: bool,
+    pub eviction: Option<Evicted>,
+}
+
+/// The transaction is doomed, since the applier needs its locks.
+pub struct Evicted {
+    pub cause: Arc<Cause>,
+    pub since: Instant,
+    pub is_rolled_back: bool,
+    pub is_reported: bool,
+}
+
+impl Evicted {
+    pub fn error(&self) -> ClientError {
+        ClientError::Evicted(Arc::clone(&self.cause))
+    }
+}
+
+impl Transaction {
+    /// An eviction whose locks are still held.
+    pub fn pending_eviction(&self) -> Option<ClientError> {
+        self.eviction.as_ref().filter(|evicted| !evicted.is_rolled_back).map(Evicted::error)
+    }
+
+    /// An eviction that the client has not heard of.
+    pub fn unreported_eviction(&self) -> Option<ClientError> {
+        self.eviction.as_ref().filter(|evicted| !evicted.is_reported).map(Evicted::error)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Stage {
+    /// The client has sent nothing since the last ReadyForQuery.
+    #[default]
+    Idle,
+    Open,
+    /// A statement has been executed.
+    Executed,
+}
+
+/// One attempt at the client's messages up to a ReadyForQuery.
+#[derive(Default)]
+pub struct Request {
+    pub stage: Stage,
+    /// Its messages, while it is a lone autocommit statement that could be run again.
+    pub messages: Option<Vec<Frame>>,
+    /// The client has been given an error of this class.
+    pub failure: Option<RetryClass>,
+    /// The commit to which it lost.
+    pub winner: Option<Version>,
+    /// How many characters of the client's Query come before the part that is running.
+    pub position_offset: usize,
+}
+
+/// What carries over from one attempt at a request to the next.
+#[derive(Default)]
+pub struct Retry {
+    pub conflicts: u32,
+    /// It passed for a read once, and wrote.
+    pub has_hidden_write: bool,
+    pub messages: VecDeque<Frame>,
+}
