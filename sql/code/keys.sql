@@ -299,6 +299,6 @@ begin atomic
         select unnest(array[conrelid, confrelid]) from pg_constraint k
         where contype = 'f' and pgchorus.loosely_compared(k) <> '{}'
         union all select indrelid from pg_index i, pgchorus.index_columns(i, null, with_terms => false)
-        where indrelid >= 16384 and (indisunique and not indisprimary or indisexclusion)
+        where indrelid >= 16384 and (indisunique or indisexclusion)
             and (pgchorus.looser_type(type, operator_oid) is not null or indexprs is not null and pgchorus.stores_hashes(i)));
 end;

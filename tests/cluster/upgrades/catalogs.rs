@@ -44,6 +44,7 @@ fn an_upgraded_database_equals_a_new_one(protocol: &str) {
     let [mut upgraded, new] = [Release::Previous, Release::Current].map(|release| {
         let cluster = Cluster::of_release(release, protocol, 1, SCHEMA);
         super::temporal::Tables::create(&mut cluster.client(1));
+        cluster.client(1).run(super::rekeyed::SCHEMA);
         cluster
     });
     assert_eq!(new.stored_format(1), Some(2), "a new cluster has nothing to wait for");

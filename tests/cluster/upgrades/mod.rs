@@ -28,6 +28,7 @@ mod catalogs;
 mod fixtures;
 mod interrupted;
 mod many_tables;
+mod rekeyed;
 mod rolling;
 mod stopped;
 mod temporal;

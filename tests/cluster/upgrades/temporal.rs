@@ -1,4 +1,4 @@
-//! Foreign keys with PERIOD, the only keys that format 2 hashes differently.
+//! Foreign keys with PERIOD, which format 2 hashes differently.
 
 use crate::support::{Client, Cluster, Release};
 
