@@ -151,6 +151,10 @@ fn a_commit_that_nobody_can_apply_is_made_to_fit() {
     orphan(&mut cluster, commit, |cluster| {
         drop(cluster.meddler(1).run("update t set v = 9 where id = 41; insert into t values (51, 9)"))
     });
+    // Each step has its own time limit, since one follows the other.
+    for event in ["overrules the others", "it took a full copy"] {
+        eventually(|| cluster.numbers().any(|node| cluster.log(node).contains(event)).then_some(()).ok_or(event));
+    }
     all_serve(&cluster);
     cluster.all_see("select * from t where v > 0 order by id", "41|8;51|1");
     let reports: Vec<_> = cluster.numbers().flat_map(|node| reports(&cluster, node)).collect();
@@ -209,5 +213,6 @@ fn a_table_without_a_key_is_made_to_fit_what_a_majority_lacks() {
         (2..=3).any(has_amended).then_some(()).ok_or("no node has amended the table")
     });
     all_serve(&cluster);
-    cluster.all_see("select v from t order by v", "1;2;4");
+    // The origin may yet pause for a moment, to compare its table with theirs.
+    cluster.numbers().for_each(|node| cluster.backend(node).sees("select v from t order by v", "1;2;4"));
 }
