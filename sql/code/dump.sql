@@ -90,11 +90,12 @@ where provolatile <> 'i' and exists (
         where (d.tableoid, d.oid) = (classid, objid) and attgenerated <> '')));
 
 -- An overload with defaults, which nothing uses, can make the calls in older definitions ambiguous.
+-- A joiner of release 0.1.0 lacks pgchorus.set_default_count.
 create or replace view pgchorus.unused_overload (opening, after, last) as
 select opening, format('select pgchorus.set_default_count(%L, 0);', identity),
     format('select pgchorus.set_default_count(%L, %s);', identity, pronargdefaults)
 from pgchorus.dumped_function f
-where pronargdefaults > 0 and (
+where pgchorus.cluster_format() >= 2 and pronargdefaults > 0 and (
     select bool_and(p.oid <> f.oid) from pg_proc p join pg_depend on (refclassid, refobjid) = (p.tableoid, p.oid)
     where (p.proname, p.pronamespace) = (f.proname, f.pronamespace));
 

@@ -19,8 +19,11 @@ return pgchorus.catalog_changes('pg_authid') + pgchorus.catalog_changes('pg_auth
 grant execute on function pgchorus.shared_changes to public;
 
 -- Memberships, and privileges on what no database holds. One that `is_passed_on` rests on its grantor's right to grant
--- the `subject`. Before PostgreSQL 16 the grantor of a membership means nothing.
-create or replace view pgchorus.shared_grant (subject, grantor, grantee, is_grantable, is_passed_on, rank, make, undo) as
+-- the `subject`. Before PostgreSQL 16 the grantor of a membership means nothing. `owners_undo` revokes the privilege
+-- as its owner would.
+create or replace view pgchorus.shared_grant (
+    subject, grantor, grantee, is_grantable, is_passed_on, rank, make, undo, owners_undo
+) as
 select roleid::text, grantor, member, admin_option, options ? 'set_option' and grantor <> 10,
     case when admin_option then 2 else 3 end,
     jsonb_build_array('grant ', roleid::bigint, ' to ', member::bigint) || case
@@ -29,13 +32,15 @@ select roleid::text, grantor, member, admin_option, options ? 'set_option' and g
                 admin_option::text, options ->> 'inherit_option', options ->> 'set_option'), grantor::bigint)
         when admin_option then '[" with admin option"]' else '[]' end,
     jsonb_build_array('revoke ', roleid::bigint, ' from ', member::bigint) || case
-        when options ? 'set_option' then jsonb_build_array(' granted by ', grantor::bigint) else '[]' end
+        when options ? 'set_option' then jsonb_build_array(' granted by ', grantor::bigint) else '[]' end,
+    null
 from pg_auth_members m, to_jsonb(m) options
 union all
 select subject, grantor, grantee, is_grantable, grantor <> owner, 5,
     opening || jsonb_build_array(format('grant %s to ', subject), holder,
         case when is_grantable then ' with grant option' else '' end) || closing,
-    opening || jsonb_build_array(format('revoke %s from ', subject), holder) || closing
+    opening || jsonb_build_array(format('revoke %s from ', subject), holder) || closing,
+    jsonb_build_array(format('revoke %s from ', subject), holder)
 from (select format('database %I', datname), datdba, coalesce(datacl, acldefault('d', datdba)) from pg_database
       union all select format('tablespace %I', spcname), spcowner, spcacl from pg_tablespace
       union all select format('parameter %I', parname), 10, paracl from pg_parameter_acl) _ (object, owner, acl),
@@ -58,7 +63,7 @@ where grantee <> owner;
 --
 -- Facts are made in the order of `rank` and `depth`, which counts the grants that a grant rests on, and undone in the
 -- reverse. `basis` changes with any of those, so that what rests on a grant is out of the way while that is replaced.
-create or replace view pgchorus.shared_fact (rank, make, undo, depth, basis) as
+create or replace view pgchorus.shared_fact (rank, make, undo, depth, basis, owners_undo) as
 with recursive shared_grant as (table pgchorus.shared_grant),
 chain (subject, holder, depth) as (
     select subject, grantee, 1 from shared_grant where is_grantable and not is_passed_on
@@ -76,10 +81,10 @@ select 1, jsonb_build_array('alter role ', oid::bigint, concat_ws(' ', '',
         case when rolreplication then 'replication' else 'noreplication' end,
         case when rolbypassrls then 'bypassrls' else 'nobypassrls' end,
         'connection limit', rolconnlimit, 'password', quote_nullable(rolpassword),
-        'valid until ' || quote_literal(rolvaliduntil))), null::jsonb, 0, null
+        'valid until ' || quote_literal(rolvaliduntil))), null::jsonb, 0, null, null::jsonb
 from pg_authid where rolname !~ '^pg_'
 union all
-select rank, make, undo, case when is_passed_on then depth else 0 end, case when is_passed_on then basis end
+select rank, make, undo, case when is_passed_on then depth else 0 end, case when is_passed_on then basis end, owners_undo
 from shared_grant g
 left join (select subject, holder, min(depth) from chain group by 1, 2) c (subject, grantor, depth) using (subject, grantor)
 left join (select subject, md5(string_agg(make::text, '' order by make::text)) from shared_grant where is_grantable group by 1)
@@ -87,18 +92,18 @@ left join (select subject, md5(string_agg(make::text, '' order by make::text)) f
 union all
 select 4, jsonb_build_array(format('alter database %I owner to ', datname), datdba::bigint,
         format('; alter database %I connection limit %s is_template %s allow_connections %s',
-            datname, datconnlimit, datistemplate::text, datallowconn::text)), null, 0, null
+            datname, datconnlimit, datistemplate::text, datallowconn::text)), null, 0, null, null
 from pg_database where datconnlimit >= -1
 union all
 -- An owner has every privilege, unless it has given one up.
 select 8, jsonb_build_array(format('revoke %s on database %I from ', privilege, datname), datdba::bigint),
-    jsonb_build_array(format('grant %s on database %I to ', privilege, datname), datdba::bigint), 0, null
+    jsonb_build_array(format('grant %s on database %I to ', privilege, datname), datdba::bigint), 0, null, null
 from pg_database, unnest('{CREATE, CONNECT, TEMPORARY}'::text[]) privilege
 where datacl is not null and not aclcontains(datacl, makeaclitem(datdba, datdba, privilege, false))
 union all
-select 6, make, undo, 0, null from pgchorus.role_setting_fact
+select 6, make, undo, 0, null, null from pgchorus.role_setting_fact
 union all
-select 7, object || to_jsonb(format(' is %L', description)), object || '" is null"', 0, null
+select 7, object || to_jsonb(format(' is %L', description)), object || '" is null"', 0, null, null
 from pg_shdescription, lateral (
     select jsonb_build_array('comment on role ', objoid::bigint) where classoid = 'pg_authid'::regclass
     union all select jsonb_build_array(format('comment on database %I', datname)) from pg_database
@@ -158,11 +163,17 @@ return (
             'pgchorus renaming ' || b.key as interim
         from jsonb_each_text(before -> 'roles') b full join jsonb_each_text(after -> 'roles') a on a.key = b.key
         where b.value is distinct from a.value
+    ), undone (fact) as (
+        select jsonb_array_elements(before -> 'facts') except select jsonb_array_elements(after -> 'facts')
     )
     select string_agg(statement, E';\n' order by stage, rank, depth, statement) from (
         select 1, -(fact ->> 'rank')::int, -(fact ->> 'depth')::int, pgchorus.render_statement(fact -> 'undo', before -> 'roles')
-        from (select jsonb_array_elements(before -> 'facts') except select jsonb_array_elements(after -> 'facts')) _ (fact)
-        where fact -> 'undo' <> 'null'
+        from undone where fact -> 'undo' <> 'null'
+        -- Release 0.1.0 recorded a privilege that was passed on as the owner's, on every node but its origin.
+        union all select 1, -(fact ->> 'rank')::int, -(fact ->> 'depth')::int,
+            pgchorus.render_statement(fact -> 'owners_undo', before -> 'roles')
+        from undone where fact -> 'owners_undo' not in ('null', fact -> 'undo') and not exists (
+            select from jsonb_array_elements(after -> 'facts') kept where kept -> 'owners_undo' = fact -> 'owners_undo')
         union all select 2, 0, 0, format('alter role %I rename to %I', old_name, interim) from role where old_name is not null
         union all select 3, 0, 0, case when old_name is null then format('create role %I', new_name)
             else format('alter role %I rename to %I', interim, new_name) end from role where new_name is not null

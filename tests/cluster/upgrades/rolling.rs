@@ -59,10 +59,27 @@ fn two_releases_work_side_by_side_and_then_switch(protocol: &str) {
     cluster.verify(2);
 }
 
+/// Release 0.1.0 recorded such a grant as the owner's on every node but its origin.
+#[test]
+fn a_privilege_that_was_passed_on_under_the_previous_release_is_revoked_everywhere() {
+    let setup = "create role alice; create role bob; grant create on database postgres to alice with grant option";
+    let mut cluster = Cluster::of_release(Release::Previous, "certify", 2, setup);
+    cluster.client(1).run("set role alice; grant create on database postgres to bob");
+    cluster.upgrade(1);
+    cluster.insist(1, "set role alice; revoke create on database postgres from bob");
+    cluster.catch_up(2);
+    cluster.backend(2).sees("select has_database_privilege('bob', 'postgres', 'create')", "f");
+}
+
 under_each_protocol!(the_previous_release_joins_before_the_switch);
 
 fn the_previous_release_joins_before_the_switch(protocol: &str) {
     let mut cluster = Cluster::of_release(Release::Previous, protocol, 3, &keys::schema());
+    // A donor amends its dump for such an overload, but not with calls that the joiner lacks.
+    cluster.set_up(
+        "create function greet(int) returns int language sql return 1; create view greeting as select greet(1);
+         create function greet(text, int default 0) returns int language sql return 2",
+    );
     cluster.upgrade(1);
     cluster.upgrade(2);
 
