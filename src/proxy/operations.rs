@@ -14,6 +14,7 @@ use super::{Proxy, databases};
 use crate::protocol::{Fence, Verdict};
 use crate::replica::Health;
 use crate::session::{ClientError, Extraction, FENCE_TIMEOUT, Operation, Outcome, Visibility};
+use crate::wire::frame::Frame;
 use crate::writeset::Version;
 
 /// How long a second attempt waits for the transaction that beat the first to become visible.
@@ -58,10 +59,9 @@ impl<'a> Operations<'a> {
                 databases::run(proxy, database, command, is_forced).map(finished).boxed()
             }
             Operation::Extract { result, began, applied } => {
-                let builder = self.builder.take().unwrap_or_else(|| Builder::new(proxy, database, began, applied));
-                let failed = |error| Completion::Outcome(Outcome::Extracted(Err(error)));
-                builder.add(result).map(move |built| built.map_or_else(failed, Completion::Built)).boxed()
+                build(Builder::new(proxy, database, began, applied), result).boxed()
             }
+            Operation::Extend(result) => build(self.builder.take().expect("it has asked for this"), result).boxed(),
             Operation::Trial { age } => self.commit().begin_trial(age).map(Completion::Commit).boxed(),
             Operation::Compare(definitions) => {
                 std::future::ready(Completion::Outcome(self.commit().compare(definitions.as_ref()))).boxed()
@@ -118,6 +118,13 @@ impl<'a> Operations<'a> {
         self.commit().prepare_acknowledgement().await;
         self.drop_write_set();
     }
+}
+
+async fn build(builder: Box<Builder<'_>>, result: Frame) -> Completion<'_> {
+    builder
+        .add(result)
+        .await
+        .map_or_else(|error| Completion::Outcome(Outcome::Extracted(Err(error))), Completion::Built)
 }
 
 async fn barrier(proxy: &Proxy) -> Result<(), ClientError> {

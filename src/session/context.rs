@@ -7,6 +7,7 @@ use super::client::Client;
 use super::error::{ClientError, RetryClass};
 use super::interface::{Action, Facts, Login, Operation};
 use super::prepared::Prepared;
+use super::question::Question;
 use super::replies::Audience;
 use super::rewrite::{self, Rewritten};
 use super::state::Task;
@@ -70,6 +71,12 @@ impl Context {
 
     pub fn act(&mut self, action: Action) {
         self.actions.push_back(action);
+    }
+
+    /// A statement waits for one answer at a time, so any earlier question is stale.
+    pub fn ask(&mut self, question: Question) {
+        self.actions.retain(|action| !matches!(action, Action::Answer(_)));
+        self.act(Action::Answer(question));
     }
 
     pub fn start(&mut self, operation: Operation) {

@@ -51,8 +51,9 @@ pub fn on_result(cx: &mut Context, extracting: Extracting, mut answer: Answer) -
     cx.transaction.hints.sets_sequence = false;
     match (answer.value().is_some(), answer.result) {
         (true, Some(result)) => {
-            let began = cx.transaction.began.unwrap_or_default();
-            cx.start(Operation::Extract { result, began, applied: extracting.applied });
+            let (began, applied) = (cx.transaction.began.unwrap_or_default(), extracting.applied);
+            let is_later = extracting.call == ExtractionCall::Later;
+            cx.start(if is_later { Operation::Extend(result) } else { Operation::Extract { result, began, applied } });
             State::BuildingWriteSet(extracting)
         }
         _ if extracting.call == ExtractionCall::Later => commit::refuse(cx, CaptureError::Malformed.into()),

@@ -99,9 +99,11 @@ pub enum Operation {
     BackOff { winner: Option<Version>, up_to: Duration },
     /// Has every node's applier run the command. `Finished`.
     Database { command: DatabaseCommand, is_forced: bool },
-    /// Adds a function's result to the write set. The versions are what this node had applied before the transaction's
-    /// first statement, and before the extraction. `Extracted`.
+    /// Begins a write set with the extraction's result. The versions are what this node had applied before the
+    /// transaction's first statement, and before the extraction. `Extracted`.
     Extract { result: Frame, began: Version, applied: Version },
+    /// Adds the result of the call that the write set needed next. `Extracted`.
+    Extend(Frame),
     /// Has the other members replay the write set of a transaction that has been open for this long. `Tried`.
     Trial { age: Duration },
     /// Compares their replays, given the definitions that were asked for, if the backend could still look. `Tried`.

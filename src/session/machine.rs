@@ -239,7 +239,9 @@ fn on_interruption(cx: &mut Context, state: State, error: ClientError) -> State 
     match state {
         State::BackingOff(_) => request::respond(cx),
         State::AwaitingBarrier | State::Fencing(_) => State::BeforeAbort(error),
-        State::OnTrial(_) | State::AwaitingWinner(..) | State::AwaitingLift(_) => commit::refuse(cx, error),
+        State::BuildingWriteSet(_) | State::OnTrial(_) | State::AwaitingWinner(..) | State::AwaitingLift(_) => {
+            commit::refuse(cx, error)
+        }
         State::AwaitingTurn { certified, .. } => commit::leave_to_applier(cx, certified),
         state => unreachable!("{state:?} cannot be interrupted"),
     }

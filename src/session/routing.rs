@@ -3,7 +3,6 @@
 use bytes::Buf;
 
 use super::context::Context;
-use super::interface::Action;
 use super::question::Question;
 use super::replies::Audience;
 use super::rewrite;
@@ -75,7 +74,7 @@ fn receive_error(cx: &mut Context, report: Report, audience: Audience) {
 
 fn receive_notice(cx: &mut Context, report: Report, audience: Audience) {
     if let Some(question) = Question::read(&report) {
-        return cx.act(Action::Answer(question));
+        return cx.ask(question);
     }
     let Some(report) = rewrite::notice(report, audience, cx.transaction.block, cx.request.position_offset) else {
         return;

@@ -18,7 +18,12 @@ use crate::wire::sql::{Hints, Kind, Refusal};
 pub fn query(cx: &mut Context, message: Frame) -> State {
     cx.prepared.drop_unnamed();
     let follows_another = cx.request.stage == Stage::Executed;
-    let query = Query::new(message, cx.client.dialect, follows_another && cx.transaction.block != Block::Clients);
+    let may_adopt = match cx.transaction.block {
+        Block::Ours => true,
+        Block::Clients => false,
+        Block::None | Block::Skipped | Block::Due => follows_another,
+    };
+    let query = Query::new(message, cx.client.dialect, may_adopt);
     if query.has_lasting_effect {
         cx.forgo_retry();
     }

@@ -178,8 +178,8 @@ impl State {
             // Once the write set is on its way it is too late to cancel, as it is in PostgreSQL's own commit.
             Self::Certifying(submission) => operation(false, submission.is_held),
             Self::AwaitingTurn { .. } => operation(false, true),
+            Self::BuildingWriteSet(_) => operation(true, false),
             Self::RunningDatabaseCommand(_)
-            | Self::BuildingWriteSet(_)
             | Self::AwaitingProbe(_)
             | Self::Publishing(_)
             | Self::AwaitingApplier { .. } => operation(false, false),

@@ -41,10 +41,19 @@ pub fn conflict() -> ClientError {
     ClientError::Conflict { subject: "table t".into(), node: "n2".into() }
 }
 
+fn extraction(random: &mut StdRng) -> Extraction {
+    let complete = Extraction::Complete { isolation: Isolation::ReadCommitted, needs_trial: random.random_bool(0.3) };
+    let needs = [Extraction::NeedsChunk, Extraction::NeedsDefinitions, Extraction::NeedsDependencies];
+    *needs.get(random.random_range(0..12)).unwrap_or(&complete)
+}
+
 impl Cluster {
     /// Whether an operation has to wait for as long as the applier is blocked.
     pub fn needs_applier(operation: &Operation) -> bool {
-        !matches!(operation, Operation::Extract { .. } | Operation::Compare(_) | Operation::Database { .. })
+        !matches!(
+            operation,
+            Operation::Extract { .. } | Operation::Extend(_) | Operation::Compare(_) | Operation::Database { .. }
+        )
     }
 
     pub fn start(&mut self, operation: &Operation) {
@@ -71,19 +80,17 @@ impl Cluster {
                 finished
             }
             Operation::BackOff { .. } => Outcome::Finished(Ok(())),
-            Operation::Extract { .. } if is_hostile => {
+            Operation::Extract { .. } | Operation::Extend(_) if is_hostile => {
                 Outcome::Extracted(Err(ClientError::TooLarge { limit_bytes: 0 }))
             }
             Operation::Extract { result, began, applied } => {
                 assert!(began <= applied && applied <= self.applied);
                 let last_own = self.log.last().map(|(version, _)| *version);
                 assert!(Some(began) >= last_own, "a transaction comes after its session's last");
-                self.write_set.get_or_insert_default().extend(first_value(&result).unwrap());
-                let complete =
-                    Extraction::Complete { isolation: Isolation::ReadCommitted, needs_trial: random.random_bool(0.3) };
-                let needs = [Extraction::NeedsChunk, Extraction::NeedsDefinitions, Extraction::NeedsDependencies];
-                Outcome::Extracted(Ok(*needs.get(random.random_range(0..12)).unwrap_or(&complete)))
+                assert!(self.write_set.replace(first_value(&result).unwrap().into()).is_none());
+                Outcome::Extracted(Ok(extraction(random)))
             }
+            Operation::Extend(_) => Outcome::Extracted(Ok(extraction(random))),
             Operation::Trial { .. } | Operation::Compare(_) if is_hostile => {
                 self.write_set = Some(Vec::new());
                 Outcome::Tried(TrialResult::Objected(Objection { node: "n2".into(), reason: "no".into() }))
