@@ -188,3 +188,13 @@ return exists (
     select from pg_database, jsonb_array_elements(state -> 'facts') fact
     where datallowconn and fact -> 'rank' = '4' and fact -> 'make' ->> 0 = format('alter database %I owner to ', datname)
         and fact -> 'make' ->> 2 like '% allow_connections false');
+
+-- Whether a state gives the node's own role another password, or lets that expire sooner.
+create or replace function pgchorus.changes_own_password(state jsonb) returns bool language sql stable
+return exists (
+    select from (
+        select rolpassword, rolvaliduntil, fact -> 'make' ->> 2 as attributes
+        from pg_authid, jsonb_array_elements(state -> 'facts') fact
+        where rolname = session_user and fact -> 'rank' = '1' and fact -> 'make' ->> 1 = oid::text offset 0) _
+    where strpos(attributes, ' password ' || quote_nullable(rolpassword)) = 0
+        or substring(attributes from ' valid until ''([^'']*)''$')::timestamptz < coalesce(rolvaliduntil, 'infinity'));

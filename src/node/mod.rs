@@ -282,8 +282,8 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
 
     let work = tokio::spawn(work);
     let (server, enrolment) = (state.identity.server(config), state.identity.enrolment(seat));
-    let replica =
-        Replica::new(server, enrolment, greeting.format.clone(), state.spill_folder(), config.user_code_timeout);
+    let (has_password, format) = (config.postgres.config.get_password().is_some(), greeting.format.clone());
+    let replica = Replica::new(server, has_password, enrolment, format, state.spill_folder(), config.user_code_timeout);
     let node = Arc::new(Node {
         greeting: greeting.clone(),
         protocol,

@@ -17,6 +17,11 @@ const LOCKS_OUT: Refusal = Refusal {
     hint: "Leave its role a superuser that can log in. To close a database, use CONNECTION LIMIT 0.",
 };
 
+const CHANGES_PASSWORD: Refusal = Refusal {
+    what: "a change to the password with which pgchorus logs in",
+    hint: "Change it on each server in turn, past the proxy, and restart that node with the new one.",
+};
+
 #[derive(Debug, thiserror::Error)]
 pub enum CaptureError {
     #[error("{} cannot be replicated", .0.what)]
@@ -121,12 +126,14 @@ impl<'a> Capture<'a> {
     /// What leads to a recorded state of the roles from the one before, or from the committed one.
     async fn difference(&mut self, state: &str) -> Result<Option<Difference>, CaptureError> {
         let query = "select pgchorus.shared_difference(before, after), pgchorus.revokes_rights(before, after),
-                         pgchorus.locks_out(after)
+                         pgchorus.locks_out(after), pgchorus.changes_own_password(after)
                      from (select coalesce($1::text, pgchorus.shared_state())::jsonb, $2::text::jsonb offset 0) _ (before, after)";
         let before = self.shared_state.replace(state.to_owned());
         let row = self.replica.anchor()?.client.query_one(query, &[&before, &state]).await.map_err(Error::from)?;
         if row.get(2) {
             return Err(CaptureError::Refused(LOCKS_OUT));
+        } else if self.replica.has_password && row.get(3) {
+            return Err(CaptureError::Refused(CHANGES_PASSWORD));
         }
         Ok(row.get::<_, Option<String>>(0).map(|statements| Difference { statements, takes_rights: row.get(1) }))
     }

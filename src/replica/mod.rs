@@ -145,6 +145,8 @@ impl Greeting {
 
 pub struct Replica {
     server: Server,
+    /// Whether the node's login to its server has one.
+    has_password: bool,
     enrolment: Enrolment,
     format: FormatInForce,
     /// Where the changes of large transactions go.
@@ -172,6 +174,7 @@ pub struct Replica {
 impl Replica {
     pub fn new(
         server: Server,
+        has_password: bool,
         enrolment: Enrolment,
         format: FormatInForce,
         spill_folder: PathBuf,
@@ -179,6 +182,7 @@ impl Replica {
     ) -> Arc<Self> {
         Arc::new(Self {
             server,
+            has_password,
             enrolment,
             format,
             spill_folder,
