@@ -64,6 +64,8 @@ begin
     statements := concat(
         E'    if operation <> ''DELETE'' and (' || pgchorus.read_back_call(relation.oid)
             || E') then\n        null;\n    end if;\n',
+        E'    if operation <> ''INSERT'' and (' || pgchorus.old_read_back_call(relation.oid)
+            || E') then\n        null;\n    end if;\n',
         (select string_agg(pgchorus.key_statement(key), '') from unnest(keys) key));
     if delegated then
         definitions := definitions || format(define,

@@ -85,6 +85,18 @@ return (
             value, type::oid, type = 'xml'::regtype and pgchorus.has_key_of_xml_source(relation))), ' or ')
     from pgchorus.doubtful_columns(relation), pgchorus.field('new', name) value);
 
+-- The same for the row `old`, which a replica must read too. An aclitem ceases to read back when its role is dropped, and
+-- a regproc or a regoper when its name is overloaded.
+create or replace function pgchorus.old_read_back_call(relation oid) returns text language plpgsql stable as $$
+begin
+    return (
+        select string_agg(
+            format('pgchorus.check_reads_back(coalesce(%s, null), %s, false)', pgchorus.field('old', name), type::oid), ' or ')
+        from pgchorus.doubtful_columns(relation) c
+        where exists (select from pgchorus.types_within(array[c.type::oid]) t
+                      where t.oid = any ('{aclitem, regproc, regoper}'::regtype[])));
+end $$;
+
 -- Checks what DDL has put into a relation: so many of its rows, or given null all.
 create or replace function pgchorus.check_rows_read_back(relation oid, sample int) returns void
 language plpgsql set row_security = off as $$
