@@ -114,6 +114,17 @@ begin
 end $$;
 call pgchorus.pin_settings('pgchorus.shared_state');
 
+-- The shared catalogs hold bytes as each database wrote them. One that the others cannot read would fail every change of
+-- roles there, and every full copy.
+create or replace function pgchorus.check_shared_encoding(state text) returns void language plpgsql stable as $$
+begin
+    perform length(convert_to(state, getdatabaseencoding()), pg_encoding_to_char(encoding)) from pg_database
+    where datname = 'template0' and pg_encoding_to_char(encoding) <> getdatabaseencoding();
+exception when character_not_in_repertoire then
+    perform pgchorus.refuse('a name, comment or setting of a role or database in another encoding than the server''s',
+        'Run the command in a database that has the server''s default encoding.');
+end $$;
+
 -- Records the state if it may have changed since it was last recorded. `replayed` says that the change was made by
 -- DDL, such as an extension's script, whose replay makes it on the other nodes too.
 create or replace function pgchorus.record_shared_state(replayed bool default false) returns void language plpgsql as $$
@@ -129,6 +140,7 @@ begin
             perform pgchorus.refuse('a grant whose grantor has lost the right to make it',
                 'Revoke that grant first, or take the right away with REVOKE ... CASCADE.');
         end if;
+        perform pgchorus.check_shared_encoding(state);
         perform pgchorus.add_record('s', changes::text, case when replayed then 'replayed' end, state);
         perform pg_stat_force_next_flush();
     end if;
