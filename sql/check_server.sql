@@ -11,7 +11,7 @@ union all select false, 'setting max_prepared_transactions', 'two-phase commit w
 where current_setting('max_prepared_transactions') <> '0'
 union all select false, 'setting synchronous_standby_names', 'commits through the proxy will not wait for standbys.'
 where current_setting('synchronous_standby_names') <> ''
-union all select false, 'pg_hba.conf, line ' || line_number,
+union all select false, 'pg_hba.conf, line ' || line_number::text,
     format('if this %s rule matches the proxy, clients on other machines will be refused unless allow_trust is set.', auth_method)
 from pg_hba_file_rules
 where auth_method in ('trust', 'peer', 'ident', 'cert') and database <> '{replication}'

@@ -7,6 +7,6 @@ select what from (
     select 2, pg_describe_object(classid, objid, 0) from pg_depend d join pg_namespace n on n.oid = refobjid
     where refclassid = 'pg_namespace'::regclass and objid >= 16384 and nspname !~ '^pg_|^pgchorus$'
     union all
-    select 3, 'large object ' || oid from pg_largeobject_metadata
+    select 3, 'large object ' || oid::text from pg_largeobject_metadata
 ) _ (rank, what)
 order by rank limit 1

@@ -10,7 +10,7 @@ begin atomic
     union all
     select unit - top, 2 * top - unit
     from (select (a.atttypmod - 4) >> 16, (((a.atttypmod - 4) & 2047) # 1024) - 1024) _ (digits, scale),
-        lateral (select ('1e' || digits - scale)::numeric, ('1e' || -scale)::numeric) b (top, unit)
+        lateral (select concat('1e', digits - scale)::numeric, concat('1e', -scale)::numeric) b (top, unit)
     where a.atttypid = 'numeric'::regtype and a.atttypmod >= 4;
 end;
 
@@ -111,7 +111,7 @@ declare
     is_complete bool;
 begin
     perform set_config(setting, value, true) from pgchorus.pinned_setting;
-    select string_agg(format('(old_row).%s as key%s', c.value, c.place), ', ') as list, string_agg('key' || c.place, ', ') as names,
+    select string_agg(format('(old_row).%s as key%s', c.value, c.place), ', ') as list, string_agg(concat('key', c.place), ', ') as names,
            string_agg(format('target.%1$s::%2$s operator(%3$s.%4$s) change.key%5$s::%2$s', c.value,
                format_type(pgchorus.base_type(c.type), -1), o.oprnamespace::regnamespace, o.oprname, c.place), ' and ') as condition
     into keys

@@ -197,7 +197,7 @@ begin
             select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' and new ~* E'\\musing\\M')
         -- Without USING, a cast converts the rows, and it may be a user's.
         or reason & column_type <> 0 and exists (
-            select from pg_cast where oid >= 16384 and pgchorus.runs_user_code(':funcid ' || castfunc)))
+            select from pg_cast where oid >= 16384 and pgchorus.runs_user_code(':funcid ' || castfunc::text)))
     then
         perform pgchorus.add_record('w', rewritten::text);
     end if;

@@ -153,8 +153,9 @@ where oprname = '=' and o.oid >= 16384
 create or replace view pgchorus.standard_schema_privilege as
 select object, privilege_type, case grantee when 0 then 'public' else grantee::regrole::text end as grantee, is_grantable
 from (select oid, 'schema ' || nspname, nspowner, coalesce(nspacl, acldefault('n', nspowner)) from pg_namespace
-      union all select relnamespace, 'table ' || oid::regclass, relowner, relacl from pg_class where oid < 16384
-      union all select pronamespace, 'function ' || oid::regprocedure, proowner, coalesce(proacl, acldefault('f', proowner))
+      union all select relnamespace, 'table ' || oid::regclass::text, relowner, relacl from pg_class where oid < 16384
+      union all select pronamespace, 'function ' || oid::regprocedure::text, proowner,
+          coalesce(proacl, acldefault('f', proowner))
       from pg_proc where oid < 16384) _ (schema, object, owner, acl), aclexplode(nullif(acl, '{}'))
 where schema = to_regnamespace('information_schema') and grantee <> owner;
 

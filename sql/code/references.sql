@@ -5,7 +5,7 @@
 -- That cannot be replaced while an extension's script runs, so this follows the outermost command.
 create or replace function pgchorus.publish_routine_summary() returns void language plpgsql as $$
 declare
-    body constant text := (select 'select ' || uses_sequences from pgchorus.routine_summary);
+    body constant text := (select 'select ' || uses_sequences::text from pgchorus.routine_summary);
 begin
     if body is distinct from (select prosrc from pg_proc where oid = to_regproc('pgchorus.routines_use_sequences')) then
         perform pgchorus.execute_internal(format(

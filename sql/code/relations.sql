@@ -14,7 +14,7 @@ declare
     by_statement constant bool := holds_rows and pgchorus.inserts_by_statement(relation,
         (select delegated from pgchorus.relation r where relid = relation.oid));
     row_events constant text := case when by_statement then 'after update or delete' else 'after insert or update or delete' end;
-    capture constant text := 'capture_' || relation.oid;
+    capture constant text := 'capture_' || relation.oid::text;
     on_insert constant int := 4;
     creations text;
     enablings text;
@@ -55,7 +55,7 @@ end $$;
 create or replace function pgchorus.check_acts_once(relation oid) returns void language plpgsql as $$
 begin
     if exists (select from pg_trigger where tgrelid = relation
-               and (tgenabled in ('A', 'R') or tgfoid = to_regproc('pgchorus.capture_' || relation))
+               and (tgenabled in ('A', 'R') or tgfoid = to_regproc('pgchorus.capture_' || relation::text))
                and not (tgisinternal and tgname ~ '^!pgchorus (rows|inserts|replica|before truncate|after truncate)$'))
         or exists (select from pg_rewrite where ev_class = relation and ev_enabled in ('A', 'R'))
     then
@@ -124,7 +124,7 @@ end $$;
 create or replace function pgchorus.drop_generated_function(routine oid) returns void language plpgsql as $$
 begin
     perform pgchorus.detach_function(routine);
-    perform pgchorus.execute_internal('drop function ' || routine::regprocedure);
+    perform pgchorus.execute_internal('drop function ' || routine::regprocedure::text);
 end $$;
 
 -- Makes the functions that have just been defined parts of their relation, and drops any that it no longer needs.
@@ -241,7 +241,7 @@ create or replace function pgchorus.refresh_owners() returns void language plpgs
 begin
     perform pgchorus.refresh(relid) from (
         select relid from pgchorus.relation join pg_class c on c.oid = relid
-        join pg_proc on proname = (case when materialized then 'apply_' else 'keys_' end || relid)::name
+        join pg_proc on proname = (case when materialized then 'apply_' else 'keys_' end || relid::text)::name
         where delegated and pronamespace = 'pgchorus'::regnamespace and proowner <> relowner order by relid) _;
     if pgchorus.mode() = 'apply' then
         delete from pgchorus.capture where xid = pg_current_xact_id();

@@ -69,7 +69,7 @@ end $$;
 create or replace function pgchorus.run_as(role name, names text[], settings text[], statement text, commands int)
 returns void language plpgsql as $$
 declare
-    wrapper constant text := 'pgchorus.definer_wrapper_' || pg_backend_pid();
+    wrapper constant text := 'pgchorus.definer_wrapper_' || pg_backend_pid()::text;
 begin
     perform pgchorus.execute_internal(format($ddl$
         create function %1$s(names text[], settings text[], statement text) returns void
@@ -87,7 +87,7 @@ create or replace function pgchorus.run_as_owner(relation_oid oid, statement tex
 language plpgsql as $$
 declare
     relation constant pg_class := (select c from pg_class c where oid = relation_oid);
-    view_name constant text := 'pgchorus.rows_' || pg_backend_pid();
+    view_name constant text := 'pgchorus.rows_' || pg_backend_pid()::text;
 begin
     -- Computing a virtual column can fail, and its value is of no use here.
     perform pgchorus.execute_internal(format('create view %s as select %s from only %s', view_name, (

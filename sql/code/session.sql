@@ -2,6 +2,7 @@
 --
 -- Functions that a client can reach pin their search_path or qualify every name. The rest run under those.
 -- A backslash only ever appears in an E'' string, since bodies are parsed under the client's settings.
+-- A number is cast before it is joined to text, since a user's implicit cast would make that ambiguous.
 
 grant usage on schema pgchorus to public;
 
@@ -104,7 +105,7 @@ create or replace function pgchorus.restrict_function(routine_oid oid, owner reg
 language plpgsql as $$
 declare
     routine constant pg_proc := (select p from pg_proc p where oid = routine_oid);
-    object constant text := 'function ' || routine_oid::regprocedure;
+    object constant text := 'function ' || routine_oid::regprocedure::text;
     superuser constant regrole := (select nspowner from pg_namespace where nspname = 'pgchorus');
     holder regrole := routine.proowner;
     statements text;

@@ -11,7 +11,7 @@ begin
         raise feature_not_supported using message = 'the proxy cannot be asked from inside a snapshot',
             hint = 'Ask at the READ COMMITTED level.';
     end if;
-    raise info using errcode = 'CH001', message = topic, detail = number || ' ' || argument;
+    raise info using errcode = 'CH001', message = topic, detail = number::text || ' ' || argument;
     while clock_timestamp() < deadline loop
         perform pg_sleep(0.005);
         select answer into given from pgchorus.answer where question = number;

@@ -15,7 +15,7 @@ begin
             where adrelid = relation and attgenerated <> ''
         union all select partexprs::text from pg_partitioned_table
             where partrelid in (select relid from pg_partition_ancestors(relation))
-        union all select ':funcid ' || rngsubdiff::oid from pg_range where rngsubdiff <> 0 and rngtypid = any (types)
+        union all select ':funcid ' || rngsubdiff::oid::text from pg_range where rngsubdiff <> 0 and rngtypid = any (types)
     ) _ (tree));
 end $$;
 

@@ -30,8 +30,8 @@ begin atomic
         where label is not null and definition is not null
         union all select 'privileges on ' || pg_describe_object(catalog, object, 0), change from pgchorus.changed_privilege
         union all select distinct 'privileges on ' || object, p::text from pgchorus.standard_schema_privilege p
-        union all select 'large object ' || oid, lomowner::regrole::text from pg_largeobject_metadata
-        union all select 'large object ' || loid, pageno || md5(data) from pg_largeobject
+        union all select 'large object ' || oid::text, lomowner::regrole::text from pg_largeobject_metadata
+        union all select 'large object ' || loid::text, pageno::text || md5(data) from pg_largeobject
         union all select 'encoding and locale', row(encoding, datlocprovider, datcollate, datctype)::text
         from pg_database where datname = current_database()
         union all select 'roles and database settings', unnest(pgchorus.shared_definitions()) where with_roles
@@ -103,7 +103,7 @@ declare
 begin
     if (select relispopulated from pg_class where oid = relation) then
         return query execute format($query$
-            select case when $1 is null then bucket else left(key, 200) end, count(*) || ' ' || sum(hash::numeric)
+            select case when $1 is null then bucket else left(key, 200) end, concat(count(*), ' ', sum(hash::numeric))
             from (select %s collate "C", hashtextextended(%s collate "C", 0)
                   from %s source) _ (key, hash),
                 lateral (select (hashtextextended(key, 0) & 4095)::text) b (bucket)

@@ -210,6 +210,29 @@ fn comparisons_that_cannot_name_the_schema_of_their_operator() {
     cluster.all_see("table known", "t|1");
 }
 
+/// Applications that date from before PostgreSQL 8.3 ask for these. They make `'a' || 1` ambiguous.
+#[test]
+fn implicit_casts_to_text() {
+    let cluster = Cluster::start("");
+    for source in ["int2", "int4", "int8", "oid", "numeric", "float8", "date", "timestamptz", "regproc"] {
+        cluster.client(1).run(&format!("create cast ({source} as text) with inout as implicit"));
+    }
+    let mut client = cluster.client(2);
+    client.run(
+        "create role clerk; create function same(int) returns int immutable language plpgsql as 'begin return $1; end'",
+    );
+    client.run("create table t (id serial primary key, span int4range); create unique index on t (same(id))");
+    client
+        .run("insert into t default values; truncate t; insert into t default values; alter table t alter id type int");
+    client.run("alter table t add luck float8 default random(); alter table t alter luck type numeric");
+    client.run("alter table t owner to clerk");
+    client.run("reassign owned by clerk to postgres");
+    client.run("table pgchorus.status");
+    rebuild_and_verify(&cluster);
+    client.run("drop cast (int4 as text)");
+    cluster.check_no_repairs();
+}
+
 #[test]
 fn no_setting_of_a_database_or_role_binds_the_node() {
     let cluster = Cluster::start("");
