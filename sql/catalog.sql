@@ -99,6 +99,21 @@ begin
         and conname <> name;
 end $$;
 
+-- pg_extension and pg_shdepend. A dump leaves each extension to the role that restores it, and no command gives one
+-- away by itself. The role that initdb made is never recorded as an owner.
+create or replace function pgchorus.set_extension_owner(name name, owner regrole) returns void language plpgsql as $$
+declare
+    database constant oid := (select oid from pg_database where datname = current_database());
+    extension oid;
+begin
+    update pg_extension set extowner = owner where extname = name and extowner <> owner returning oid into extension;
+    if found then
+        delete from pg_shdepend where (dbid, classid, objid) = (database, 'pg_extension'::regclass, extension);
+        insert into pg_shdepend (dbid, classid, objid, objsubid, refclassid, refobjid, deptype)
+        select database, 'pg_extension'::regclass, extension, 0, 'pg_authid'::regclass, owner, 'o' where owner::oid >= 12000;
+    end if;
+end $$;
+
 -- pg_index. Takes an index out of use until a REINDEX, if its code does not work on this node, or while a full copy loads
 -- the tables that it may read. DROP INDEX CONCURRENTLY passes through that state, but no command stops there. A dropped
 -- index would be missed by later DDL, and creating it again would run its constant calls as a superuser.
@@ -263,10 +278,11 @@ end $$;
 
 -- pg_proc and pg_constraint, during a full copy, while the node serves nobody.
 -- A dump's script runs as a superuser, and would run users' code: PostgreSQL folds constant calls of immutable
--- functions, and checks the domains within literals. It stores the outcome of neither. So while the script runs, such
--- functions have stubs for bodies and domains have no checks. This follows each statement that makes one. CREATE OR
--- REPLACE would parse a body again in putting it back, and so run the very code that is to be kept from running.
-create or replace function pgchorus.stub_user_code() returns void
+-- functions, inlines those in SQL, and checks the domains within literals. It stores the outcome of none. So while the
+-- script runs, such functions have stubs for bodies and domains have no checks. This follows each statement that makes
+-- one. CREATE OR REPLACE would parse a body again in putting it back, and so run the very code that is to be kept from
+-- running. Functions that extensions have written in SQL are only stubbed for a statement that has failed.
+create or replace function pgchorus.stub_user_code(with_extensions bool default false) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     routine oid;
@@ -276,9 +292,10 @@ begin
     for routine in
         insert into pg_temp.stubbed
         select p.oid, prolang, prosecdef, proconfig, prosrc, prosqlbody from pg_proc p join pg_language l on l.oid = prolang
-        where p.oid >= 16384 and provolatile = 'i' and lanname not in ('c', 'internal')
+        where p.oid >= 16384 and lanname not in ('c', 'internal') and (provolatile = 'i' or lanname = 'sql' and prokind = 'f')
             and pronamespace <> 'pgchorus'::regnamespace and p.oid not in (select oid from pg_temp.stubbed)
-            and not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e')
+            and (with_extensions and lanname = 'sql'
+                or not exists (select from pg_depend where classid = 'pg_proc'::regclass and objid = p.oid and deptype = 'e'))
         returning oid
     loop
         perform pgchorus.write_stub(routine, returns_null => false);

@@ -155,6 +155,16 @@ call pgchorus.pin_settings('pgchorus.build_index');
 create or replace function pgchorus.next_value(sequence pg_sequence) returns numeric language sql
 return coalesce(pg_sequence_last_value(sequence.seqrelid)::numeric + sequence.seqincrement, pgchorus.high_water_mark(sequence));
 
+-- A partition keeps the name of a foreign key that it had before it was attached. A dump gives it its parent's.
+create or replace function pgchorus.name_inherited_key(partition regclass, parent_name name, name name) returns void
+language plpgsql as $$
+begin
+    perform pgchorus.execute_internal(format('alter table %s rename constraint %I to %I', partition, k.conname, name))
+    from pg_constraint k join pg_constraint parent on parent.oid = k.conparentid
+    where k.conrelid = partition and parent.conrelid <> partition and parent.conname = parent_name
+        and not exists (select from pg_constraint where conrelid = partition and conname = name);
+end $$;
+
 -- What neither the schema's dump nor the rows hold. The joiner may be of another release, so in format 1 these statements
 -- keep to the names in format1.sql.
 create or replace function pgchorus.copy_remainder() returns setof text language sql
@@ -165,6 +175,13 @@ begin atomic
         union all select 1, 0, format('select pgchorus.name_not_null(%L, %L, %L)', pgchorus.qualified_name(conrelid), attname, conname)
         from pg_constraint join pg_attribute on (attrelid, attnum) = (conrelid, conkey[1]) join pg_class c on c.oid = conrelid
         where contype = 'n' and conrelid >= 16384 and relpersistence <> 't' and pgchorus.cluster_format() >= 2
+        union all select 1, (select count(*) from pg_partition_ancestors(k.conrelid)),
+            format('select pgchorus.name_inherited_key(%L, %L, %L)',
+                pgchorus.qualified_name(k.conrelid), parent.conname, k.conname)
+        from pg_constraint k join pg_constraint parent on parent.oid = k.conparentid join pg_class c on c.oid = k.conrelid
+        where k.contype = 'f' and parent.conrelid <> k.conrelid and relpersistence <> 't' and pgchorus.cluster_format() >= 2
+        union all select 1, 0, format('select pgchorus.set_extension_owner(%L, %L)', extname, extowner::regrole)
+        from pg_extension where oid >= 16384 and pgchorus.cluster_format() >= 2
         union all select 1, 0, format('select pgchorus.restore_standard_schema_privileges(%L)',
             (select jsonb_agg(p) from pgchorus.standard_schema_privilege p))
         where pgchorus.cluster_format() >= 2

@@ -111,7 +111,8 @@ declare
     is_complete bool;
 begin
     perform set_config(setting, value, true) from pgchorus.pinned_setting;
-    select string_agg(format('(old_row).%s as key%s', c.value, c.place), ', ') as list, string_agg(concat('key', c.place), ', ') as names,
+    select string_agg(format('(old_row).%s as key%s', c.value, c.place), ', ') as list,
+           string_agg(concat('key', c.place), ', ') as names,
            string_agg(format('target.%1$s::%2$s operator(%3$s.%4$s) change.key%5$s::%2$s', c.value,
                format_type(pgchorus.base_type(c.type), -1), o.oprnamespace::regnamespace, o.oprname, c.place), ' and ') as condition
     into keys

@@ -8,9 +8,14 @@ return regexp_replace(definition,
     E'''(-[0-9.]+)''|(''[^'']*''|"[^"]*")|(NULL)(?:[)]*::(?:"[^"]*"|[\\w.])+(?:[a-z ]|\\([0-9,-]+\\)|\\[\\])*)*'
     '|::[a-z ]+(?:\\[\\])?|[()\\s]', E'\\1\\2\\3', 'g');
 
--- The same for a query, whose inner columns may also gain names.
+-- The same for a query, whose inner columns may also gain names, as may those that a function in FROM has gained.
 create or replace function pgchorus.normalized_query(definition text) returns text language sql immutable
-return pgchorus.normalized(regexp_replace(definition, E' AS ("[^"]*")+| AS \\w+', '', 'g'));
+return pgchorus.normalized(regexp_replace(definition,
+    E' AS (?:"[^"]*")+| AS \\w+|((?:[)]|ORDINALITY) (?:[a-z_][a-z_0-9]*|"[^"]*"))[(][^()]*[)]', E'\\1', 'g'));
+
+-- For a list whose order means nothing, and which a dump may sort.
+create or replace function pgchorus.as_set(list text[]) returns text[] language sql immutable
+return array(select distinct item collate "C" from unnest(list) item order by 1);
 
 create or replace function pgchorus.sorted(acl aclitem[]) returns text language sql stable
 return (select string_agg(item::text, ',' order by item::text collate "C") from unnest(acl) item);
@@ -34,7 +39,7 @@ begin
         select jsonb_object_agg(key, case
             when pktable is not null and value #>> '{}' ~ '^[1-9][0-9]*$'
                 then to_jsonb(pgchorus.identity_of(pktable, (value #>> '{}')::oid))
-            when key ~ 'acl$' and value <> 'null'
+            when key ~ '(acl|options)$' and value <> 'null'
                 then (select jsonb_agg(item order by item collate "C") from jsonb_array_elements_text(value) item)
             else value end)
         from jsonb_each(fields - '{oid, collversion, collencoding}'::text[])
@@ -49,7 +54,7 @@ union all
 select 'pg_class', xmin, tableoid, oid, 0, row(relkind, relpersistence, relrowsecurity, relforcerowsecurity,
     relispopulated, pgchorus.replica_identity(pg_class), reloftype::regtype, pg_get_expr(relpartbound, oid),
     (select amname from pg_am where oid = relam), (select spcname from pg_tablespace where oid = reltablespace),
-    array(select option from unnest(reloptions) option order by option collate "C"),
+    pgchorus.as_set(reloptions),
     pgchorus.privileges(relacl, case relkind when 'S' then 's' else 'r' end::"char", relowner))::text
 from pg_class
 union all
@@ -59,7 +64,7 @@ select 'pg_attribute', xmin, 'pg_class'::regclass, attrelid, attnum, row(
     format_type(atttypid, atttypmod), attcollation::regcollation, attnotnull, attidentity, attgenerated,
     -- Recent minor versions stamp each column with an option of their own, which differs from server to server.
     array(select option from unnest(attoptions) option where option !~ '^pg_' order by option collate "C"),
-    attfdwoptions, nullif(attstattarget, -1), pgchorus.sorted(attacl))::text
+    pgchorus.as_set(attfdwoptions), nullif(attstattarget, -1), pgchorus.sorted(attacl))::text
 from pg_attribute a
 where attnum > 0 and not attisdropped and (select relkind not in ('i', 'I') from pg_class where oid = attrelid)
 union all
@@ -89,7 +94,7 @@ union all
 select 'pg_trigger', xmin, tableoid, oid, 0, row(tgenabled, pgchorus.normalized(pg_get_triggerdef(oid)))::text
 from pg_trigger where not tgisinternal
 union all
-select 'pg_policy', xmin, tableoid, oid, 0, row(polcmd, polpermissive, polroles::regrole[],
+select 'pg_policy', xmin, tableoid, oid, 0, row(polcmd, polpermissive, pgchorus.as_set(polroles::regrole[]::text[]),
     pgchorus.normalized_query(pg_get_expr(polqual, polrelid)), pgchorus.normalized_query(pg_get_expr(polwithcheck, polrelid)))::text
 from pg_policy
 union all
@@ -111,7 +116,9 @@ from pg_enum e
 union all
 select 'pg_proc', xmin, tableoid, oid, 0, row(prokind, (select lanname from pg_language where oid = prolang),
     pgchorus.normalized(pg_get_function_arguments(oid)), pg_get_function_result(oid), provolatile, proparallel, proisstrict,
-    prosecdef, proleakproof, procost, prorows, prosupport, proconfig, probin, prosrc,
+    prosecdef, proleakproof, procost, prorows, prosupport, probin, prosrc,
+    -- A dump quotes and spaces the items of a list afresh.
+    array(select translate(setting, '" ', '') from unnest(proconfig) setting),
     pgchorus.normalized_query(pg_get_function_sqlbody(oid)), pgchorus.privileges(proacl, 'f', proowner))::text
 from pg_proc
 union all
@@ -119,7 +126,8 @@ select 'pg_description', xmin, classoid, objoid, objsubid, description from pg_d
 union all
 select 'pg_seclabel', xmin, classoid, objoid, objsubid, row(provider, label)::text from pg_seclabel
 union all
-select 'pg_extension', xmin, tableoid, oid, 0, row(extversion, extnamespace::regnamespace)::text from pg_extension
+select 'pg_extension', xmin, tableoid, oid, 0, row(extversion, extnamespace::regnamespace, extowner::regrole)::text
+from pg_extension
 union all
 select 'pg_publication_rel', xmin, tableoid, oid, 0, row(pgchorus.normalized(pg_get_expr(prqual, prrelid)),
     array(select attname from pg_attribute where attrelid = prrelid and attnum = any (prattrs) order by attnum))::text
@@ -131,7 +139,7 @@ select 'pg_ts_config_map', xmin, 'pg_ts_config'::regclass, mapcfg, 0, (
 from pg_ts_config_map m
 union all
 -- Its options may hold a password.
-select 'pg_user_mapping', xmin, tableoid, oid, 0, sha256(convert_to(concat(umoptions), 'UTF8'))::text
+select 'pg_user_mapping', xmin, tableoid, oid, 0, sha256(convert_to(pgchorus.as_set(umoptions)::text, 'UTF8'))::text
 from pg_user_mapping
 union all
 select catalog, writer, classid, objid, 0, pgchorus.portable_row(catalog, fields) from (

@@ -13,14 +13,19 @@ return concat(
      join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
      where attgenerated <> '' order by inhseqno limit 1));
 
+-- The lasting tables that inherit, foreign ones included.
+create or replace view pgchorus.child_table as
+select oid from pg_class c
+where not relispartition and relpersistence <> 't' and exists (select from pg_inherits where inhrelid = c.oid);
+
 -- The tables whose columns are in another order than inheriting them afresh would give, with all those columns.
 create or replace view pgchorus.reordered_child as
-select r.name, string_agg(pgchorus.parent_column(a), ', ' order by attnum) as columns
-from pgchorus.relation r join pg_class c on c.oid = relid join pg_attribute a on attrelid = relid, lateral (
+select pgchorus.qualified_name(attrelid) as name, string_agg(pgchorus.parent_column(a), ', ' order by attnum) as columns
+from pg_attribute a, lateral (
     select min(array[inhseqno, attnum]) from pg_inherits join pg_attribute on attrelid = inhparent
-    where inhrelid = relid and attname = a.attname) _ (inherited_place)
-where attnum > 0 and not attisdropped and not relispartition and exists (select from pg_inherits where inhrelid = relid)
-group by r.name having array_agg(attnum order by attnum) <> array_agg(attnum order by inherited_place, attnum);
+    where inhrelid = a.attrelid and attname = a.attname) _ (inherited_place)
+where attrelid in (table pgchorus.child_table) and attnum > 0 and not attisdropped
+group by attrelid having array_agg(attnum order by attnum) <> array_agg(attnum order by inherited_place, attnum);
 
 -- The statements for the indexes that pg_dump leaves out because they are out of use on this node.
 create or replace function pgchorus.undumped_indexes() returns text language sql stable
@@ -48,6 +53,15 @@ return (
         select from pg_inherits join pg_constraint on conrelid = inhparent
         where inhrelid = k.conrelid and conname = k.conname and not convalidated
             and to_jsonb(pg_constraint) -> 'conenforced' is distinct from 'false'));
+
+-- Before PostgreSQL 18, a child's column can take nulls where its parent's does not. A dump has it inherit NOT NULL.
+create or replace function pgchorus.undumped_nullability() returns text language sql stable
+return (
+    select coalesce(string_agg(
+        format(E'ALTER TABLE ONLY %s ALTER %I DROP NOT NULL;\n', pgchorus.qualified_name(attrelid), attname), ''), '')
+    from pg_attribute
+    where attrelid in (table pgchorus.child_table) and attinhcount > 0 and not attnotnull and not attisdropped
+        and attname in (select attname from pg_inherits join pg_attribute on attrelid = inhparent where attnotnull));
 
 -- A dump makes each extension in its newest version. These are how it begins to, and how it should.
 create or replace view pgchorus.outdated_extension (dumped, exact) as
@@ -128,9 +142,16 @@ select format('CREATE DOMAIN %s AS ', identity), format('ALTER DOMAIN %s DROP DE
 from pg_type t join pg_type base on base.oid = t.typbasetype, pgchorus.identity_of('pg_type', t.oid) identity
 where t.typdefault is null and base.typdefault is not null;
 
+-- A dump takes for granted the privileges that the schema public began with, even if that now has another name.
+create or replace view pgchorus.renamed_public (opening, after) as
+select format('CREATE SCHEMA %I', nspname), format('GRANT %s ON SCHEMA %I TO PUBLIC;', privilege_type, nspname)
+from pg_namespace n join pg_init_privs on (classoid, objoid) = (n.tableoid, n.oid), aclexplode(initprivs)
+where n.oid = 2200 and nspname <> 'public' and grantee = 0;
+
 create or replace view pgchorus.dump_amendment (opening, before, after, last) as
 select opening, '', after, '' from pgchorus.renamed_constructor
 union all select opening, '', after, '' from pgchorus.defaultless_domain
+union all select opening, '', after, '' from pgchorus.renamed_public
 union all select opening, '', after, last from pgchorus.lapsed_function
 union all select opening, '', after, last from pgchorus.unused_overload
 union all select opening, before, '', last from pgchorus.conflicting_default

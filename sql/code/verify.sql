@@ -25,7 +25,7 @@ begin atomic
     select label, md5(string_agg(definition, ';' order by definition collate "C")) from (
         select substring(label from ': (.*)'), catalog::text || definition
         from (select distinct catalog, classid, objid, objsubid, definition from pgchorus.catalog_row
-              where objid >= 16384 or objid = to_regnamespace('public')) _,
+              where not pgchorus.is_built_in(objid)) _,
             pgchorus.row_label(catalog, classid, objid, objsubid) label
         where label is not null and definition is not null
         union all select 'privileges on ' || pg_describe_object(catalog, object, 0), change from pgchorus.changed_privilege

@@ -74,6 +74,8 @@ const HEIRS: &str = "
     create table elder (a int default 1, twice int generated always as (a * 2) stored, note text);
     alter table elder alter note set storage external, alter note set compression pglz;
     create table reordered (own int, thrice int generated always as (own * 3) stored) inherits (elder);
+    create foreign data wrapper w; create server s foreign data wrapper w;
+    create foreign table far_heir (own int) inherits (elder) server s;
     alter table elder add late int; create table orderly () inherits (elder);
     create table other (a int default 1, note text); alter table other alter note set storage external;
     create table of_both () inherits (elder, other);
@@ -208,6 +210,69 @@ fn comparisons_that_cannot_name_the_schema_of_their_operator() {
     );
     rebuild_and_verify(&cluster);
     cluster.all_see("table known", "t|1");
+}
+
+#[test]
+fn a_child_that_has_dropped_the_not_null_of_its_parent() {
+    let cluster = Cluster::start(
+        "create table parent (a int not null, b int); create table child () inherits (parent);
+         create table grandchild () inherits (child);
+         do $$ begin if current_setting('server_version_num')::int < 180000 then
+             alter table child alter a drop not null; alter table only parent add primary key (b);
+             insert into child values (null, null); insert into grandchild values (null, null);
+         end if; end $$",
+    );
+    rebuild_and_verify(&cluster);
+}
+
+#[test]
+fn checks_and_indexes_whose_functions_need_a_search_path() {
+    let cluster = Cluster::start(
+        "create function positive(int) returns bool language sql as 'select $1 > 0';
+         create function valid(int) returns bool language sql as 'select positive($1)';
+         create table whole (n int check (valid(n))) partition by range (n);
+         create table part partition of whole for values from (0) to (10); insert into whole values (1);
+         create extension earthdistance cascade; create table place (lat float8, lon float8);
+         create index on place using gist (ll_to_earth(lat, lon)); insert into place values (1, 2)",
+    );
+    rebuild_and_verify(&cluster);
+    cluster.client(3).sees("select count(*) from pg_index where not indisvalid", "0");
+    cluster.client(3).fails("insert into whole values (0)", "23514");
+}
+
+#[test]
+fn what_a_dump_spells_differently_is_no_difference() {
+    let cluster = Cluster::start(
+        "create role ann; create role bob; create table t (id int); create policy p on t to bob, ann, bob using (true);
+         create foreign data wrapper w options (z '1', a '2'); create server s foreign data wrapper w options (z '1', a '2');
+         create user mapping for ann server s options (user 'ann', password 'secret');
+         create foreign table far (id int options (z '1', a '2')) server s options (z '1', a '2');
+         select set_config('search_path', 'public,$user', true);
+         create function all_rows() returns setof t language sql set search_path from current as 'table t';
+         create view v as select * from all_rows(); alter table t add late int",
+    );
+    cluster.client(1).run("alter schema public rename to former");
+    rebuild_and_verify(&cluster);
+    cluster.client(1).run(
+        "alter policy p on former.t using (id > 0); alter server s options (set z '3');
+         alter user mapping for ann server s options (set password 'new'); grant execute on function former.all_rows to ann",
+    );
+}
+
+#[test]
+fn the_owner_of_an_extension_and_the_names_of_the_foreign_keys_of_partitions() {
+    let cluster = Cluster::start(
+        "create role app; grant create on database postgres to app; set role app; create extension pgcrypto; reset role;
+         create table target (id int primary key); create table whole (n int references target) partition by list (n);
+         create table middle (n int references target) partition by list (n); create table leaf (n int references target);
+         alter table middle attach partition leaf default; alter table whole attach partition middle default",
+    );
+    rebuild_and_verify(&cluster);
+    let mut client = cluster.client(3);
+    client.run("alter table middle detach partition leaf; alter table whole detach partition middle");
+    client.run("revoke create on database postgres from app");
+    client.fails("drop role app", "2BP01");
+    client.run("set role app; drop extension pgcrypto");
 }
 
 /// Applications that date from before PostgreSQL 8.3 ask for these. They make `'a' || 1` ambiguous.

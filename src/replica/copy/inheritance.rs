@@ -14,7 +14,8 @@ pub fn keep_column_order(dump: &str, heirs: &[(String, String)]) -> String {
     let mut done = 0;
     for statement in sql::split(dump.as_bytes(), Dialect::default()) {
         let text = &dump[statement.range.clone()];
-        let defined = text.strip_prefix("CREATE TABLE ").unwrap_or_default();
+        let defined =
+            text.strip_prefix("CREATE TABLE ").or(text.strip_prefix("CREATE FOREIGN TABLE ")).unwrap_or_default();
         let heir = heirs.iter().find(|(name, _)| defined.strip_prefix(name).is_some_and(|rest| rest.starts_with(" (")));
         if let (Some((name, columns)), Some((before, parents))) = (heir, text.rsplit_once("\n)\nINHERITS (")) {
             script += &dump[done..statement.range.start];
@@ -44,7 +45,10 @@ pub fn postpone_storage(dump: &str) -> String {
         let text = &dump[statement.range.clone()];
         if text.starts_with("ALTER ") && text.rsplit_once(" SET ").is_some_and(|(_, way)| ways.contains(&way)) {
             script += &dump[done..statement.range.start];
-            postponed += &format!("{text};\n");
+            // A foreign table inherits a method of compression, but cannot be given one.
+            if !(text.starts_with("ALTER FOREIGN ") && text.contains(" SET COMPRESSION ")) {
+                postponed += &format!("{text};\n");
+            }
             done = statement.range.end;
         }
     }

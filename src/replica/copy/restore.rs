@@ -48,12 +48,15 @@ impl Restore {
         Ok(self.loader.client.batch_execute("select pgchorus.postpone_indexes()").await?)
     }
 
-    /// A statement that fails may have met the value of a stub, so it gets another try with nulls for those.
+    /// A statement that fails may have met the value of a stub, so it gets another try with nulls for those. Or it may
+    /// have inlined an extension's function that needs a search path, as those of earthdistance 1.1 do.
     async fn define_one_by_one(&self, statements: &[String]) -> Result<(), Error> {
         let (client, switch) = (&self.definer.client, "select pgchorus.make_stubs_return_null");
         for statement in statements {
             if let Err(error) = client.batch_execute(statement).await {
-                client.batch_execute(&format!("{switch}(true); {statement};\n{switch}(false)")).await.or(Err(error))?;
+                let retry =
+                    format!("select pgchorus.stub_user_code(true); {switch}(true); {statement};\n{switch}(false)");
+                client.batch_execute(&retry).await.or(Err(error))?;
             }
         }
         Ok(())
