@@ -85,10 +85,12 @@ alter table pgchorus.pending_guard enable always trigger guard;
 create or replace function pgchorus.protect_table() returns trigger language plpgsql security definer
 set search_path = pg_catalog, pg_temp set lc_messages = 'C' as $$
 declare
+    -- A function's name stays quoted there if quote_all_identifiers was on when the session first called it.
+    our_frame constant text := E'\n[^\n"]* (pgchorus[.]\\w+|"pgchorus"[.]"\\w+")[(][^\n]*[)] ';
     stack text;
 begin
     get diagnostics stack = pg_context;
-    if pgchorus.mode() = '' and (tg_op = 'TRUNCATE' or stack !~ E'\n[^\n"]* pgchorus[.]\\w+[(][^\n]*[)] ') then
+    if pgchorus.mode() = '' and (tg_op = 'TRUNCATE' or stack !~ our_frame) then
         perform pgchorus.refuse(format('a change to the table pgchorus.%I', tg_table_name),
             'Leave that schema to pgchorus.');
     end if;

@@ -60,8 +60,8 @@ fn shift(report: Report, position_offset: usize) -> Report {
 fn without_our_frames(report: Report) -> Report {
     let context = report.get(Report::CONTEXT);
     let lines: Vec<&[u8]> = context.split(|&byte| byte == b'\n').collect();
-    let has = |line: &[u8], text: &[u8]| memchr::memmem::find(line, text).is_some();
-    let ours = lines.iter().position(|line| has(line, b"set constraints all immediate") || has(line, b" pgchorus."));
+    let marks: [&[u8]; 3] = [b"set constraints all immediate", b" pgchorus.", b" \"pgchorus\"."];
+    let ours = lines.iter().position(|line| marks.iter().any(|mark| memchr::memmem::find(line, mark).is_some()));
     match ours {
         Some(ours) => {
             let theirs = lines[..ours].join(&b'\n');
