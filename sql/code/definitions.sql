@@ -1,10 +1,30 @@
 -- What the catalogs say of each object, in words that are the same on every node that has the same object. So they
 -- hold no OID, no column number and no statistic, and nothing else that a full copy may change.
 
+-- PostgreSQL prints an interval that is to be cut to some fields as it was written, and cuts it as it parses that.
+create or replace function pgchorus.with_intervals_cut(definition text) returns text language plpgsql immutable as $$
+declare
+    constant_text text;
+    value text;
+begin
+    for constant_text in select distinct part[1] from regexp_matches(definition,
+        '''[-+]?[0-9][-+0-9a-z:. ]*''::interval(?=[ (])(?: (?:year|month|day|hour|minute|second|to))*(?:[(][0-9][)])?', 'g') part
+    loop
+        begin
+            execute format('select quote_literal(%s)', constant_text) into value;
+            definition := replace(definition, constant_text, regexp_replace(constant_text, '''.*''', value));
+        exception when data_exception or syntax_error then
+            null; -- It only looked like one.
+        end;
+    end loop;
+    return definition;
+end $$;
+
 -- A node that was copied has had its expressions printed and parsed again, which can move casts and parentheses, give a
 -- null types, and put a negative number in quotes. Strings stay as they are.
 create or replace function pgchorus.normalized(definition text) returns text language sql immutable
-return regexp_replace(definition,
+return regexp_replace(
+    case when strpos(definition, '''::interval') > 0 then pgchorus.with_intervals_cut(definition) else definition end,
     E'''(-[0-9.]+)''|(''[^'']*''|"[^"]*")|(NULL)(?:[)]*::(?:"[^"]*"|[\\w.])+(?:[a-z ]|\\([0-9,-]+\\)|\\[\\])*)*'
     '|::[a-z ]+(?:\\[\\])?|[()\\s]', E'\\1\\2\\3', 'g');
 

@@ -139,6 +139,7 @@ fn what_has_changed_since_it_was_made_and_indexes_whose_functions_have_gone_bad(
     let mut cluster = Cluster::start(
         "create extension hstore version '1.4'; create type span as range (subtype = int); create type pair as (a int);
          create table spans (s span default span(1, 2), p pair default row(1)); create table twin (id int not null);
+         create table terms (t interval default '1 year 2 days'::interval::interval year, n int default 1);
          create table alike (like twin); alter type pair add attribute b int2vector; create schema far;
          alter type span rename to stretch; alter type stretch set schema far; alter type span_multirange rename to many;
          create function lax(int) returns int immutable language plpgsql as 'begin return $1; end';

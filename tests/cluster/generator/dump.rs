@@ -48,10 +48,11 @@ impl Dump {
         })
     }
 
-    /// An expression that is printed and parsed again can gain or lose parentheses, and a null in it can gain a type.
+    /// An expression that is printed and parsed again can gain or lose parentheses, a null in it can gain a type, and an
+    /// interval with fields is cut to those.
     pub fn as_restored(&self) -> Self {
         let without_types_of_nulls = |line: &str| line.split("NULL").map(after_casts).collect::<Vec<_>>().join("NULL");
-        let reprinted = |line: &str| without_types_of_nulls(line).replace(['(', ')'], "");
+        let reprinted = |line: &str| without_types_of_nulls(&without_cut_intervals(line)).replace(['(', ')'], "");
         self.map(|line| Some(if line.starts_with("COPY ") { line.into() } else { reprinted(line) }))
     }
 
@@ -63,6 +64,18 @@ impl Dump {
         };
         assert!(self.0 == other.0, "only node 1 has:{}\nonly {other_name} has:{}", own(self, other), own(other, self));
     }
+}
+
+fn without_cut_intervals(line: &str) -> String {
+    let mut pieces = line.split("'::interval");
+    let first = pieces.next().unwrap().to_owned();
+    pieces.fold(first, |mut text, rest| {
+        if ["(", " year", " month", " day", " hour", " minute", " second"].iter().any(|fields| rest.starts_with(fields))
+        {
+            text.truncate(text.rfind('\'').unwrap_or(text.len()));
+        }
+        text + "'::interval" + rest
+    })
 }
 
 fn after_casts(mut text: &str) -> &str {

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::audit;
-use super::outcome::{Outcome, Tally, abridged};
+use super::outcome::{Failure, Outcome, Tally, abridged};
 use crate::support::{Client, Cluster, Plain};
 
 /// With many rows at fault, the first in physical order decides the error. These are the classes that a row can raise.
@@ -102,12 +102,14 @@ impl<'a> Twin<'a> {
 }
 
 fn difference(proxied: &Outcome, plain: &Outcome) -> Option<String> {
-    let is_of_a_row = |sqlstate: &str| ROW_ERRORS.contains(&&sqlstate[..2]);
+    // A field without an ordering is only noticed when two rows are equal up to it.
+    let is_of_a_row = |error: &Failure| {
+        ROW_ERRORS.contains(&&error.sqlstate[..2])
+            || error.message.starts_with("could not identify a comparison function")
+    };
     let is_alike = match (&proxied.error, &plain.error) {
         (None, None) => proxied.tags == plain.tags && proxied.rows == plain.rows,
-        (Some(one), Some(other)) => {
-            one.sqlstate == other.sqlstate || is_of_a_row(&one.sqlstate) && is_of_a_row(&other.sqlstate)
-        }
+        (Some(one), Some(other)) => one.sqlstate == other.sqlstate || is_of_a_row(one) && is_of_a_row(other),
         _ => false,
     };
     let describe = |one: &Outcome, other: &Outcome| match &one.error {
