@@ -56,6 +56,35 @@ begin
     return affected;
 end $$;
 
+-- When a row type gains or loses a field, its values compare otherwise, and PostgreSQL leaves their indexes as they
+-- were. Which rows such an index then finds depends on its history, which differs between nodes.
+create or replace function pgchorus.reindex_row_types(relation oid) returns void language plpgsql as $$
+declare
+    stale oid;
+begin
+    foreach stale in array array(
+        select indexrelid from pg_index where indrelid = relation and indisvalid and exists (
+            select from pgchorus.types_within(array(
+                select atttypid from pg_attribute where attrelid = relation and attnum > 0
+                    and (attnum = any (indkey) or concat(indexprs, indpred) ~ format(':varattno (0|%s) ', attnum))
+                union all select refobjid from pg_depend
+                where (classid, objid, refclassid) = ('pg_class'::regclass, indexrelid, 'pg_type'::regclass))) t
+            join pg_attribute field on attrelid = t.typrelid
+            where case when age(field.xmin) <= 0 then pgchorus.is_own_write(field.xmin) end)
+        order by indexrelid)
+    loop
+        begin
+            perform pgchorus.execute_internal(format('select pgchorus.rebuild_indexes(%s, %L)',
+                relation, 'reindex index ' || pgchorus.qualified_name(stale)));
+        exception when integrity_constraint_violation or data_exception or program_limit_exceeded or undefined_function then
+            raise feature_not_supported using
+                message = format('a change to a row type that breaks the index %s cannot be replicated',
+                    pgchorus.qualified_name(stale)),
+                detail = sqlerrm, hint = 'Drop that index first.';
+        end;
+    end loop;
+end $$;
+
 create or replace function pgchorus.refresh_affected(command pgchorus.command, affected pgchorus.affected_objects)
 returns void language plpgsql as $$
 declare
@@ -70,6 +99,13 @@ begin
     -- Unlogged tables become logged one by one, so a referenced table, being older, goes first.
     foreach relation in array affected.relations loop
         perform pgchorus.refresh(relation);
+    end loop;
+    -- A node of release 0.1.0 would not refuse what this may.
+    foreach relation in array array(
+        select relid from unnest(affected.known) k join pgchorus.relation r using (relid)
+        where (r.shape <> k.shape or command.tag = 'ALTER TYPE') and pgchorus.cluster_format() >= 2)
+    loop
+        perform pgchorus.reindex_row_types(relation);
     end loop;
     if command.tag ~ ' (EXTENSION|FUNCTION|PROCEDURE)$' and pgchorus.may_cut_statements_short() then
         perform pgchorus.ensure_triggers(c) from (
