@@ -12,13 +12,17 @@ begin
 end $$;
 
 -- A statement that writes to a catalog keeps this lock until the commit. Most of PostgreSQL's own commands give it up
--- at once.
+-- at once. DROP EVENT TRIGGER, which no trigger sees, leaves one on what it has dropped.
 create or replace function pgchorus.locked_catalogs() returns oid[] language plpgsql as $$
 begin
     return array(
         select relation from pg_locks
         where pid = pg_backend_pid() and mode = 'RowExclusiveLock' and relation < 16384 and database <> 0
-            and (select pgchorus.holds_definitions(c) from pg_class c where oid = relation));
+            and (select pgchorus.holds_definitions(c) from pg_class c where oid = relation)
+        union all
+        select classid from pg_locks
+        where pg_stat_get_xact_tuples_deleted('pg_event_trigger'::regclass) > 0
+            and pid = pg_backend_pid() and mode = 'AccessExclusiveLock' and classid = 'pg_event_trigger'::regclass);
 end $$;
 
 -- Follows each recorded command, which accounts for the locks that it has left.
@@ -42,6 +46,13 @@ begin
         perform pgchorus.refuse(format('a write to the system catalog %s', written), 'Use a DDL command.');
     end if;
 end $$;
+
+-- REASSIGN OWNED and the commands on event triggers fire none. The proxy has those recorded that it sees, but a routine
+-- can put one together. These counters move then.
+create or replace function pgchorus.may_have_run_silent_ddl() returns bool language sql volatile
+return pgchorus.catalog_changes('pg_event_trigger') + pg_stat_get_xact_tuples_updated('pg_shdepend'::regclass)
+    + pg_stat_get_xact_tuples_deleted('pg_shdepend'::regclass) > 0;
+grant execute on function pgchorus.may_have_run_silent_ddl to public;
 
 -- From PostgreSQL 17 on, a superuser can turn event triggers off. A trial can compare what DDL has written meanwhile,
 -- but not what it has dropped, nor our own triggers. So this counts the rows that dropping and disabling change, less

@@ -39,7 +39,7 @@ return pgchorus.encode(kind, null, null, subject, detail, null, null);
 create or replace function pgchorus.has_untriggered() returns bool language sql volatile
 return not current_setting('track_counts')::bool or current_setting('event_triggers', true) is not distinct from 'off'
     or pg_stat_get_xact_tuples_inserted('pg_class'::regclass)
-    + pgchorus.large_object_changes() + pgchorus.shared_changes() > 0;
+    + pgchorus.large_object_changes() + pgchorus.shared_changes() > 0 or pgchorus.may_have_run_silent_ddl();
 grant execute on function pgchorus.has_untriggered to public;
 
 -- Looks into the catalogs whose changes no trigger sees. The counters can include transactions just rolled back.
@@ -164,7 +164,8 @@ begin
     if pg_current_xact_id_if_assigned() is not null then
         perform pgchorus.check_catalog_writes();
         perform pgchorus.check_unrecorded_ddl(sets_event_triggers)
-        where (is_thorough or pgchorus.routines_use_sequences()) and current_setting('event_triggers', true) is not null;
+        where (is_thorough or pgchorus.routines_use_sequences()) and current_setting('event_triggers', true) is not null
+            or pgchorus.may_have_run_silent_ddl();
     end if;
     perform pgchorus.watch_held_cursors() where is_thorough;
     perform pgchorus.set_watermark();

@@ -48,8 +48,9 @@ where grantee = 0 and ($1 or bare_name ~ '_[0-9]+$') and (privilege_type not in 
     'dependencies', 'describe_definitions', 'describe_session', 'dismiss', 'extract_all', 'extract_fast',
     'extract_write_set',
     'fast_path_suffices', 'fate', 'has_timeouts', 'has_untriggered', 'is_extracted', 'is_repairing',
-    'large_object_changes', 'mode', 'next_chunk', 'record_untriggered_ddl', 'record_untriggered_ddl_as',
-    'record_version', 'routines_use_sequences', 'session_info', 'shared_changes', 'table_families', 'tables_named',
+    'large_object_changes', 'may_have_run_silent_ddl', 'mode', 'next_chunk', 'record_untriggered_ddl',
+    'record_untriggered_ddl_as', 'record_version', 'routines_use_sequences', 'session_info', 'shared_changes',
+    'table_families', 'tables_named',
     'tentative', 'tentative_transactions']))
 
 union all
