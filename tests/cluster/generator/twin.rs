@@ -9,6 +9,16 @@ use crate::support::{Client, Cluster, Plain};
 /// With many rows at fault, the first in physical order decides the error. These are the classes that a row can raise.
 const ROW_ERRORS: [&str; 4] = ["22", "23", "54", "P0"];
 
+/// A cluster rebuilds the indexes on a row type whose fields change. PostgreSQL leaves them out of order.
+const REINDEX_OWN_TYPES: &str = "
+    do $$ declare stale regclass; begin
+        for stale in select oid from pg_class c where relkind = 'i' and relpersistence = 'p'
+            and exists (select from pg_attribute where attrelid = c.oid and atttypid >= 16384)
+        loop
+            begin execute format('reindex index %s', stale); exception when others then null; end;
+        end loop;
+    end $$";
+
 /// What outlasts a run, even one that fails.
 #[derive(Default)]
 pub struct Record {
@@ -90,6 +100,9 @@ impl<'a> Twin<'a> {
         let expected = Outcome::of(&mut session.plain, &logged).unwrap();
         if let Some(difference) = difference(&outcome, &expected) {
             panic!("node {} and the plain server answer differently to: {sql}\n{difference}", self.node);
+        }
+        if outcome.error.is_none() && sql.contains(" drop attribute ") {
+            session.plain.run(REINDEX_OWN_TYPES);
         }
         outcome
     }
