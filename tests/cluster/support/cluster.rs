@@ -120,13 +120,15 @@ impl Cluster {
         command
     }
 
+    /// A start is an install and two full copies, one after the other, and each gets the usual time.
     fn await_start(&mut self, release: Release) {
-        self.nodes = eventually(|| {
+        let mut attempt = || {
             assert_eq!(self.demo.try_wait().unwrap(), None, "the demo has exited");
             let manifest = serde_json::from_str::<Manifest>(&self.sandbox.read("demo/cluster.json")).ok();
             let is_current = |manifest: &Manifest| manifest.nodes[0].port() == self.ports.first;
             manifest.filter(is_current).map(|manifest| manifest.nodes).ok_or("the demo has written no cluster.json")
-        });
+        };
+        self.nodes = persist(&mut attempt).or_else(|_| persist(&mut attempt)).unwrap_or_else(|_| eventually(attempt));
         self.nodes.iter_mut().for_each(|node| node.release = release);
         self.await_voters();
     }
@@ -378,7 +380,8 @@ impl Drop for Cluster {
     fn drop(&mut self) {
         if thread::panicking() {
             self.show_log(Path::new("demo.log"));
-            for node in self.numbers() {
+            // If the demo has failed to start, its nodes are not known yet.
+            for node in (1..).take_while(|&node| self.sandbox.path(proxy_log(node)).exists()) {
                 self.show_log(&proxy_log(node));
                 self.show_log(&proxy_log(node).with_file_name("postgres.log"));
             }
