@@ -158,7 +158,7 @@ begin
         from pg_event_trigger_dropped_objects()
         where object_type not in ('toast table', 'type') or original or normal
     loop
-        continue when gone.schema = 'pgchorus' and gone.object_identity ~ '^pgchorus.(apply|capture|keys)_[0-9]';
+        continue when gone.schema = 'pgchorus' and gone.address_names[2] ~ '^(apply|capture|keys)_[0-9]';
         -- The replay does not name these, and so does not miss them.
         continue when gone.schema = 'pg_temp' and (not gone.original or tg_tag = 'DROP OWNED');
         if gone.classid = 'pg_class'::regclass and gone.objsubid = 0 then
