@@ -63,6 +63,28 @@ return (
     where attrelid in (table pgchorus.child_table) and attinhcount > 0 and not attnotnull and not attisdropped
         and attname in (select attname from pg_inherits join pg_attribute on attrelid = inhparent where attnotnull));
 
+-- A dump has no comment on what PostgreSQL makes by itself, and leaves an extension the one that it comes with.
+create or replace function pgchorus.undumped_comments() returns text language sql stable
+return (
+    select coalesce(string_agg(format(E'COMMENT ON %s IS %L;\n', object, description), ''), '')
+    from (select 'EXTENSION ' || quote_ident(extname), obj_description(oid, 'pg_extension') from pg_extension where oid >= 16384
+          union all select kind || pgchorus.identity_of(classoid, objoid), description
+          from pg_description join (
+              select 'CONSTRAINT ', tableoid, oid, connamespace from pg_constraint where contype = 'c' and not conislocal
+              union all select 'TYPE ', tableoid, oid, typnamespace from pg_type
+              where typrelid <> 0 or typelem <> 0 or typtype = 'm') _ (kind, classoid, objoid, schema) using (classoid, objoid)
+          where objoid >= 16384 and schema::regnamespace::text !~ '^(pgchorus$|pg_temp_)') _ (object, description));
+
+-- A dump gives the sequence of an identity column the type of that column.
+create or replace function pgchorus.undumped_sequence_types() returns text language sql stable
+return (
+    select coalesce(string_agg(format(E'ALTER SEQUENCE %s AS %s MINVALUE %s MAXVALUE %s;\n',
+        pgchorus.qualified_name(seqrelid), seqtypid::regtype, seqmin, seqmax), ''), '')
+    from pg_sequence join pg_class c on c.oid = seqrelid
+    join pg_depend on (classid, objid, deptype) = (c.tableoid, seqrelid, 'i')
+    join pg_attribute on (attrelid, attnum) = (refobjid, refobjsubid)
+    where seqtypid <> atttypid and relpersistence <> 't');
+
 -- A dump makes each extension in its newest version. These are how it begins to, and how it should.
 create or replace view pgchorus.outdated_extension (dumped, exact) as
 select opening || 'SCHEMA ', opening || format('VERSION %L SCHEMA ', version)

@@ -276,6 +276,20 @@ fn the_owner_of_an_extension_and_the_names_of_the_foreign_keys_of_partitions() {
     client.run("set role app; drop extension pgcrypto");
 }
 
+#[test]
+fn comments_and_sequence_types_that_a_dump_takes_for_granted() {
+    let cluster = Cluster::start(
+        "create table parent (n int constraint sane check (n > 0)); create table child () inherits (parent);
+         comment on constraint sane on child is 'inherited'; comment on type child is 'rows';
+         comment on type _child is 'arrays of rows'; create extension hstore; comment on extension hstore is null;
+         create table numbered (id smallint generated always as identity); alter sequence numbered_id_seq as bigint",
+    );
+    rebuild_and_verify(&cluster);
+    let mut client = cluster.client(3);
+    client.sees("select obj_description('child'::regtype, 'pg_type')", "rows");
+    client.sees("select seqtypid::regtype from pg_sequence where seqrelid = 'numbered_id_seq'::regclass", "bigint");
+}
+
 /// Applications that date from before PostgreSQL 8.3 ask for these. They make `'a' || 1` ambiguous.
 #[test]
 fn implicit_casts_to_text() {

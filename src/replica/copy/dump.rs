@@ -37,8 +37,8 @@ impl Replica {
         for (dumped, exact) in pairs(client, "table pgchorus.outdated_extension").await? {
             script = script.replacen(&dumped, &exact, 1);
         }
-        let undumped =
-            "select pgchorus.undumped_indexes() || pgchorus.undumped_validations() || pgchorus.undumped_nullability()";
+        let undumped = "select concat(pgchorus.undumped_indexes(), pgchorus.undumped_validations(),
+            pgchorus.undumped_nullability(), pgchorus.undumped_comments(), pgchorus.undumped_sequence_types())";
         script += client.query_one(undumped, &[]).await?.get(0);
         for row in client.query("table pgchorus.dump_amendment", &[]).await? {
             surround(&mut script, row.get("opening"), row.get("before"), row.get("after"));
