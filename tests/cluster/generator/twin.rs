@@ -19,6 +19,10 @@ const REINDEX_OWN_TYPES: &str = "
         end loop;
     end $$";
 
+/// ALTER DOMAIN can leave an invalidation unprocessed, and PostgreSQL then fails the DDL after the next savepoint with an
+/// internal error. Any write in between prevents that, as those of a cluster's event triggers do.
+const WRITE_NOTHING: &str = "select lo_unlink(lo_create(0))";
+
 /// What outlasts a run, even one that fails.
 #[derive(Default)]
 pub struct Record {
@@ -103,6 +107,8 @@ impl<'a> Twin<'a> {
         }
         if outcome.error.is_none() && sql.contains(" drop attribute ") {
             session.plain.run(REINDEX_OWN_TYPES);
+        } else if outcome.status == 'T' && sql.starts_with("alter domain ") {
+            session.plain.run(WRITE_NOTHING);
         }
         outcome
     }
