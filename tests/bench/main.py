@@ -15,6 +15,7 @@ from throughput import contention, throughput
 PARTS: dict[str, Callable[[Lab, argparse.Namespace], None]] = {
     part.__name__: part for part in (throughput, contention, bulk, connections, schemas, distance, snapshots, reconcile)
 }
+PROTOCOLS = ["certify", "vote", "elect"]
 STATEMENTS = ["insert", "update", "delete"]
 
 
@@ -23,11 +24,11 @@ def parse() -> argparse.Namespace:
     add, release = parser.add_argument, Path(__file__).parents[2] / "target/release/pgchorus"
     add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
     add("--binary", type=Path, default=release, help="the pgchorus to measure; by default one is built")
-    add("--protocol", nargs="+", default=["certify", "vote"], help="parts that take only one take the first")
+    add("--protocol", nargs="+", default=PROTOCOLS, help="parts that take only one take the first")
     add("--nodes", type=int, default=5, help="the size of the cluster that is measured beside three nodes")
     add("--scale", type=int, default=20, help="pgbench's scale")
-    add("--seconds", type=int, default=8, help="the length of one run")
-    add("--rounds", type=int, default=3, help="how many runs a median is taken of")
+    add("--seconds", type=int, default=4, help="the length of one run")
+    add("--rounds", type=int, default=5, help="how many runs a median is taken of")
     add("--rows", type=int, nargs="+", default=[200_000, 2_000_000], help="the sizes of big transactions")
     add("--statements", nargs="+", choices=STATEMENTS, default=STATEMENTS, help="what they do, starting with insert")
     add("--snapshot-seconds", type=int, default=600, help="how long the old snapshot stays open")

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
+from threading import Event
 
 from pgbench import Workload, load, measure
 from processes import forget_peak_memory, free_ports, memory_mib, run, running
@@ -34,24 +35,41 @@ def peak_mib(cluster: Cluster, work: Callable[[], object]) -> float:
     return max(memory_mib(pid, "VmHWM") for pid in cluster.proxies())
 
 
+def small_commits_ms(url: str, is_over: Event) -> list[float]:
+    """One is due every 50 ms. Each counts from when it was due, so a stall weighs as much as it lasts."""
+    took_ms, due = [], time.monotonic()
+    with connect(url) as client:
+        while not is_over.wait(max(due - time.monotonic(), 0)) or due < time.monotonic():
+            client.execute("insert into small default values")
+            took_ms.append((time.monotonic() - due) * 1000)
+            due += 0.05
+    return took_ms
+
+
 def bulk_statement(cluster: Cluster, statement: str) -> list[str]:
-    """Runs one, while another client of the same node makes 20 small commits a second."""
-    small_ms: list[float] = []
+    """Runs one, while a client of each node makes small commits to another table."""
+    elections, started, is_over = cluster.elections(), time.monotonic(), Event()
 
     def work() -> None:
-        with connect(cluster.urls[0]) as big, connect(cluster.urls[0]) as small, ThreadPoolExecutor(1) as pool:
-            running_statement = pool.submit(big.execute, statement)
-            while not running_statement.done():
-                small_ms.append(timed_ms(small, "insert into small default values"))
-                time.sleep(0.05)
-            running_statement.result()
+        with connect(cluster.urls[0]) as client:
+            client.execute(statement)
         cluster.catch_up()
 
-    elections, started = cluster.elections(), time.monotonic()
-    peak = peak_mib(cluster, work)
-    took = f"{time.monotonic() - started:.1f} s"
-    small = f"{median(small_ms):.0f} ms, {max(small_ms):.0f} ms"
-    return [took, f"{peak:.0f} MiB", str(cluster.elections() - elections), small]
+    with ThreadPoolExecutor(len(cluster.urls)) as pool:
+        clients = [pool.submit(small_commits_ms, url, is_over) for url in cluster.urls]
+        try:
+            peak = peak_mib(cluster, work)
+        finally:
+            is_over.set()
+        took = f"{time.monotonic() - started:.1f} s"
+        origin, *others = (quantiles(client.result(), n=100, method="inclusive")[98] for client in clients)
+    return [
+        took,
+        f"{peak:.0f} MiB",
+        str(cluster.elections() - elections),
+        f"{origin:,.0f} ms",
+        f"{max(others):,.0f} ms",
+    ]
 
 
 def bulk(lab: Lab, options: Namespace) -> None:
@@ -68,7 +86,7 @@ def bulk(lab: Lab, options: Namespace) -> None:
                 for verb in options.statements:
                     yield [f"{verb} {size:,}", *bulk_statement(cluster, statements[verb])]
 
-    heading = ["Rows", "Until all nodes have it", "Largest proxy", "Elections", "Small commits: median, slowest"]
+    heading = ["Rows", "Until all nodes have it", "Largest proxy", "Elections", "Small commits' p99", "On other nodes"]
     table("Big transactions", heading, rows())
 
 
