@@ -147,6 +147,10 @@ begin
     computed := computed || array(
         select relid from unnest(affected.known) k join pgchorus.relation r using (relid)
         where r.shape <> k.shape and (r.names_objects or k.names_objects) and command.source ~* E'\\mtype\\M');
+    -- XML that becomes a string shows the declaration that it came with, which only its origin has kept.
+    computed := computed || array(
+        select relid from unnest(affected.known) k join pgchorus.relation r using (relid) join pg_attribute on attrelid = relid
+        where attnum = any (k.xml_columns) and attnum <> all (r.xml_columns) and not attisdropped);
     -- A user's function may give a replica no value, or a wrong one, for a new column that has to be checked.
     computed := computed || array(
         select relid from unnest(affected.known) k join pg_attribute on attrelid = relid and attnum > k.columns

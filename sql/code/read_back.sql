@@ -68,6 +68,17 @@ return exists (
     select from pg_index where indrelid = relation and (indisunique or indisexclusion)
         and concat(indexprs, indpred) ~ format('(RELABELTYPE|XMLEXPR) [^{]*[{]VAR [^}]*:vartype %s ', 'xml'::regtype::oid));
 
+create or replace function pgchorus.xml_columns(relation oid) returns int2[] language plpgsql stable as $$
+begin
+    if not exists (select from pgchorus.column_types(relation) where oid = 'xml'::regtype) then
+        return '{}';
+    end if;
+    return array(
+        select attnum from pg_attribute where attrelid = relation and attnum > 0
+            and exists (select from pgchorus.types_within(array[atttypid]) where oid = 'xml'::regtype)
+        order by attnum);
+end $$;
+
 -- A condition that never holds, but checks the row `new`. Null if the table needs none.
 create or replace function pgchorus.read_back_call(relation oid) returns text language sql stable
 return (

@@ -168,6 +168,7 @@ begin
     definitions := pgchorus.function_definitions(relation, trees, fresh.untrusted, fresh.delegated);
     fresh.columns := relation.relnatts;
     fresh.names_objects := exists (select from pgchorus.naming_columns(relation.oid));
+    fresh.xml_columns := pgchorus.xml_columns(relation.oid);
     fresh.shape := pgchorus.row_shape(relation.oid);
     fresh.fingerprint := sha256(convert_to(
         concat(definitions, fresh.shape, case when fresh.delegated then relation.relowner end), 'UTF8'));

@@ -44,3 +44,6 @@ alter table pgchorus.pending_cursor_check enable row level security;
 
 -- Some column stores OIDs and prints names.
 alter table pgchorus.relation add names_objects bool not null default false;
+
+-- The columns with XML within them.
+alter table pgchorus.relation add xml_columns int2[] not null default '{}';
