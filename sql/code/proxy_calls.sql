@@ -64,6 +64,29 @@ set debug_print_plan = off
 return pgchorus.record_untriggered_ddl_as(secret, pgchorus.caller(), source);
 grant execute on function pgchorus.record_untriggered_ddl to public;
 
+-- The commands that mark the indexes by which a table, or each of its partitions, is clustered here.
+create or replace function pgchorus.clustering_statements(relation regclass) returns setof text language sql stable
+begin atomic
+    select format('alter table only %s cluster on %I', t.oid::regclass, i.relname)
+    from pg_index join pg_class t on t.oid = indrelid join pg_class i on i.oid = indexrelid
+    where indisclustered and indrelid = any (relation || array(select relid from pg_partition_tree(relation)))
+        and t.oid >= 16384 and t.relpersistence <> 't' and pg_has_role(t.relowner, 'usage')
+        and not current_setting('transaction_read_only')::bool
+    order by t.oid;
+end;
+grant execute on function pgchorus.clustering_statements to public;
+
+-- Follows CLUSTER with USING. The order of the rows is each node's own, but the mark on the index is a definition.
+create or replace function pgchorus.record_clustering(name text) returns void language plpgsql as $$
+declare
+    statement pg_catalog.text;
+begin
+    foreach statement in array array(select pgchorus.clustering_statements(pg_catalog.to_regclass(name))) loop
+        execute statement;
+    end loop;
+end $$;
+grant execute on function pgchorus.record_clustering to public;
+
 -- pgchorus.definitions for a transaction that has been extracted. Both lists are JSON, in UTF-8.
 create or replace function pgchorus.describe_definitions(secret bytea, labels bytea) returns bytea
 language plpgsql security definer set search_path = pg_catalog, pg_temp set debug_print_plan = off as $$
@@ -119,7 +142,7 @@ begin
         'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'local', false)),
         'functions', (select jsonb_object_agg(name, ('pgchorus.' || name)::regproc::oid::bigint) from unnest(array[
             'extract_write_set', 'next_chunk', 'dependencies', 'record_version', 'align_used_sequences',
-            'record_untriggered_ddl', 'describe_definitions', 'describe_session', 'tables_named',
+            'record_untriggered_ddl', 'record_clustering', 'describe_definitions', 'describe_session', 'tables_named',
             'abort_transaction']) name))::text, 'UTF8'), 'hex')
     from pgchorus.node where database = (select oid from pg_database where datname = current_database()));
 end $$;

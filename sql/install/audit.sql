@@ -44,14 +44,12 @@ select format('%s is open to PUBLIC', name) from (
 where grantee = 0 and ($1 or bare_name ~ '_[0-9]+$') and (privilege_type not in ('EXECUTE', 'SELECT')
     or bare_name <> all (array[
     'abort_transaction', 'aborted_rows', 'acts_for', 'align_used_sequences', 'await_fate', 'caller',
-    'capture_watermark', 'catalog_changes', 'check_reads_back', 'counter_obstacle', 'counters', 'declare_counter',
-    'dependencies', 'describe_definitions', 'describe_session', 'dismiss', 'extract_all', 'extract_fast',
-    'extract_write_set',
-    'fast_path_suffices', 'fate', 'has_timeouts', 'has_untriggered', 'is_extracted', 'is_repairing',
-    'large_object_changes', 'may_have_run_silent_ddl', 'mode', 'next_chunk', 'record_untriggered_ddl',
-    'record_untriggered_ddl_as', 'record_version', 'routines_use_sequences', 'session_info', 'shared_changes',
-    'table_families', 'tables_named',
-    'tentative', 'tentative_transactions']))
+    'capture_watermark', 'catalog_changes', 'check_reads_back', 'clustering_statements', 'counter_obstacle', 'counters',
+    'declare_counter', 'dependencies', 'describe_definitions', 'describe_session', 'dismiss', 'extract_all',
+    'extract_fast', 'extract_write_set', 'fast_path_suffices', 'fate', 'has_timeouts', 'has_untriggered', 'is_extracted',
+    'is_repairing', 'large_object_changes', 'may_have_run_silent_ddl', 'mode', 'next_chunk', 'record_clustering',
+    'record_untriggered_ddl', 'record_untriggered_ddl_as', 'record_version', 'routines_use_sequences', 'session_info',
+    'shared_changes', 'table_families', 'tables_named', 'tentative', 'tentative_transactions']))
 
 union all
 -- It leaves out the members of a built-in extension, the parts of other objects, and internal triggers.

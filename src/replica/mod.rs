@@ -125,6 +125,7 @@ pub struct Functions {
     pub record_version: u32,
     pub align_used_sequences: u32,
     pub record_untriggered_ddl: u32,
+    pub record_clustering: u32,
     pub describe_definitions: u32,
     pub describe_session: u32,
     pub tables_named: u32,

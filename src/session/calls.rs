@@ -20,6 +20,8 @@ pub enum Call<'a> {
     RecordVersion(Version),
     AlignUsedSequences,
     RecordUntriggeredDdl(&'a [u8]),
+    /// Takes the name of the table.
+    RecordClustering(&'a [u8]),
     /// Also reads these texts in the client's encoding.
     DescribeSession(&'a [&'a [u8]]),
     TablesNamed(&'a [Vec<u8>]),
@@ -32,6 +34,7 @@ impl Call<'_> {
             Self::ExtractWriteSet { .. } => Audience::ProxyWithNotices,
             Self::AlignUsedSequences
             | Self::RecordUntriggeredDdl(_)
+            | Self::RecordClustering(_)
             | Self::DescribeSession(_)
             | Self::TablesNamed(_) => Audience::Both,
             Self::NextChunk
@@ -59,6 +62,7 @@ impl Call<'_> {
             Self::RecordVersion(version) => call(functions.record_version, &[secret, &version.to_sql().to_be_bytes()]),
             Self::AlignUsedSequences => call(functions.align_used_sequences, &[secret]),
             Self::RecordUntriggeredDdl(text) => call(functions.record_untriggered_ddl, &[secret, text]),
+            Self::RecordClustering(table) => call(functions.record_clustering, &[table]),
             Self::DescribeSession(texts) => call(functions.describe_session, &[&text_array(texts)]),
             Self::TablesNamed(names) => call(functions.tables_named, &[&text_array(names)]),
             Self::AbortTransaction => call(functions.abort_transaction, &[]),

@@ -41,7 +41,7 @@ pub fn execute(cx: &mut Context, statement: Statement) -> State {
         }
         Kind::Ddl(ddl) => return send_behind_fence(cx, ddl.tables.clone(), statement, hints),
 
-        Kind::Session | Kind::ImportSnapshot | Kind::Local | Kind::Forget(_) => {}
+        Kind::Session | Kind::ImportSnapshot | Kind::Local | Kind::Cluster { .. } | Kind::Forget(_) => {}
         Kind::Read if block == Block::None && may_skip_extraction(cx) => cx.transaction.block = Block::Skipped,
         _ if block.is_open() => {}
         Kind::Read | Kind::Write | Kind::Copy if is_pipelined && !hints.sets_sequence => {
@@ -93,7 +93,7 @@ pub fn send(cx: &mut Context, Statement { plan, message }: Statement, hints: Hin
     match &plan.kind {
         // Nothing of ours can be sent while the backend may be reading COPY data.
         Kind::Copy => State::Draining,
-        Kind::Forget(_) => State::BeforeFollowUp(plan),
+        Kind::Forget(_) | Kind::Cluster { .. } => State::BeforeFollowUp(plan),
         Kind::Ddl(ddl) if ddl.silent => State::BeforeFollowUp(plan),
         _ if hints.sets_sequence && cx.transaction.block.is_open() => State::BeforeFollowUp(plan),
         _ => State::Ready,
@@ -107,6 +107,10 @@ pub fn follow_up(cx: &mut Context, plan: &Plan) -> State {
             cx.prepared.forget(name.as_deref());
             let standing = &mut cx.settings.standing_hints;
             *standing = if name.is_some() { *standing | plan.hints } else { Hints::default() };
+        }
+        Kind::Cluster { table } => {
+            cx.open_block();
+            cx.backend.call(Call::RecordClustering(table));
         }
         Kind::Ddl(ddl) if ddl.silent => cx.backend.call(Call::RecordUntriggeredDdl(&plan.text)),
         _ => cx.backend.call(Call::AlignUsedSequences),

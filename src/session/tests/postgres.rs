@@ -29,6 +29,7 @@ pub const FUNCTIONS: Functions = Functions {
     describe_session: 8,
     tables_named: 9,
     abort_transaction: 10,
+    record_clustering: 11,
 };
 
 /// Its SQLSTATE.

@@ -25,7 +25,8 @@ pub fn classify(statement: Cursor) -> Kind {
         b"discard" if rest.at("all") => Kind::Forget(None),
         b"close" | b"load" | b"discard" => Kind::Local,
         b"reset" | b"show" | b"listen" | b"unlisten" | b"notify" | b"lock" | b"checkpoint" => Kind::Session,
-        b"vacuum" | b"analyze" | b"analyse" | b"cluster" | b"reindex" | b"fetch" | b"move" => Kind::Local,
+        b"vacuum" | b"analyze" | b"analyse" | b"reindex" | b"fetch" | b"move" => Kind::Local,
+        b"cluster" => clustered_table(rest).map_or(Kind::Local, |table| Kind::Cluster { table }),
         b"declare" => declare(rest),
         b"prepare" => prepare(rest),
         b"deallocate" => deallocate(rest).unwrap_or(Kind::Write),
@@ -57,6 +58,16 @@ fn chain(mut rest: Cursor) -> Option<bool> {
     rest.eat("work|transaction");
     let chain = !rest.eat("and no chain") && rest.eat("and chain");
     rest.is_finished().then_some(chain)
+}
+
+/// From `t USING i`, or the older `i ON t`.
+fn clustered_table(mut rest: Cursor) -> Option<Vec<u8>> {
+    if rest.eat("(") {
+        rest.find(|token| token.text == b")")?;
+    }
+    rest.eat("verbose");
+    let first = ddl::dotted_name(&mut rest)?;
+    if rest.eat("on") { ddl::dotted_name(&mut rest) } else { rest.at("using").then_some(first) }
 }
 
 fn set(mut rest: Cursor) -> Kind {

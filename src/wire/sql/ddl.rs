@@ -113,7 +113,7 @@ impl Ddl {
 }
 
 /// A name as it was written, but for what `to_regclass` cannot read: comments between its parts, and `U&`.
-fn dotted_name(cursor: &mut Cursor) -> Option<Vec<u8>> {
+pub(super) fn dotted_name(cursor: &mut Cursor) -> Option<Vec<u8>> {
     let mut name = Vec::new();
     loop {
         let part = cursor.identifier()?;

@@ -75,6 +75,10 @@ pub enum Kind {
     ImportSnapshot,
     /// Takes effect on one node by design, and is never wrapped in a transaction block.
     Local,
+    /// A CLUSTER that names an index. It is local too, but for the mark on that. `table` is spelled for `to_regclass`.
+    Cluster {
+        table: Vec<u8>,
+    },
     /// Changes what the name of a prepared statement means, or with `None` what they all mean.
     Forget(Option<Vec<u8>>),
     Copy,

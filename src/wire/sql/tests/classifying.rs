@@ -58,6 +58,9 @@ fn utility_statements() {
     all(Kind::Session, "SET a = 1; SET TRANSACTION READ ONLY; SET constraints.a = 1; LOCK t; SHOW a");
     all(Kind::Local, "DISCARD TEMP; CLOSE c; LOAD 'plpgsql'");
     all(Kind::ImportSnapshot, "SET TRANSACTION SNAPSHOT 'a'; SET LOCAL TRANSACTION SNAPSHOT 'a'");
+    all(Kind::Local, "CLUSTER; CLUSTER VERBOSE; CLUSTER (VERBOSE) s.t");
+    let cluster = Kind::Cluster { table: b"s.\"T\"".to_vec() };
+    all(cluster, r#"CLUSTER s."T" USING i; CLUSTER (VERBOSE on) s . "T" USING i; CLUSTER VERBOSE i ON s."T""#);
     all(Kind::Local, "VACUUM; ANALYSE t; SET CONSTRAINTS ALL DEFERRED; DECLARE cursor CURSOR WITHOUT HOLD FOR TABLE t");
     all(Kind::Copy, "COPY t FROM STDIN; COPY pg_class TO STDOUT; COPY (SELECT * FROM pg_class) TO '/f'");
     all(Kind::Forget(None), "DEALLOCATE ALL; DEALLOCATE PREPARE ALL; DISCARD ALL");
