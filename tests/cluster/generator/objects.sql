@@ -8,7 +8,8 @@ with relation as (
     from pg_class
     where oid >= 16384 and relname !~ '^(kept_|pg_toast)' and not pg_is_other_temp_schema(relnamespace)
 ), attribute as (
-    select r.name as relation, r.oid, attnum, quote_ident(attname) as name, typname, attgenerated = '' as is_settable
+    select r.name as relation, r.oid, attnum, quote_ident(attname) as name, typname, typoutput,
+        attgenerated = '' as is_settable
     from relation r join pg_attribute on attrelid = r.oid join pg_type t on t.oid = atttypid
     where attnum > 0 and not attisdropped and attname <> 'id' and kind is distinct from 'index'
 ), own_type as (
@@ -42,7 +43,9 @@ select regexp_replace(symbol, 'pg_temp_[0-9]+', 'pg_temp'), regexp_replace(expan
         where kind in ('table', 'view')
     union all select relation || rule, expansion from attribute, lateral (values
         (case when is_settable then '.column' else '.generated' end, name),
-        (format('.%s.type', name), typname), (format('.%s.value', name), format('<%s.value>', typname))
+        (format('.%s.type', name), typname), (format('.%s.value', name), format('<%s.value>', typname)),
+        -- The cast of XML to text shows a declaration or a leading newline, which only the value's origin has kept.
+        (format('.%s.to_text', name), case typoutput when 'xml_out'::regproc then format('text using concat(%s)', name) else 'text' end)
     ) rules (rule, expansion)
 
     union all select 'own_type', name from own_type
