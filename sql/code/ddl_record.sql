@@ -90,6 +90,14 @@ returns void language plpgsql as $$
 declare
     relation oid;
 begin
+    -- The usual index changes nothing of its table's capture.
+    if command.tag = 'CREATE INDEX' and affected.notes = 1
+        and exists (select from pg_index i where indexrelid = affected.objects[1] and not pgchorus.shapes_capture(i))
+    then
+        perform pgchorus.check_comparable(oid) from pg_class c
+        where oid = any (affected.relations) and pgchorus.is_replicated(c) and pgchorus.mode() = '';
+        return;
+    end if;
     -- These change what rows mean, or which are valid, without locking the tables that hold them.
     if command.tag in ('ALTER DOMAIN', 'CREATE FUNCTION') or command.tag = 'ALTER TYPE' and command.source !~* E'\\madd\\s+value\\M' then
         for relation in select relid from unnest(affected.known) where not materialized loop

@@ -4,11 +4,20 @@
 -- `id` is the command id at its start, and `captured` how many records the session had made by then.
 create type pgchorus.command as (tag text, context jsonb, source text, id bigint, captured bigint);
 
+-- Our own DDL is not. One command of a client's can lead to a dozen of ours, so for those the triggers return early.
+create or replace function pgchorus.is_watched() returns bool language sql stable
+return pgchorus.mode() <> 'housekeeping';
+grant execute on function pgchorus.is_watched to public;
+
 -- Who is running the command, and with what settings. The recorder runs as a superuser and could not see either, so
 -- this runs just before it with the caller's rights. No code of the caller's comes between the two.
 create or replace function pgchorus.record_caller() returns event_trigger language plpgsql as $$
 begin
-    perform pg_catalog.set_config('pgchorus.caller', pgchorus.caller()::pg_catalog.text, true);
+    if pgchorus.is_watched() then
+        perform pg_catalog.set_config('pgchorus.caller', pgchorus.caller()::pg_catalog.text, true);
+    else
+        perform pg_catalog.set_config('pgchorus.caller', pg_catalog.jsonb_build_object('role', current_user)::pg_catalog.text, true);
+    end if;
 end $$;
 
 create or replace function pgchorus.caller() returns jsonb language sql stable
@@ -19,15 +28,6 @@ return jsonb_build_object('role', current_user, 'settings', (
         'lc_monetary', 'lc_numeric', 'lc_time', 'xmlbinary', 'xmloption', 'default_text_search_config',
         'default_tablespace', 'default_table_access_method', 'default_toast_compression']) name));
 grant execute on function pgchorus.caller to public;
-
-create or replace function pgchorus.visible_version() returns bigint language plpgsql as $$
-begin
-    -- Reading the table would tie all serializable transactions to each other. The proxy has a bound for them.
-    if current_setting('transaction_isolation') = 'serializable' then
-        return 0;
-    end if;
-    return coalesce((select version from pgchorus.version order by version desc limit 1), 0);
-end $$;
 
 -- The custom settings that a command's functions may read. Its strings may be their names, or the ends of their names.
 create or replace function pgchorus.settings_of_routines(source text) returns setof text language plpgsql stable as $$
@@ -68,24 +68,23 @@ begin
     return exists (select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b');
 end $$;
 
-create or replace function pgchorus.command_starts() returns event_trigger language plpgsql security definer
-set lc_messages = 'C' as $$
+create or replace function pgchorus.open_command(tag text) returns void language plpgsql set lc_messages = 'C' as $$
 declare
     caller constant jsonb := current_setting('pgchorus.caller');
-    brief constant text := jsonb_build_object('tag', tg_tag, 'is_ordinary', pgchorus.is_ordinary(caller ->> 'role'));
+    brief constant text := jsonb_build_object('tag', tag, 'is_ordinary', pgchorus.is_ordinary(caller ->> 'role'));
     stack text;
     nested bool;
     source text;
 begin
-    if tg_tag = 'REINDEX' then
-        return;
-    elsif pgchorus.mode() = 'housekeeping' then
-        perform pgchorus.refuse_inner_command() where pgchorus.is_ordinary(caller ->> 'role') and pgchorus.is_enclosed();
+    if not pgchorus.is_watched() then
+        perform pgchorus.refuse_inner_command() where pgchorus.is_enclosed();
         return;
     end if;
     get diagnostics stack = pg_context;
-    nested := strpos(stack, E'\n') > 0;
-    source := case when nested then substr(stack, strpos(stack, E'\n') + 1) else current_query() end;
+    -- The first three lines are this function, its call and the trigger.
+    source := array_to_string((string_to_array(stack, E'\n'))[4:], E'\n');
+    nested := source <> '';
+    source := case when nested then source else current_query() end;
     if pgchorus.mode() = 'apply' then
         perform pgchorus.add_record('b', null, brief);
     elsif pgchorus.is_enclosed() then
@@ -94,17 +93,28 @@ begin
     else
         perform pgchorus.check_catalog_writes(), pgchorus.count_unrecorded_drops(-1);
         perform pgchorus.record_shared_state();
-        perform pgchorus.add_record(case when pgchorus.runs_query(tg_tag) and tg_tag !~ '^REFRESH' then 'e' else 'b' end::"char",
+        perform pgchorus.add_record(case when pgchorus.runs_query(tag) and tag !~ '^REFRESH' then 'e' else 'b' end::"char",
             pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
-            (pgchorus.ddl_context(caller, source) || jsonb_build_object('nested', nested, 'tag', tg_tag))::text,
+            (pgchorus.ddl_context(caller, source) || jsonb_build_object('nested', nested, 'tag', tag))::text,
             source);
         -- Nothing can be deferred while such a view's query runs, so the guard is queued beforehand.
-        if tg_tag like '% MATERIALIZED VIEW' then
+        if tag like '% MATERIALIZED VIEW' then
             set constraints pgchorus.record_added immediate;
         end if;
     end if;
 end $$;
-call pgchorus.pin_settings('pgchorus.command_starts');
+call pgchorus.pin_settings('pgchorus.open_command');
+
+-- REINDEX changes no definition. Among our own commands, one by an ordinary role can only come from its code.
+create or replace function pgchorus.must_open(tag text) returns bool language sql stable
+return tag <> 'REINDEX' and (pgchorus.is_watched() or pgchorus.is_ordinary(current_setting('pgchorus.caller')::jsonb ->> 'role'));
+
+create or replace function pgchorus.command_starts() returns event_trigger language plpgsql security definer as $$
+begin
+    if pgchorus.must_open(tg_tag) then
+        perform pgchorus.open_command(tg_tag);
+    end if;
+end $$;
 
 -- Leaves a note of one object that a command made, changed or dropped, for the end of the outermost command.
 create or replace function pgchorus.record_object(
@@ -258,11 +268,11 @@ begin
         perform pgchorus.fail_on_stale_snapshot();
     end;
 end $$;
+call pgchorus.pin_settings('pgchorus.end_command');
 
 create or replace function pgchorus.command_ends() returns event_trigger language plpgsql security definer as $$
 begin
-    if pgchorus.mode() <> 'housekeeping' and tg_tag <> 'REINDEX' then
+    if pgchorus.is_watched() and tg_tag operator(pg_catalog.<>) 'REINDEX' then
         perform pgchorus.end_command(tg_tag);
     end if;
 end $$;
-call pgchorus.pin_settings('pgchorus.command_ends');

@@ -34,11 +34,15 @@ return pgchorus.normalized(regexp_replace(definition,
     E' AS (?:"[^"]*")+| AS \\w+|((?:[)]|ORDINALITY) (?:[a-z_][a-z_0-9]*|"[^"]*"))[(][^()]*[)]', E'\\1', 'g'));
 
 -- For a list whose order means nothing, and which a dump may sort.
-create or replace function pgchorus.as_set(list text[]) returns text[] language sql immutable
-return array(select distinct item collate "C" from unnest(list) item order by 1);
+create or replace function pgchorus.as_set(list text[]) returns text[] language plpgsql immutable as $$
+begin
+    return array(select distinct item collate "C" from unnest(list) item order by 1);
+end $$;
 
-create or replace function pgchorus.sorted(acl aclitem[]) returns text language sql stable
-return (select string_agg(item::text, ',' order by item::text collate "C") from unnest(acl) item);
+create or replace function pgchorus.sorted(acl aclitem[]) returns text language plpgsql stable as $$
+begin
+    return (select string_agg(item::text, ',' order by item::text collate "C") from unnest(acl) item);
+end $$;
 
 create or replace function pgchorus.privileges(acl aclitem[], kind "char", owner oid) returns text language sql stable
 return owner::regrole::text || ' ' || coalesce(pgchorus.sorted(coalesce(acl, acldefault(kind, owner))), '');
@@ -47,9 +51,11 @@ create or replace function pgchorus.identity_of(catalog regclass, object oid) re
 return (pg_identify_object(catalog, object, 0)).identity;
 
 -- A table keeps the mark of an identity by index when that index is dropped, and then has none.
-create or replace function pgchorus.replica_identity(relation pg_class) returns "char" language sql stable
-return case when relation.relreplident <> 'i' then relation.relreplident
-    when exists (select from pg_index where indrelid = relation.oid and indisreplident) then 'i' else 'n' end;
+create or replace function pgchorus.replica_identity(relation pg_class) returns "char" language plpgsql stable as $$
+begin
+    return case when relation.relreplident <> 'i' then relation.relreplident
+        when exists (select from pg_index where indrelid = relation.oid and indisreplident) then 'i' else 'n' end;
+end $$;
 
 -- A row of any catalog that holds no expression, with each OID replaced by the name of what it refers to.
 create or replace function pgchorus.portable_row(catalog regclass, fields jsonb) returns text
@@ -68,17 +74,18 @@ end $$;
 
 -- One row for each row of a database's own catalogs, with the transaction that wrote it and the object that it is
 -- about. Left out are dependencies, which follow from the rest, and what PostgreSQL makes and names by itself.
-create or replace view pgchorus.catalog_row (catalog, writer, classid, objid, objsubid, definition) as
-select 'pg_namespace'::regclass, xmin, tableoid, oid, 0, pgchorus.privileges(nspacl, 'n', nspowner) from pg_namespace
-union all
-select 'pg_class', xmin, tableoid, oid, 0, row(relkind, relpersistence, relrowsecurity, relforcerowsecurity,
+--
+-- These are the catalogs that a command on a table writes. The rest are kept apart, since merely starting a query over
+-- them all takes longer than most DDL.
+create or replace view pgchorus.usual_catalog_row (catalog, writer, classid, objid, objsubid, definition) as
+select 'pg_class'::regclass, xmin, tableoid, oid, 0, row(relkind, relpersistence, relrowsecurity, relforcerowsecurity,
     relispopulated, pgchorus.replica_identity(pg_class), reloftype::regtype, pg_get_expr(relpartbound, oid),
     (select amname from pg_am where oid = relam), (select spcname from pg_tablespace where oid = reltablespace),
     pgchorus.as_set(reloptions),
     pgchorus.privileges(relacl, case relkind when 'S' then 's' else 'r' end::"char", relowner))::text
 from pg_class
 union all
-select 'pg_attribute', xmin, 'pg_class'::regclass, attrelid, attnum, row(
+select 'pg_attribute'::regclass, xmin, 'pg_class'::regclass, attrelid, attnum, row(
     (select count(*) from pg_attribute where attrelid = a.attrelid and attnum between 1 and a.attnum
         and not attisdropped),
     format_type(atttypid, atttypmod), attcollation::regcollation, attnotnull, attidentity, attgenerated,
@@ -88,41 +95,23 @@ select 'pg_attribute', xmin, 'pg_class'::regclass, attrelid, attnum, row(
 from pg_attribute a
 where attnum > 0 and not attisdropped and (select relkind not in ('i', 'I') from pg_class where oid = attrelid)
 union all
-select 'pg_attrdef', xmin, tableoid, oid, 0, nullif(pgchorus.normalized(pg_get_expr(adbin, adrelid)), 'NULL') from pg_attrdef
+select 'pg_attrdef'::regclass, xmin, tableoid, oid, 0, nullif(pgchorus.normalized(pg_get_expr(adbin, adrelid)), 'NULL') from pg_attrdef
 union all
-select 'pg_constraint', xmin, tableoid, oid, 0, pgchorus.normalized(pg_get_constraintdef(oid)) from pg_constraint
+select 'pg_constraint'::regclass, xmin, tableoid, oid, 0, pgchorus.normalized(pg_get_constraintdef(oid)) from pg_constraint
 where conparentid = 0
 union all
-select 'pg_index', xmin, 'pg_class'::regclass, indexrelid, 0,
+select 'pg_index'::regclass, xmin, 'pg_class'::regclass, indexrelid, 0,
     row(pgchorus.normalized(pg_get_indexdef(indexrelid)), indisreplident)::text
 from pg_index
 union all
-select 'pg_inherits', xmin, 'pg_class'::regclass, inhrelid, 0,
-    array(select inhparent::regclass from pg_inherits where inhrelid = i.inhrelid order by inhseqno)::text
-from pg_inherits i
-union all
-select 'pg_partitioned_table', xmin, 'pg_class'::regclass, partrelid, 0, pgchorus.normalized(pg_get_partkeydef(partrelid))
-from pg_partitioned_table
-union all
-select 'pg_sequence', xmin, 'pg_class'::regclass, seqrelid, 0,
+select 'pg_sequence'::regclass, xmin, 'pg_class'::regclass, seqrelid, 0,
     row(seqtypid::regtype, seqstart, seqincrement, seqmin, seqmax, seqcache, seqcycle)::text
 from pg_sequence
 union all
-select 'pg_rewrite', xmin, tableoid, oid, 0, row(ev_enabled, pgchorus.normalized_query(pg_get_ruledef(oid)))::text
-from pg_rewrite
-union all
-select 'pg_trigger', xmin, tableoid, oid, 0, row(tgenabled, pgchorus.normalized(pg_get_triggerdef(oid)))::text
+select 'pg_trigger'::regclass, xmin, tableoid, oid, 0, row(tgenabled, pgchorus.normalized(pg_get_triggerdef(oid)))::text
 from pg_trigger where not tgisinternal
 union all
-select 'pg_policy', xmin, tableoid, oid, 0, row(polcmd, polpermissive, pgchorus.as_set(polroles::regrole[]::text[]),
-    pgchorus.normalized_query(pg_get_expr(polqual, polrelid)), pgchorus.normalized_query(pg_get_expr(polwithcheck, polrelid)))::text
-from pg_policy
-union all
-select 'pg_statistic_ext', xmin, tableoid, oid, 0,
-    row(stxowner::regrole, pgchorus.normalized(pg_get_statisticsobjdef(oid)))::text
-from pg_statistic_ext
-union all
-select 'pg_type', xmin, tableoid, oid, 0, row(typtype, typcategory, typinput, typoutput, typnotnull,
+select 'pg_type'::regclass, xmin, tableoid, oid, 0, row(typtype, typcategory, typinput, typoutput, typnotnull,
     format_type(nullif(typbasetype, 0), typtypmod), typcollation::regcollation,
     coalesce(pgchorus.normalized(pg_get_expr(typdefaultbin, 0)), typdefault),
     pgchorus.privileges(typacl, 'T', typowner))::text
@@ -130,36 +119,57 @@ from pg_type t
 where typtype <> 'm' and (typelem = 0 or (select typarray <> t.oid from pg_type where oid = t.typelem))
     and (typrelid = 0 or (select relkind = 'c' from pg_class where oid = typrelid))
 union all
-select 'pg_enum', xmin, 'pg_type'::regclass, enumtypid, 0, (
-    select array_agg(enumlabel order by enumsortorder)::text from pg_enum where enumtypid = e.enumtypid)
-from pg_enum e
-union all
-select 'pg_proc', xmin, tableoid, oid, 0, row(prokind, (select lanname from pg_language where oid = prolang),
+select 'pg_proc'::regclass, xmin, tableoid, oid, 0, row(prokind, (select lanname from pg_language where oid = prolang),
     pgchorus.normalized(pg_get_function_arguments(oid)), pg_get_function_result(oid), provolatile, proparallel, proisstrict,
     prosecdef, proleakproof, procost, prorows, prosupport, probin, prosrc,
     -- A dump quotes and spaces the items of a list afresh.
     array(select translate(setting, '" ', '') from unnest(proconfig) setting),
     pgchorus.normalized_query(pg_get_function_sqlbody(oid)), pgchorus.privileges(proacl, 'f', proowner))::text
-from pg_proc
+from pg_proc where pronamespace <> 'pgchorus'::regnamespace;
+
+create or replace view pgchorus.other_catalog_row (catalog, writer, classid, objid, objsubid, definition) as
+select 'pg_namespace'::regclass, xmin, tableoid, oid, 0, pgchorus.privileges(nspacl, 'n', nspowner) from pg_namespace
 union all
-select 'pg_description', xmin, classoid, objoid, objsubid, description from pg_description
+select 'pg_inherits'::regclass, xmin, 'pg_class'::regclass, inhrelid, 0,
+    array(select inhparent::regclass from pg_inherits where inhrelid = i.inhrelid order by inhseqno)::text
+from pg_inherits i
 union all
-select 'pg_seclabel', xmin, classoid, objoid, objsubid, row(provider, label)::text from pg_seclabel
+select 'pg_partitioned_table'::regclass, xmin, 'pg_class'::regclass, partrelid, 0, pgchorus.normalized(pg_get_partkeydef(partrelid))
+from pg_partitioned_table
 union all
-select 'pg_extension', xmin, tableoid, oid, 0, row(extversion, extnamespace::regnamespace, extowner::regrole)::text
+select 'pg_rewrite'::regclass, xmin, tableoid, oid, 0, row(ev_enabled, pgchorus.normalized_query(pg_get_ruledef(oid)))::text
+from pg_rewrite
+union all
+select 'pg_policy'::regclass, xmin, tableoid, oid, 0, row(polcmd, polpermissive, pgchorus.as_set(polroles::regrole[]::text[]),
+    pgchorus.normalized_query(pg_get_expr(polqual, polrelid)), pgchorus.normalized_query(pg_get_expr(polwithcheck, polrelid)))::text
+from pg_policy
+union all
+select 'pg_statistic_ext'::regclass, xmin, tableoid, oid, 0,
+    row(stxowner::regrole, pgchorus.normalized(pg_get_statisticsobjdef(oid)))::text
+from pg_statistic_ext
+union all
+select 'pg_enum'::regclass, xmin, 'pg_type'::regclass, enumtypid, 0, (
+    select array_agg(enumlabel order by enumsortorder)::text from pg_enum where enumtypid = e.enumtypid)
+from pg_enum e
+union all
+select 'pg_description'::regclass, xmin, classoid, objoid, objsubid, description from pg_description
+union all
+select 'pg_seclabel'::regclass, xmin, classoid, objoid, objsubid, row(provider, label)::text from pg_seclabel
+union all
+select 'pg_extension'::regclass, xmin, tableoid, oid, 0, row(extversion, extnamespace::regnamespace, extowner::regrole)::text
 from pg_extension
 union all
-select 'pg_publication_rel', xmin, tableoid, oid, 0, row(pgchorus.normalized(pg_get_expr(prqual, prrelid)),
+select 'pg_publication_rel'::regclass, xmin, tableoid, oid, 0, row(pgchorus.normalized(pg_get_expr(prqual, prrelid)),
     array(select attname from pg_attribute where attrelid = prrelid and attnum = any (prattrs) order by attnum))::text
 from pg_publication_rel
 union all
-select 'pg_ts_config_map', xmin, 'pg_ts_config'::regclass, mapcfg, 0, (
+select 'pg_ts_config_map'::regclass, xmin, 'pg_ts_config'::regclass, mapcfg, 0, (
     select array_agg(row(maptokentype, mapdict::regdictionary) order by maptokentype, mapseqno)::text
     from pg_ts_config_map where mapcfg = m.mapcfg)
 from pg_ts_config_map m
 union all
 -- Its options may hold a password.
-select 'pg_user_mapping', xmin, tableoid, oid, 0, sha256(convert_to(pgchorus.as_set(umoptions)::text, 'UTF8'))::text
+select 'pg_user_mapping'::regclass, xmin, tableoid, oid, 0, sha256(convert_to(pgchorus.as_set(umoptions)::text, 'UTF8'))::text
 from pg_user_mapping
 union all
 select catalog, writer, classid, objid, 0, pgchorus.portable_row(catalog, fields) from (
@@ -188,6 +198,19 @@ select catalog, writer, classid, objid, 0, pgchorus.portable_row(catalog, fields
     union all select 'pg_ts_parser', xmin, tableoid, oid, to_jsonb(r) from pg_ts_parser r
     union all select 'pg_ts_template', xmin, tableoid, oid, to_jsonb(r) from pg_ts_template r
 ) _ (catalog, writer, classid, objid, fields);
+
+create or replace view pgchorus.catalog_row as table pgchorus.usual_catalog_row union all table pgchorus.other_catalog_row;
+
+-- Every catalog that may have rows in the second view. That never changes, so plans may hold it as a constant.
+create or replace function pgchorus.other_catalogs() returns oid[] language plpgsql immutable as $$
+begin
+    return array(select oid from pg_class where oid < 12000 and relkind = 'r' and not relisshared and oid <> all (
+        '{pg_class, pg_attribute, pg_attrdef, pg_constraint, pg_index, pg_sequence, pg_trigger, pg_type, pg_proc,
+          pg_depend, pg_statistic}'::regclass[]));
+end $$;
+
+create or replace function pgchorus.has_written(catalog oid) returns bool language sql stable
+return pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog) > 0;
 
 -- Names a row of pgchorus.catalog_row, as in "pg_attribute: table column public.t.c". Null for what need not be the
 -- same on every node: temporary objects, ours, the leftovers of a failed REINDEX CONCURRENTLY, and the members of an
@@ -222,12 +245,21 @@ end $$;
 
 -- The definitions that this transaction has written, by their labels.
 create or replace function pgchorus.written_definitions() returns jsonb language plpgsql stable as $$
+declare
+    written jsonb;
 begin
-    return (
+    select coalesce(jsonb_object_agg(label, definition), '{}') into written
+    from (select * from pgchorus.usual_catalog_row
+          where pgchorus.has_written(catalog) and case when age(writer) <= 0 then pgchorus.is_own_write(writer) end offset 0) _,
+        pgchorus.row_label(catalog, classid, objid, objsubid) label
+    where label is not null and definition is not null;
+    if not exists (select from unnest(pgchorus.other_catalogs()) catalog where pgchorus.has_written(catalog)) then
+        return written;
+    end if;
+    return written || (
         select coalesce(jsonb_object_agg(label, definition), '{}')
-        from (select * from pgchorus.catalog_row
-              where pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog) > 0
-                  and case when age(writer) <= 0 then pgchorus.is_own_write(writer) end offset 0) _,
+        from (select * from pgchorus.other_catalog_row
+              where pgchorus.has_written(catalog) and case when age(writer) <= 0 then pgchorus.is_own_write(writer) end offset 0) _,
             pgchorus.row_label(catalog, classid, objid, objsubid) label
         where label is not null and definition is not null);
 exception when cardinality_violation then

@@ -5,7 +5,7 @@
 --
 --   kind  subject        old             new          meaning
 --   r     table          old image       new image    a changed row
---   i     table                          new images   a run of inserted rows
+--   i     table          old images      new images   a run of rows that one statement has changed
 --   c, z  table                                       every row was replaced by those between these two
 --   x     table                                       the table's definition changed
 --   d     command tag    context         source text  DDL
@@ -15,22 +15,29 @@
 --   u                                                 definitions were written, though no DDL was recorded
 --   b, e, k, p, w                                     scratch notes of a command in progress
 
--- The EUC encodings have two codes for some characters, and UTF-8 has one. Returns true, or fails.
-create or replace function pgchorus.check_converts_back(content text) returns bool language plpgsql stable as $$
+-- The EUC encodings have two codes for some characters, and UTF-8 has one.
+create or replace function pgchorus.euc_to_utf8(content text) returns bytea language plpgsql stable strict
+set search_path = pg_catalog, pg_temp as $$
 begin
     if convert_from(convert_to(content, 'UTF8'), 'UTF8') <> content collate "C" then
         perform pgchorus.refuse('a character that comes back from UTF-8 as another', 'Use its standard code, or UTF8.');
     end if;
-    return true;
+    return convert_to(content, 'UTF8');
+end $$;
+
+-- A body that used its argument twice would not be inlined, and would then be planned again in each transaction.
+do $$ begin
+    execute format('create or replace function pgchorus.to_utf8(content text) returns bytea language sql stable return %s',
+        case when starts_with(getdatabaseencoding(), 'EUC') then 'pgchorus.euc_to_utf8(content)'
+            else 'convert_to(content, ''UTF8'')' end);
 end $$;
 
 -- Every record that the proxy extracts has this form. Text goes as UTF-8 bytes, past the client's encoding.
 create or replace function pgchorus.encode(
     kind "char", old_key bigint, new_key bigint, subject text, old text, new text, keys bytea
 ) returns bytea language sql stable
-return case when not starts_with(getdatabaseencoding(), 'EUC') or pgchorus.check_converts_back(concat(old, new)) then
-    record_send(row(kind, old_key, new_key,
-        convert_to(subject, 'UTF8'), convert_to(old, 'UTF8'), convert_to(new, 'UTF8'), keys)) end;
+return record_send(row(kind, old_key, new_key,
+    convert_to(subject, 'UTF8'), pgchorus.to_utf8(old), pgchorus.to_utf8(new), keys));
 
 create or replace function pgchorus.encode(kind "char", subject text, detail text default null) returns bytea
 language sql stable
@@ -90,10 +97,12 @@ begin
 end $$;
 grant execute on function pgchorus.next_chunk to public;
 
-create or replace function pgchorus.sequence_records(sequences oid[]) returns bytea language plpgsql as $$
+-- Takes OIDs that are joined by commas.
+create or replace function pgchorus.sequence_records(sequences text) returns bytea language plpgsql strict
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan as $$
 begin
     return (select string_agg(pgchorus.encode('q', pgchorus.qualified_name(seqrelid), pgchorus.high_water_mark(s)::text), '')
-            from pg_sequence s where seqrelid = any (sequences) and not seqcycle);
+            from pg_sequence s where seqrelid = any (string_to_array(sequences, ',')::oid[]) and not seqcycle);
 end $$;
 
 -- What DDL has used or defined, whether or not its text names it.
@@ -140,8 +149,22 @@ begin
             and held.virtualtransaction in (select virtualtransaction from held where locktype = 'virtualxid'));
 end $$;
 
-create or replace function pgchorus.snapshot_record() returns bytea language sql volatile
-return pgchorus.encode('v', current_setting('transaction_isolation'), pgchorus.visible_version()::text);
+create or replace function pgchorus.snapshot_record() returns bytea language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+begin
+    return pgchorus.encode('v', current_setting('transaction_isolation'), pgchorus.visible_version()::text);
+end $$;
+
+-- The records of the usual transaction, which has changed a few small rows, with those of its sequences. Null for any
+-- other.
+create or replace function pgchorus.few_rows() returns setof bytea language sql stable
+begin atomic
+    select case when sum(case when record is null then 200 else 1 end) < 200 then
+        coalesce(pgchorus.sequence_records(string_agg(sequences, ',')), '') || string_agg(record, '') end
+    from (select case when kind in ('r', 'i') and greatest(octet_length(old), octet_length(new)) < 10000
+                     then pgchorus.encode(kind, old_key, new_key, subject, old, new, keys) end as record, sequences
+          from pgchorus.capture where xid = pg_current_xact_id_if_assigned() limit 200) _;
+end;
 
 -- Returns the first chunk of the transaction's records, in the order of the commands that made them, or null if it has
 -- none. Before them come:
@@ -157,6 +180,8 @@ declare
     defaults text;
     sequences oid[];
     drawn bytea;
+    read bytea;
+    few bytea;
 begin
     if pgchorus.authenticate(secret) and pgchorus.has_untriggered() then
         perform pgchorus.check_untriggered();
@@ -169,6 +194,17 @@ begin
     end if;
     perform pgchorus.watch_held_cursors() where is_thorough;
     perform pgchorus.set_watermark();
+    -- Reading the records takes a predicate lock on their index, to which other transactions add theirs. PostgreSQL may
+    -- take that for a conflict, and would say so at the next read. So they are read once, and last.
+    if current_setting('transaction_isolation') = 'serializable' then
+        read := pgchorus.read_records();
+        if not (is_thorough or pgchorus.routines_use_sequences() or current_setting('transaction_read_only')::bool) then
+            few := (select * from pgchorus.few_rows());
+        end if;
+        if few is not null then
+            return pgchorus.snapshot_record() || coalesce(read, '') || few;
+        end if;
+    end if;
     select bool_and(c.only_rows), string_agg(c.sequences, ',') into only_rows, defaults
     from (select bool_and(kind in ('r', 'i')) as only_rows, c.sequences from pgchorus.capture c
           where xid = pg_current_xact_id_if_assigned() group by c.sequences) c;
@@ -181,7 +217,7 @@ begin
         sequences := pgchorus.used_sequences();
         perform pgchorus.align_sequence(unnest(sequences));
     end if;
-    drawn := case when sequences <> '{}' then pgchorus.sequence_records(sequences) end;
+    drawn := case when sequences <> '{}' then pgchorus.sequence_records(array_to_string(sequences, ',')) end;
     if only_rows is null and drawn is null then
         return null;
     end if;
@@ -191,49 +227,52 @@ begin
     from (select * from pgchorus.capture where xid = pg_current_xact_id_if_assigned() order by cmin::text::bigint offset 0) _;
     return pgchorus.snapshot_record() || coalesce(drawn, '')
         || coalesce(case when not only_rows then pgchorus.name_records() end, '')
-        || coalesce(case current_setting('transaction_isolation') when 'serializable' then pgchorus.read_records() end, '')
-        || pgchorus.next_chunk(secret);
+        || coalesce(read, '') || pgchorus.next_chunk(secret);
 end $$;
 grant execute on function pgchorus.extract_all to public;
 
--- Does what extract_all does for the usual transaction, which has changed a few small rows, and returns null for any
--- other. Under READ COMMITTED the proxy knows a good enough version, unless it `is_blind` to what the last statement
--- waited for.
+create or replace function pgchorus.is_serializable() returns bool language sql stable
+return current_setting('transaction_isolation') = 'serializable';
+
+-- Under READ COMMITTED the proxy knows a good enough version, unless it `is_blind` to what the last statement waited for.
+create or replace function pgchorus.needs_snapshot(is_blind bool) returns bool language sql stable
+return is_blind or current_setting('transaction_isolation') <> 'read committed';
+
+-- Does what extract_all does for the usual transaction, and returns null for any other.
 create or replace function pgchorus.extract_fast(secret bytea, is_blind bool) returns bytea
-language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
-set enable_bitmapscan = off set jit = off set debug_print_plan = off as $$
-declare
-    records bytea;
-    defaults text;
+language plpgsql security definer set enable_seqscan = off set enable_bitmapscan = off set debug_print_plan = off as $$
 begin
     if not pgchorus.authenticate(secret) or pgchorus.set_watermark() is null then
         return null;
+    elsif not pgchorus.needs_snapshot(is_blind) then
+        return few_rows from pgchorus.few_rows();
+    elsif pgchorus.is_serializable() then
+        return null;
     end if;
-    select case when count(*) = count(record) and count(*) < 200 then string_agg(record, '') end, string_agg(sequences, ',')
-    into records, defaults
-    from (select case when kind = 'r' and coalesce(octet_length(old), 0) + coalesce(octet_length(new), 0) < 20000
-                     then pgchorus.encode(kind, old_key, new_key, subject, old, new, keys) end as record, sequences
-          from pgchorus.capture where xid = pg_current_xact_id_if_assigned() limit 200) _;
-    if defaults is not null then
-        records := coalesce(pgchorus.sequence_records(string_to_array(defaults, ',')::oid[]), '') || records;
-    end if;
-    if is_blind or current_setting('transaction_isolation') <> 'read committed' then
-        return pgchorus.snapshot_record() || records;
-    end if;
-    return records;
+    return pgchorus.snapshot_record() operator(pg_catalog.||) few_rows from pgchorus.few_rows();
 end $$;
 grant execute on function pgchorus.extract_fast to public;
 
 -- Whether the fast path, which ran before deferred triggers fired, has seen all that the transaction did.
 create or replace function pgchorus.fast_path_suffices() returns bool language sql volatile
 return pgchorus.is_extracted() and not pgchorus.has_untriggered() and not pgchorus.routines_use_sequences()
-    and current_setting('transaction_isolation') <> 'serializable' and current_setting('transaction_read_only') = 'off';
+    and current_setting('transaction_read_only') = 'off';
 grant execute on function pgchorus.fast_path_suffices to public;
 
 -- A commit is exempt from these.
 create or replace function pgchorus.has_timeouts() returns bool language sql stable
 return current_setting('statement_timeout') <> '0' or current_setting('idle_in_transaction_session_timeout') <> '0';
 grant execute on function pgchorus.has_timeouts to public;
+
+create or replace function pgchorus.lift_timeouts() returns bool language sql volatile
+return set_config('statement_timeout', '0', true) || set_config('idle_in_transaction_session_timeout', '0', true) is not null;
+grant execute on function pgchorus.lift_timeouts to public;
+
+-- For a transaction that has written nothing. Under `elect`, what it has read would otherwise count among the
+-- dependencies of the next.
+create or replace function pgchorus.forget_reads() returns bool language sql volatile
+return case when current_setting('pgchorus.commit', true) is not null then pg_stat_force_next_flush() end is null;
+grant execute on function pgchorus.forget_reads to public;
 
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
 -- The proxy asks for a thorough look if a statement may have done what no trigger reports, such as drawing a number.
@@ -244,15 +283,11 @@ declare
     records pg_catalog.bytea;
 begin
     if pg_catalog.pg_current_xact_id_if_assigned() is null and not is_thorough and not pgchorus.routines_use_sequences() then
-        -- Or what it has read would count among the dependencies of the next transaction.
-        if pg_catalog.current_setting('pgchorus.commit', true) is not null then
-            perform pg_catalog.pg_stat_force_next_flush();
-        end if;
+        perform pgchorus.forget_reads();
         return null;
     elsif pgchorus.has_timeouts() then
         -- This call's timer is already running, so an empty result asks for another call.
-        set local statement_timeout = 0;
-        set local idle_in_transaction_session_timeout = 0;
+        perform pgchorus.lift_timeouts();
         return '';
     end if;
     records := pgchorus.extract_fast(secret, is_blind);

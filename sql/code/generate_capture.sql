@@ -52,51 +52,84 @@ begin
         having count(*) > 0);
 end $$;
 
--- Captures what one statement has inserted: the first rows one by one, and any more in runs, at a tenth of the cost.
-create or replace function pgchorus.insertion_source(
-    name text, key text, keys pgchorus.certification_key[], sequences text, read_back text
+-- An expression for the further keys of the rows `old` and `new` of an operation, or null if it has none.
+create or replace function pgchorus.keys_expression(keys pgchorus.certification_key[], operation text) returns text
+language plpgsql stable as $$
+begin
+    return (
+        select string_agg(format('coalesce(%s, '''')', case operation
+            when 'UPDATE' then format('case when %s then %s end', pgchorus.change_condition(key), expression) else expression end),
+            ' || ')
+        from unnest(keys) key where operation <> case side when 'new' then 'DELETE' else 'INSERT' end);
+end $$;
+
+-- Captures all that one statement has done by an operation: a lone row by itself, and several in runs, which cost
+-- a fraction as much. The two transition tables of an update hold their rows in the same order.
+create or replace function pgchorus.statement_source(
+    operation text, name text, old_key text, new_key text, keys pgchorus.certification_key[], sequences text, read_back text
 ) returns text language plpgsql stable as $$
 declare
-    other_keys constant text := (
-        select string_agg(format('coalesce(%s, '''')', expression), ' || ') from unnest(keys) where side = 'new');
+    has_old constant bool := operation <> 'INSERT';
+    has_new constant bool := operation <> 'DELETE';
+    old_image constant text := case when has_old then 'format(''%s'', old.*)' end;
+    new_image constant text := case when has_new then 'format(''%s'', new.*)' end;
+    own_key constant text := 'decode(''6b0000000000000000'', ''hex'') || int8send(';
+    other_keys constant text := pgchorus.keys_expression(keys, operation);
+    run_keys constant text := nullif(concat_ws(' || ',
+        case when has_old then own_key || old_key || ')' end, case when has_new then own_key || new_key || ')' end, other_keys), '');
+    check_new constant text := case when has_new then '(' || read_back || ') is not true' end;
+    checked constant text := ' where ' || check_new;
+    each_row text;
 begin
+    each_row := case operation
+        when 'UPDATE' then format($loop$open old_rows no scroll for select * from deleted;
+            for new in select * from inserted new%s loop
+                fetch old_rows into old;
+                old_image := format('%%s', old);
+                new_image := format('%%s', new);
+                keys := %s;$loop$, checked, coalesce(run_keys, 'null'))
+        when 'INSERT' then format('for new_image, keys in select %s, %s from inserted new%s loop',
+            new_image, coalesce(run_keys, 'null::bytea'), checked)
+        else format('for old_image, keys in select %s, %s from deleted old loop',
+            old_image, coalesce(run_keys, 'null::bytea')) end;
+
     return format($body$
-    if tg_level = 'STATEMENT' then%6$s
-        insert into pgchorus.capture (kind, new_key, subject, new, keys, sequences)
-        select 'r', %2$s, %1$L, format('%%s', new.*), %3$s, %5$L from inserted new limit 16;
-        get diagnostics run_rows = row_count;
-        if run_rows = 16 then
-            run_rows := 0;
+        insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
+        select 'r', %1$s, %2$s, %3$L, %4$s, %5$s, %6$s, %7$L from %8$s
+        where not exists (select from %10$s offset 1)%9$s;
+        if found then
+            return null;
+        elsif exists (select from %10$s) then
             run_bytes := 0;
-            for new_image, keys in select format('%%s', new.*), %4$s from (select * from inserted offset 16) new loop
-                run_rows := run_rows + 1;
-                run_images[run_rows] := new_image;
-                run_keys[run_rows] := keys;
-                run_bytes := run_bytes + octet_length(new_image);
+            %11$s%12$s%13$s%14$s
+                run_bytes := run_bytes + %15$s;
                 if run_bytes > 250000 then
-                    perform pgchorus.add_run_record(%1$L, run_images, run_keys, %5$L);
-                    select 0, 0, null, null into run_rows, run_bytes, run_images, run_keys;
+                    perform pgchorus.add_run_record(%3$L, old_images, new_images, run_keys, %7$L);
+                    select 0, null, null, null into run_bytes, old_images, new_images, run_keys;
                 end if;
             end loop;
-            perform pgchorus.add_run_record(%1$L, run_images, run_keys, %5$L) where run_rows > 0;
-        end if;
-        return null;
-    end if;
-$body$,
-        name, coalesce(key, 'null'), coalesce(other_keys, 'null'),
-        coalesce(nullif(concat_ws(' || ', 'decode(''6b0000000000000000'', ''hex'') || int8send(' || key || ')', other_keys), ''),
-            'null::bytea'),
-        sequences, E'\n        perform from inserted new where ' || read_back || ';');
+            perform pgchorus.add_run_record(%3$L, old_images, new_images, run_keys, %7$L) where run_bytes > 0;%16$s
+        end if;$body$,
+        coalesce(case when has_old then old_key end, 'null'), coalesce(case when has_new then new_key end, 'null'), name,
+        coalesce(old_image, 'null'), coalesce(new_image, 'null'), coalesce(other_keys, 'null'), sequences,
+        concat_ws(', ', case when has_old then 'deleted old' end, case when has_new then 'inserted new' end), ' and ' || check_new,
+        case when has_new then 'inserted' else 'deleted' end, each_row,
+        case when has_old then E'\n                old_images := array_append(old_images, old_image);' end,
+        case when has_new then E'\n                new_images := array_append(new_images, new_image);' end,
+        case when run_keys is not null then E'\n                run_keys := array_append(run_keys, keys);' end,
+        concat_ws(' + ', case when has_old then 'octet_length(old_image)' end, case when has_new then 'octet_length(new_image)' end),
+        case when has_old and has_new then E'\n            close old_rows;' end);
 end $$;
 
-create or replace function pgchorus.add_run_record(name text, images text[], keys bytea[], sequences text) returns void
-language plpgsql as $$
+create or replace function pgchorus.add_run_record(name text, old_images text[], new_images text[], keys bytea[], sequences text)
+returns void language plpgsql as $$
 begin
-    insert into pgchorus.capture (kind, subject, new, keys, sequences)
-    select 'i', name, array_to_string(images, ''), string_agg(key, ''), sequences from unnest(keys) key;
+    insert into pgchorus.capture (kind, subject, old, new, keys, sequences)
+    select 'i', name, array_to_string(old_images, ''), array_to_string(new_images, ''), string_agg(key, ''), sequences
+    from unnest(keys) key;
 end $$;
 
--- Code in C can stop an INSERT once it has returned enough rows, and then no statement trigger fires. PostGIS does so, and
+-- Code in C can stop a statement once it has returned enough rows, and then no statement trigger fires. PostGIS does so, and
 -- PL/Python and PL/Perl let any function. Only libraries that come with PostgreSQL are known not to.
 create or replace function pgchorus.may_cut_statements_short() returns bool language plpgsql stable as $$
 begin
@@ -106,15 +139,17 @@ begin
           postgres_fdw, seg, tablefunc, tsm_system_rows, unaccent, uuid-ossp}'));
 end $$;
 
--- Whether a statement trigger may capture a table's inserts. It would miss rows that are routed to a partition, and it
--- fires after users' row triggers, whose own doings must come later among the records. Older minor releases leave rows
--- out of the transition table when a MERGE and a CTE both insert.
-create or replace function pgchorus.inserts_by_statement(relation pg_class, delegated bool) returns bool
+-- Whether statement triggers may capture a table's changes. They would miss those that a statement on its parent makes,
+-- and take those of its children for its own. They fire after users' row triggers, whose own doings must come later among
+-- the records. Older minor releases leave rows out of a transition table when a MERGE and a CTE both write.
+create or replace function pgchorus.is_captured_by_statement(relation pg_class, delegated bool) returns bool
 language plpgsql stable as $$
 declare
     old_releases constant int4multirange := '{[150000,150018), [160000,160014), [170000,170010), [180000,180004)}';
 begin
-    return not (relation.relispartition or delegated or current_setting('server_version_num')::int <@ old_releases
+    return not (delegated or current_setting('server_version_num')::int <@ old_releases
+        or exists (select from pg_inherits where inhrelid = relation.oid)
+        or exists (select from pg_inherits where inhparent = relation.oid)
         or exists (select from pg_trigger where tgrelid = relation.oid and not tgisinternal)
         or exists (select from pgchorus.naming_columns(relation.oid)) or pgchorus.may_cut_statements_short());
 end $$;
@@ -126,39 +161,42 @@ create or replace function pgchorus.capture_source(
 ) returns text language plpgsql stable as $$
 declare
     name constant text := pgchorus.qualified_name(relation.oid);
+    old_key constant text := pgchorus.row_key(relation.oid, 'old');
     new_key constant text := pgchorus.row_key(relation.oid, 'new');
     sequences constant text := pgchorus.default_sequences(relation.oid);
+    read_back constant text := pgchorus.read_back_call(relation.oid);
+    by_statement text;
 begin
+    -- Whether or not those triggers are there, so that adding one of the user's own regenerates nothing.
+    select '    if ' || string_agg(format(E'tg_name = ''!pgchorus %ss'' then%s\n        return null;\n', lower(operation),
+        pgchorus.statement_source(operation, name, old_key, new_key, keys, sequences, read_back)), '    elsif ') || E'    end if;\n'
+    into by_statement from unnest('{UPDATE, INSERT, DELETE}'::text[]) operation where not delegated;
+
     return format($body$
 #variable_conflict use_column
 declare
     operation alias for tg_op;
-    new_image text;
     keys bytea;
-    run_rows int;
-    run_bytes bigint;
-    run_images text[];
+    old_rows refcursor;
+    old_image text;
+    new_image text;
+    old_images text[];
+    new_images text[];
     run_keys bytea[];
+    run_bytes bigint;
 begin
-    if tg_nargs > 0 then
-        if current_setting('session_replication_role') = 'replica'
-            and (current_setting('backtrace_functions') = 'pgchorus_apply' or pgchorus.is_repairing())
-        then
+    if current_setting('session_replication_role') = 'replica' then
+        if tg_nargs > 0 and (current_setting('backtrace_functions') = 'pgchorus_apply' or pgchorus.is_repairing()) then
             return null;
         end if;
     end if;
-%7$s%8$s
-%4$s%5$s    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
+%7$s%8$s%4$s%5$s    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
     values ('r', %2$s, %3$s, %1$L, nullif(format('%%s', old), ''), nullif(format('%%s', new), ''), keys, %6$L);
     return null;
 end
 $body$,
-        name, coalesce(pgchorus.row_key(relation.oid, 'old'), 'null'), coalesce(new_key, 'null'),
-        pgchorus.naming_statement(relation.oid), key_statements, sequences,
-        case when not delegated then pgchorus.type_statement(relation.oid, keys) end,
-        -- Whether or not the trigger is there, so that adding one of the user's own regenerates nothing.
-        case when not delegated then
-            pgchorus.insertion_source(name, new_key, keys, sequences, pgchorus.read_back_call(relation.oid)) end);
+        name, coalesce(old_key, 'null'), coalesce(new_key, 'null'), pgchorus.naming_statement(relation.oid), key_statements,
+        sequences, case when not delegated then pgchorus.type_statement(relation.oid, keys) end, by_statement);
 end $$;
 
 -- Such a value travels as a name, which must lead every node to the same object.

@@ -14,6 +14,13 @@ create or replace function pgchorus.is_extracted() returns bool language sql vol
 return current_setting('backtrace_functions') = pgchorus.capture_watermark();
 grant execute on function pgchorus.is_extracted to public;
 
+-- The extraction of a plain transaction fires no triggers, and leaves this watermark instead.
+create or replace function pgchorus.plain_watermark() returns text language sql volatile
+return 'pgchorus_plain_' || pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text;
+
+create or replace function pgchorus.awaits_version() returns bool language sql volatile
+return current_setting('backtrace_functions') = pgchorus.plain_watermark();
+
 create or replace function pgchorus.queue_guard() returns void language plpgsql as $$
 begin
     insert into pgchorus.pending_guard default values on conflict do nothing;
@@ -33,10 +40,23 @@ begin
     perform pgchorus.add_record('g', null, null, jsonb_build_object(name, fields)::text);
 end $$;
 
--- Each record queues this. It normally runs during the extraction, and then has nothing to do.
+-- The proxy ends the COMMIT of a plain transaction with a comment: its version, and the one before its group.
+create or replace function pgchorus.number_in_comment(place_from_end int) returns bigint language sql volatile
+return split_part(current_query(), ' ', -place_from_end)::bigint;
+
+-- The cluster's log has made this commit durable, so PostgreSQL need not wait for its own.
+create or replace function pgchorus.skip_flush() returns bool language sql volatile
+return set_config('synchronous_commit', 'off', true) is not null;
+
+-- Each record queues this. In a plain transaction it runs at the commit, where the first call records the version. That
+-- saves the proxy a call. In any other it normally runs during the extraction, and then has nothing to do.
 create or replace function pgchorus.record_added() returns trigger language plpgsql security definer as $$
 begin
-    if pgchorus.is_extracted() then
+    if pgchorus.awaits_version() then
+        if pgchorus.set_watermark() is not null and pgchorus.skip_flush() then
+            insert into pgchorus.version values (pgchorus.number_in_comment(2), pgchorus.number_in_comment(1));
+        end if;
+    elsif pgchorus.is_extracted() then
         return null;
     elsif pgchorus.mode() operator(pg_catalog.=) '' then
         perform pgchorus.queue_guard();
@@ -98,9 +118,12 @@ begin
 end $$;
 
 -- Row security keeps the members of pg_write_all_data out of our unlogged tables. At the OIDs of the others it does not
--- hold, so this stands in for it.
+-- hold, so this stands in for it. A WHEN clause would cost more than the call, since it is parsed for each statement.
 create or replace function pgchorus.turn_away() returns trigger language plpgsql as $$
 begin
+    if pg_catalog.has_parameter_privilege('backtrace_functions'::pg_catalog.text, 'set'::pg_catalog.text) then
+        return null;
+    end if;
     raise insufficient_privilege using message = 'permission denied for a table of pgchorus';
 end $$;
 
@@ -120,8 +143,7 @@ begin
             relation, case when relation <> all (busy) then 'insert or' end);
         continue when not is_logged;
         execute format($ddl$
-            create trigger admit before insert or update or delete on %1$s
-            when (not has_parameter_privilege('backtrace_functions', 'set')) execute function pgchorus.turn_away();
+            create trigger admit before insert or update or delete on %1$s execute function pgchorus.turn_away();
             alter table %1$s enable always trigger admit$ddl$, relation);
     end loop;
 end $$;

@@ -4,14 +4,18 @@
 -- Nodes of different releases must hash alike too. So any change here holds only from a new format on, and
 -- pgchorus.rekeyed_relations must list the tables that it concerns.
 
-create or replace function pgchorus.cluster_format() returns int language sql stable
-return (select cluster_format from pgchorus.node);
-
-create or replace function pgchorus.base_type(type oid) returns oid language plpgsql stable as $$
-declare
-    base constant oid := (select typbasetype from pg_type where oid = type);
+create or replace function pgchorus.cluster_format() returns int language plpgsql stable as $$
 begin
-    return case when base = 0 then type else pgchorus.base_type(base) end;
+    return (select cluster_format from pgchorus.node);
+end $$;
+
+create or replace function pgchorus.base_type(type oid) returns oid language plpgsql stable strict as $$
+begin
+    -- None of the types that are compiled into PostgreSQL is a domain.
+    if type < 10000 then
+        return type;
+    end if;
+    return coalesce(pgchorus.base_type((select nullif(typbasetype, 0) from pg_type where oid = type)), type);
 end $$;
 
 -- The type that an operator takes a value for, if that may hold more values equal than the value's own type does.
@@ -28,13 +32,15 @@ return fk.contype = 'f' and to_jsonb(fk) @> '{"conperiod": true}';
 
 -- The parent's columns that a foreign key does not compare by their values alone. A child's period need only be covered
 -- by its parents', and whether a date equals a timestamptz depends on the session's time zone.
-create or replace function pgchorus.loosely_compared(fk pg_constraint) returns int2[] language sql stable
-return array(
-    select parent from unnest(fk.confkey, fk.conpfeqop) with ordinality _ (parent, operator_oid, place)
-    join pg_attribute on (attrelid, attnum) = (fk.confrelid, parent)
-    where place = cardinality(fk.confkey) and pgchorus.has_period(fk) or pgchorus.looser_type(atttypid, operator_oid) is not null
-        or exists (
-            select from pg_operator o join pg_proc p on p.oid = oprcode where o.oid = operator_oid and provolatile <> 'i'));
+create or replace function pgchorus.loosely_compared(fk pg_constraint) returns int2[] language plpgsql stable as $$
+begin
+    return array(
+        select parent from unnest(fk.confkey, fk.conpfeqop) with ordinality _ (parent, operator_oid, place)
+        join pg_attribute on (attrelid, attnum) = (fk.confrelid, parent)
+        where place = cardinality(fk.confkey) and pgchorus.has_period(fk) or pgchorus.looser_type(atttypid, operator_oid) is not null
+            or exists (
+                select from pg_operator o join pg_proc p on p.oid = oprcode where o.oid = operator_oid and provolatile <> 'i'));
+end $$;
 
 -- The types given, and every type inside them.
 create or replace function pgchorus.types_within(outer_types oid[]) returns setof pg_type
@@ -102,6 +108,10 @@ declare
     hashable bool;
     spelt_one_way bool;
 begin
+    -- The usual case, at a fraction of the cost.
+    if type = any ('{int2, int4, int8, uuid, text, varchar, date, timestamp, timestamptz}'::regtype[]) then
+        return format('(%s)%s', value, pgchorus.collate_clause(collation_oid));
+    end if;
     select bool_and(t.typtype = 'b' and not pgchorus.names_an_object(t) and exists (
                select from pg_opclass c
                join pg_am m on m.oid = c.opcmethod and m.amname = 'hash'
@@ -187,21 +197,29 @@ return format('decode(%L, ''hex'') || int8send(%s)',
 -- The row `side` (old or new) has the key that `expression` computes, if it differs from the other in `columns`.
 create type pgchorus.certification_key as (side text, columns name[], expression text);
 
+create or replace function pgchorus.change_condition(key pgchorus.certification_key) returns text
+language plpgsql stable as $$
+begin
+    return (select format('not pg_catalog.record_image_eq(row(%s), row(%s))',
+        string_agg(pgchorus.field('old', c), ', '), string_agg(pgchorus.field('new', c), ', ')) from unnest(key.columns) c);
+end $$;
+
 -- A PL/pgSQL statement that adds such a key to `keys`.
-create or replace function pgchorus.key_statement(key pgchorus.certification_key) returns text language sql stable
-return format(
-    E'    if operation = %L or operation = ''UPDATE'' and not pg_catalog.record_image_eq(row(%s), row(%s)) then\n'
-    '        keys := coalesce(keys, '''') || coalesce(%s, '''');\n    end if;\n',
-    case key.side when 'new' then 'INSERT' else 'DELETE' end,
-    (select string_agg(pgchorus.field('old', c), ', ') from unnest(key.columns) c),
-    (select string_agg(pgchorus.field('new', c), ', ') from unnest(key.columns) c),
-    key.expression);
+create or replace function pgchorus.key_statement(key pgchorus.certification_key) returns text language plpgsql stable as $$
+begin
+    return format(
+        E'    if operation = %L or operation = ''UPDATE'' and %s then\n'
+        '        keys := coalesce(keys, '''') || coalesce(%s, '''');\n    end if;\n',
+        case key.side when 'new' then 'INSERT' else 'DELETE' end, pgchorus.change_condition(key), key.expression);
+end $$;
 
 -- A query for expressions over a table's columns, as they are in the new row.
 create or replace function pgchorus.over_new_row(relation oid, expressions text, condition text) returns text
-language sql stable
-return format('(select %s from (select new.*) %I where %s)',
-    expressions, (select relname from pg_class where oid = relation), coalesce(condition, 'true'));
+language plpgsql stable as $$
+begin
+    return format('(select %s from (select new.*) %I where %s)',
+        expressions, (select relname from pg_class where oid = relation), coalesce(condition, 'true'));
+end $$;
 
 -- The key for the new value of a unique or exclusion index. The old one needs none: nobody can take it before seeing
 -- the commit that freed it.
@@ -283,10 +301,12 @@ begin
         select pgchorus.reference_key(k, true) from pg_constraint k
         where k.conrelid = relation and case when k.contype = 'f' then not to_jsonb(k) @> '{"conenforced": false}' end
         union all
-        -- Found through its triggers, since pg_constraint has no index on the referenced table.
-        select pgchorus.reference_key(k, false) from pg_constraint k
-        where k.oid = any (array(select tgconstraint from pg_trigger where tgrelid = relation))
-            and k.confrelid = relation and k.contype = 'f'
+        -- Found through its triggers, since pg_constraint has no index on the referenced table. A table may have hundreds,
+        -- and those that compare the same columns alike have the same key.
+        select pgchorus.reference_key(k, false) from (
+            select distinct on (confkey, conpfeqop) k from pg_constraint k
+            where k.oid = any (array(select tgconstraint from pg_trigger where tgrelid = relation))
+                and k.confrelid = relation and k.contype = 'f') _
     ) _ (key) order by key);
 end $$;
 

@@ -2,7 +2,7 @@
 -- prepared statement, search_path or client encoding can affect, and passes a secret that the client never sees.
 
 -- It never changes while a client is connected, so plans may hold it as a constant.
-create or replace function pgchorus.secret_hash() returns bytea language plpgsql immutable as $$
+create or replace function pgchorus.secret_hash() returns bytea language plpgsql immutable set jit = off as $$
 begin
     return (select secret_hash from pgchorus.node);
 end $$;
@@ -15,12 +15,31 @@ end $$;
 create or replace function pgchorus.authenticate(offered bytea) returns bool language sql volatile
 return case when sha256(offered) = pgchorus.secret_hash() then true else pgchorus.deny() end;
 
--- The cluster's log has made this commit durable, so PostgreSQL need not wait for its own.
-create or replace function pgchorus.record_version(secret bytea, version bigint) returns void
+-- The greatest version that is visible together with all before it.
+create or replace function pgchorus.visible_version() returns bigint language plpgsql as $$
+declare
+    latest pgchorus.version;
+begin
+    -- Reading the table would tie all serializable transactions to each other. The proxy has a bound for them.
+    if current_setting('transaction_isolation') = 'serializable' then
+        return 0;
+    end if;
+    select * into latest from pgchorus.version order by version desc limit 1;
+    if latest.version - latest.follows > 1 then
+        if latest.version - latest.follows > (
+            select count(*) from pgchorus.version where version between latest.follows + 1 and latest.version)
+        then
+            return latest.follows;
+        end if;
+    end if;
+    return coalesce(latest.version, 0);
+end $$;
+
+create or replace function pgchorus.record_version(secret bytea, version bigint, follows bigint) returns void
 language plpgsql security definer set debug_print_plan = off as $$
 begin
-    if pgchorus.authenticate(secret) and pg_catalog.set_config('synchronous_commit', 'off', true) is not null then
-        insert into pgchorus.version values (version);
+    if pgchorus.authenticate(secret) and pgchorus.skip_flush() then
+        insert into pgchorus.version values (version, follows);
     end if;
 end $$;
 grant execute on function pgchorus.record_version to public;
@@ -120,17 +139,19 @@ begin
 end $$;
 grant execute on function pgchorus.tables_named to public;
 
-create or replace function pgchorus.table_families(relations oid[]) returns bytea language sql stable security definer
-set search_path = pg_catalog, pg_temp set quote_all_identifiers = off
-begin atomic
-    with recursive named (relid) as (
-        select coalesce((select indrelid from pg_index where indexrelid = r), r) from unnest(relations) r
-    ), family (relid) as (
-        select relid from named
-        union select inhrelid from family join pg_inherits on inhparent = relid
-    )
-    select convert_to(coalesce(jsonb_agg(name), '[]')::text, 'UTF8') from pgchorus.relation join family using (relid);
-end;
+create or replace function pgchorus.table_families(relations oid[]) returns bytea language plpgsql stable security definer
+set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan as $$
+begin
+    return (
+        with recursive named (relid) as (
+            select coalesce((select indrelid from pg_index where indexrelid = r), r) from unnest(relations) r
+        ), family (relid) as (
+            select relid from named
+            union select inhrelid from family join pg_inherits on inhparent = relid
+        )
+        select convert_to(coalesce(jsonb_agg(name), '[]')::text, 'UTF8')
+        from pgchorus.relation where relid = any (array(table family)));
+end $$;
 grant execute on function pgchorus.table_families to public;
 
 -- Called at login. Defines the consistency setting, so that SHOW can later read it without taking a snapshot.
@@ -141,7 +162,7 @@ begin
         'database', current_database(),
         'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'local', false)),
         'functions', (select jsonb_object_agg(name, ('pgchorus.' || name)::regproc::oid::bigint) from unnest(array[
-            'extract_write_set', 'next_chunk', 'dependencies', 'record_version', 'align_used_sequences',
+            'extract_plain', 'extract_write_set', 'next_chunk', 'dependencies', 'record_version', 'align_used_sequences',
             'record_untriggered_ddl', 'record_clustering', 'describe_definitions', 'describe_session', 'tables_named',
             'abort_transaction']) name))::text, 'UTF8'), 'hex')
     from pgchorus.node where database = (select oid from pg_database where datname = current_database()));

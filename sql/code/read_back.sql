@@ -24,9 +24,11 @@ begin
 end $$;
 
 -- Reading a value with others inside it runs the checks of any domains among them, which a user can add at any moment.
-create or replace function pgchorus.reads_back_as_owner(relation oid) returns bool language sql stable
-return exists (
-    select from pgchorus.doubtful_columns(relation) where not pgchorus.is_leaf(element) and (element).oid >= 16384);
+create or replace function pgchorus.reads_back_as_owner(relation oid) returns bool language plpgsql stable as $$
+begin
+    return exists (
+        select from pgchorus.doubtful_columns(relation) where not pgchorus.is_leaf(element) and (element).oid >= 16384);
+end $$;
 
 -- Returns false, or fails. Assigning a cstring calls the type's input function, so no name is looked up and no user's
 -- cast is called. The value must have the type that was expected, since another might have a user's domain inside it.
@@ -63,10 +65,12 @@ end $$;
 grant execute on function pgchorus.check_reads_back to public;
 
 -- XML is printed without its declaration, which a cast to a string still shows. Two keys must not differ by that alone.
-create or replace function pgchorus.has_key_of_xml_source(relation oid) returns bool language sql stable
-return exists (
-    select from pg_index where indrelid = relation and (indisunique or indisexclusion)
-        and concat(indexprs, indpred) ~ format('(RELABELTYPE|XMLEXPR) [^{]*[{]VAR [^}]*:vartype %s ', 'xml'::regtype::oid));
+create or replace function pgchorus.has_key_of_xml_source(relation oid) returns bool language plpgsql stable as $$
+begin
+    return exists (
+        select from pg_index where indrelid = relation and (indisunique or indisexclusion)
+            and concat(indexprs, indpred) ~ format('(RELABELTYPE|XMLEXPR) [^{]*[{]VAR [^}]*:vartype %s ', 'xml'::regtype::oid));
+end $$;
 
 create or replace function pgchorus.xml_columns(relation oid) returns int2[] language plpgsql stable as $$
 begin
@@ -80,21 +84,23 @@ begin
 end $$;
 
 -- A condition that never holds, but checks the row `new`. Null if the table needs none.
-create or replace function pgchorus.read_back_call(relation oid) returns text language sql stable
-return (
-    select string_agg(concat(
-        -- These types are common, and fail only in the year after the last, or at the least number of hours. An
-        -- operator could call a user's cast, in the middle of ALTER COLUMN TYPE.
-        (select format('pg_catalog.strpos(pg_catalog.format(''%%s'', %s), %L) > 0 and ', value, sign)
-         from (values ('timestamp'::regtype, '294277'), ('timestamptz', '294277'), ('interval', '2562047788')) _ (common, sign)
-         where common = (element).oid),
-        -- JSON fails only if it is nested thousands of levels deep.
-        case when (element).oid in ('json'::regtype, 'jsonb'::regtype) then
-            format('(pg_catalog.pg_column_size(%1$s) > 4000 or pg_catalog.pg_column_compression(%1$s) is not null) and ', value) end,
-        -- COALESCE takes a domain's value as one of its base type.
-        format('pgchorus.check_reads_back(coalesce(%s, null), %s, %L)',
-            value, type::oid, type = 'xml'::regtype and pgchorus.has_key_of_xml_source(relation))), ' or ')
-    from pgchorus.doubtful_columns(relation), pgchorus.field('new', name) value);
+create or replace function pgchorus.read_back_call(relation oid) returns text language plpgsql stable as $$
+begin
+    return (
+        select string_agg(concat(
+            -- These types are common, and fail only in the year after the last, or at the least number of hours. An
+            -- operator could call a user's cast, in the middle of ALTER COLUMN TYPE.
+            (select format('pg_catalog.strpos(pg_catalog.format(''%%s'', %s), %L) > 0 and ', value, sign)
+             from (values ('timestamp'::regtype, '294277'), ('timestamptz', '294277'), ('interval', '2562047788')) _ (common, sign)
+             where common = (element).oid),
+            -- JSON fails only if it is nested thousands of levels deep.
+            case when (element).oid in ('json'::regtype, 'jsonb'::regtype) then
+                format('(pg_catalog.pg_column_size(%1$s) > 4000 or pg_catalog.pg_column_compression(%1$s) is not null) and ', value) end,
+            -- COALESCE takes a domain's value as one of its base type.
+            format('pgchorus.check_reads_back(coalesce(%s, null), %s, %L)',
+                value, type::oid, type = 'xml'::regtype and pgchorus.has_key_of_xml_source(relation))), ' or ')
+        from pgchorus.doubtful_columns(relation), pgchorus.field('new', name) value);
+end $$;
 
 -- The same for the row `old`, which a replica must read too. An aclitem ceases to read back when its role is dropped, and
 -- a regproc or a regoper when its name is overloaded.

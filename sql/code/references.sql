@@ -86,11 +86,11 @@ call pgchorus.pin_settings('pgchorus.adopt_routines');
 
 -- PostgreSQL cannot list custom settings, so those that matter are found by the calls that read them. A name
 -- that ends in a dot is only the start of one, as in current_setting('app.' || key).
-create or replace function pgchorus.custom_settings(source text) returns setof text language sql immutable
-begin atomic
-    select lower(m[1]) from regexp_matches(source, E'current_setting\\s*\\(\\s*''+(\\w+\\.[\\w.]*)''', 'gi') m
+create or replace function pgchorus.custom_settings(source text) returns setof text language plpgsql immutable as $$
+begin
+    return query select lower(m[1]) from regexp_matches(source, E'current_setting\\s*\\(\\s*''+(\\w+\\.[\\w.]*)''', 'gi') m
     where lower(m[1]) not like 'pgchorus.%';
-end;
+end $$;
 
 -- Whether a query that calls no function by name might still change what only an extraction would notice: either a view
 -- or a policy calls such a built-in function, or one of those or an operator calls a routine, and some routine might.

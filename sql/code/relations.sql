@@ -7,13 +7,13 @@ return relation.relkind in ('r', 'p', 'm', 'S') and relation.relpersistence <> '
 -- Puts back any trigger that is missing or switched off. The name sorts first, so they fire first.
 -- A partitioned table holds no rows, but its own AFTER TRUNCATE triggers fire before those of its partitions.
 -- Replica sessions have a row trigger of their own, so that only they pay for the condition which spares the applier.
--- The statement trigger serves both kinds, since a session can change its kind between a row and the statement's end.
+-- Statement triggers serve both kinds, since a session can change its kind between a row and the statement's end.
 create or replace function pgchorus.ensure_triggers(relation pg_class) returns void language plpgsql as $$
 declare
     holds_rows constant bool := relation.relkind = 'r';
-    by_statement constant bool := holds_rows and pgchorus.inserts_by_statement(relation,
+    by_statement constant bool := holds_rows and pgchorus.is_captured_by_statement(relation,
         (select delegated from pgchorus.relation r where relid = relation.oid));
-    row_events constant text := case when by_statement then 'after update or delete' else 'after insert or update or delete' end;
+    by_row constant bool := holds_rows and not by_statement;
     capture constant text := 'capture_' || relation.oid::text;
     on_insert constant int := 4;
     creations text;
@@ -30,9 +30,11 @@ begin
            array_agg(name)
     into creations, enablings, names
     from (values
-        ('!pgchorus rows'::name, holds_rows, 'O'::"char", row_events, 'for each row', capture),
-        ('!pgchorus inserts', by_statement, 'A', 'after insert', 'referencing new table as inserted', capture),
-        ('!pgchorus replica', holds_rows, 'R', row_events,
+        ('!pgchorus inserts'::name, by_statement, 'A'::"char", 'after insert', 'referencing new table as inserted', capture),
+        ('!pgchorus updates', by_statement, 'A', 'after update', 'referencing old table as deleted new table as inserted', capture),
+        ('!pgchorus deletes', by_statement, 'A', 'after delete', 'referencing old table as deleted', capture),
+        ('!pgchorus rows', by_row, 'O', 'after insert or update or delete', 'for each row', capture),
+        ('!pgchorus replica', by_row, 'R', 'after insert or update or delete',
             $when$for each row when (current_setting('backtrace_functions') <> 'pgchorus_apply')$when$, capture),
         ('!pgchorus before truncate', holds_rows, 'A', 'before truncate', '', 'capture_truncate'),
         ('!pgchorus after truncate', true, 'A', 'after truncate', '', 'capture_truncate')
@@ -56,7 +58,7 @@ create or replace function pgchorus.check_acts_once(relation oid) returns void l
 begin
     if exists (select from pg_trigger where tgrelid = relation
                and (tgenabled in ('A', 'R') or tgfoid = to_regproc('pgchorus.capture_' || relation::text))
-               and not (tgisinternal and tgname ~ '^!pgchorus (rows|inserts|replica|before truncate|after truncate)$'))
+               and not (tgisinternal and tgname ~ '^!pgchorus (inserts|updates|deletes|rows|replica|(before|after) truncate)$'))
         or exists (select from pg_rewrite where ev_class = relation and ev_enabled in ('A', 'R'))
     then
         perform pgchorus.refuse(format('an ALWAYS or REPLICA trigger or rule on %s', relation::regclass),
@@ -150,6 +152,9 @@ begin
     perform pgchorus.drop_generated_function(unnest(unneeded));
 end $$;
 
+create or replace function pgchorus.shapes_capture(index pg_index) returns bool language sql immutable
+return index.indisunique or index.indisexclusion or index.indexprs is not null or index.indpred is not null;
+
 -- Replaces a relation's functions, if its definition now calls for others. One that `is_accepted` already is never
 -- refused.
 create or replace function pgchorus.regenerate(relation pg_class, is_accepted bool) returns void language plpgsql as $$
@@ -173,9 +178,8 @@ begin
     fresh.fingerprint := sha256(convert_to(
         concat(definitions, fresh.shape, case when fresh.delegated then relation.relowner end), 'UTF8'));
     fresh.parts := array(
-        -- Other indexes shape nothing. Leaving them out lets a restore build several on one table at once.
-        select indexrelid from pg_index where indrelid = relation.oid
-            and (indisunique or indisexclusion or indexprs is not null or indpred is not null)
+        -- Leaving the other indexes out lets a restore build several on one table at once.
+        select indexrelid from pg_index i where indrelid = relation.oid and pgchorus.shapes_capture(i)
         union select oid from pg_constraint where conrelid = relation.oid
         union select oid from pg_statistic_ext where stxrelid = relation.oid
         union select tgconstraint from pg_trigger where tgrelid = relation.oid and tgconstraint <> 0
@@ -276,8 +280,11 @@ begin
     )
     select distinct relation from dependent r, lateral (
         select r.objid where r.classid = 'pg_class'::regclass
+        union all select inhparent from pg_inherits join pg_class p on p.oid = inhparent
+            where r.classid = 'pg_class'::regclass and inhrelid = r.objid and relkind = 'r'
         union all select indrelid from pg_index where r.classid = 'pg_class'::regclass and indexrelid = r.objid
-        union all select unnest(array[conrelid, confrelid]) from pg_constraint
+        -- The referenced table's keys depend on the constraint, but on nothing else of the referencing table.
+        union all select unnest(array[conrelid, case when age(xmin) <= 0 then confrelid end]) from pg_constraint
             where r.classid = 'pg_constraint'::regclass and oid = r.objid
         union all select adrelid from pg_attrdef where r.classid = 'pg_attrdef'::regclass and oid = r.objid
         union all select tgrelid from pg_trigger where r.classid = 'pg_trigger'::regclass and oid = r.objid

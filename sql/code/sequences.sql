@@ -83,7 +83,7 @@ declare
     s constant pg_sequence := (select q from pg_sequence q where seqrelid = to_regclass(name));
     last_value bigint;
 begin
-    if s.seqrelid is null or low > s.seqmax or high < s.seqmin then
+    if s.seqrelid is null or low > s.seqmax or high < s.seqmin or low <= s.seqmin and high >= s.seqmax then
         return;
     end if;
     -- This gives the sequence a new file, with which a rollback undoes the setval too.

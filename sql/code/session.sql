@@ -2,6 +2,8 @@
 --
 -- Functions that a client can reach pin their search_path or qualify every name. The rest run under those.
 -- A backslash only ever appears in an E'' string, since bodies are parsed under the client's settings.
+-- A function in SQL that cannot be inlined, as one with a subquery, is planned again for each statement that calls it.
+-- So those that run often are in PL/pgSQL.
 -- A number is cast before it is joined to text, since a user's implicit cast would make that ambiguous.
 
 grant usage on schema pgchorus to public;
@@ -92,13 +94,17 @@ where l.pid = pg_backend_pid() and l.relation >= 16384 and c.relpersistence <> '
     and c.relnamespace <> 'pgchorus'::regnamespace;
 
 -- The command that takes every privilege on an object from PUBLIC and from some roles.
-create or replace function pgchorus.revoke_statement(object text, roles oid[]) returns text language sql stable
-return format('revoke all on %s from %s cascade;', object,
-    concat_ws(', ', 'public',
-        (select string_agg(distinct role::regrole::text, ', ') from unnest(roles) role where role <> 0)));
+create or replace function pgchorus.revoke_statement(object text, roles oid[]) returns text language plpgsql stable as $$
+begin
+    return format('revoke all on %s from %s cascade;', object,
+        concat_ws(', ', 'public',
+            (select string_agg(distinct role::regrole::text, ', ') from unnest(roles) role where role <> 0)));
+end $$;
 
-create or replace function pgchorus.grantees(acl aclitem[]) returns oid[] language sql stable
-return array(select grantee from aclexplode(acl));
+create or replace function pgchorus.grantees(acl aclitem[]) returns oid[] language plpgsql stable as $$
+begin
+    return array(select grantee from aclexplode(acl));
+end $$;
 
 -- Gives a function an owner, as whom it runs. No ordinary role may then call it, whatever the default privileges.
 create or replace function pgchorus.restrict_function(routine_oid oid, owner regrole) returns void

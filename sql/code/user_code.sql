@@ -19,8 +19,10 @@ begin
     ) _ (tree));
 end $$;
 
-create or replace function pgchorus.functions_in(trees text) returns oid[] language sql immutable
-return array(select m[1]::oid from regexp_matches(trees, E':(?:op)?funcid (\\d+)', 'g') m);
+create or replace function pgchorus.functions_in(trees text) returns oid[] language plpgsql immutable as $$
+begin
+    return array(select m[1]::oid from regexp_matches(trees, E':(?:op)?funcid (\\d+)', 'g') m);
+end $$;
 
 -- Whether those trees can run anything but immutable built-in code. If so, they run as the table's owner.
 create or replace function pgchorus.runs_user_code(trees text) returns bool language plpgsql stable as $$

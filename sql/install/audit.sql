@@ -24,7 +24,7 @@ select format('%s runs %s, which depends on the caller''s search_path', entry, n
 from exposed,
     regexp_replace(lower(source), E'--[^\\n]*|''[^'']*''', '''', 'g') without_strings,
     regexp_replace(without_strings,
-        E'raise \\w+ using message = '';|operator\\(pg_catalog\\.[^)]+\\)|(pg_catalog|pgchorus)\\.\\w+|:=',
+        E'raise \\w+ using message = '';|\\mreturn '';|operator\\(pg_catalog\\.[^)]+\\)|(pg_catalog|pgchorus)\\.\\w+|:=',
         '.', 'g') bare
 where bare ~ concat_ws('|',
     E'[-+*/<>=~!@#%^&|?"]|::|\\w *''',
@@ -46,10 +46,11 @@ where grantee = 0 and ($1 or bare_name ~ '_[0-9]+$') and (privilege_type not in 
     'abort_transaction', 'aborted_rows', 'acts_for', 'align_used_sequences', 'await_fate', 'caller',
     'capture_watermark', 'catalog_changes', 'check_reads_back', 'clustering_statements', 'counter_obstacle', 'counters',
     'declare_counter', 'dependencies', 'describe_definitions', 'describe_session', 'dismiss', 'extract_all',
-    'extract_fast', 'extract_write_set', 'fast_path_suffices', 'fate', 'has_timeouts', 'has_untriggered', 'is_extracted',
-    'is_repairing', 'large_object_changes', 'may_have_run_silent_ddl', 'mode', 'next_chunk', 'record_clustering',
-    'record_untriggered_ddl', 'record_untriggered_ddl_as', 'record_version', 'routines_use_sequences', 'session_info',
-    'shared_changes', 'table_families', 'tables_named', 'tentative', 'tentative_transactions']))
+    'extract_fast', 'extract_plain', 'extract_write_set', 'fast_path_suffices', 'fate', 'forget_reads', 'has_timeouts',
+    'has_untriggered', 'is_extracted', 'is_repairing', 'is_watched', 'large_object_changes', 'lift_timeouts', 'may_have_run_silent_ddl',
+    'mode', 'next_chunk', 'record_clustering', 'record_untriggered_ddl', 'record_untriggered_ddl_as', 'record_version',
+    'routines_use_sequences', 'session_info', 'shared_changes', 'table_families', 'tables_named', 'tentative',
+    'tentative_transactions']))
 
 union all
 -- It leaves out the members of a built-in extension, the parts of other objects, and internal triggers.

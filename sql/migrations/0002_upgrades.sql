@@ -47,3 +47,6 @@ alter table pgchorus.relation add names_objects bool not null default false;
 
 -- The columns with XML within them.
 alter table pgchorus.relation add xml_columns int2[] not null default '{}';
+
+-- For a commit that may have overtaken others of its group: the version before that group.
+alter table pgchorus.version add follows bigint;

@@ -8,7 +8,7 @@ use tracing_subscriber::filter::ParseError;
 
 /// The Raft libraries report routine events, such as a peer that is not up yet, as errors. They stay off until a
 /// filter names them, so that a bare `debug` is still readable.
-const DEFAULT_FILTER: &str = "warn,openraft=off,raft_log=off";
+const DEFAULT_FILTER: &str = "warn,openraft=off";
 
 #[derive(Debug, thiserror::Error)]
 #[error("PGCHORUS_LOG: {0}; write it like `info` or `pgchorus::order=debug,openraft=info`")]

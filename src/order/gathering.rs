@@ -1,8 +1,9 @@
 //! Group commit. An entry costs a flush on several nodes however little it holds, so proposals gather on the leader
 //! while one is under way.
 //!
-//! They do so only for as long as the last entry took beyond the quickest. That much was load, which gathering
-//! relieves. The rest is distance, and waiting it out would cost a second round trip.
+//! Between nodes that are near each other, one entry is under way at a time. Otherwise proposals gather only for as long
+//! as the last entry took beyond the quickest. That much was load, which gathering relieves. The rest is distance, and
+//! waiting it out would cost a second round trip.
 
 use std::time::Duration;
 
@@ -13,6 +14,8 @@ use super::format::Batch;
 use super::proposals::FULL_BATCH_BYTES;
 
 const LONGEST: Duration = Duration::from_millis(20);
+/// Nodes are near if an entry has lately been committed within this time.
+const NEAR: Duration = Duration::from_millis(4);
 /// The timer is no finer than this.
 const SHORTEST: Duration = Duration::from_millis(1);
 /// The quickest time creeps up by this with each commit, since the members, and so the distances, can change.
@@ -54,7 +57,8 @@ impl Gathering {
         let took = sent_at.elapsed();
         self.0.send_modify(|state| {
             let quickest = state.quickest.map_or(took, |quickest| took.min(quickest + FORGETTING));
-            *state = State { quickest: Some(quickest), limit: (took - quickest).min(LONGEST), until: None };
+            let limit = if quickest < NEAR { LONGEST } else { (took - quickest).min(LONGEST) };
+            *state = State { quickest: Some(quickest), limit, until: None };
         });
     }
 }
@@ -74,6 +78,7 @@ mod tests {
             gathering.0.borrow().until.is_some()
         };
         assert!(!waits_after(10_000) && !waits_after(5_000) && waits_after(10_000));
+        assert!(waits_after(0), "the nodes are near");
 
         gathering.0.send_modify(|state| state.until = Some(Instant::now() + Duration::from_secs(1000)));
         let mut held = Box::pin(gathering.hold(Batch::default()));

@@ -48,6 +48,7 @@ pub const CODE: &[Script] = scripts![
     "code/ddl_checks.sql",
     "code/proxy_calls.sql",
     "code/extract.sql",
+    "code/plain.sql",
     "code/apply.sql",
     "code/replay.sql",
     "code/containment.sql",

@@ -1,5 +1,6 @@
 //! Finds out where a server stands, and changes nothing in it.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -15,6 +16,15 @@ pub const POSTGRES_MAJORS: RangeInclusive<i32> = 15..=18;
 /// What must be the same on every node for them to read rows alike and find the same ones equal.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Platform(Vec<(String, String)>);
+
+/// The versions that a server holds.
+#[derive(Default)]
+pub struct Committed {
+    /// It has this one, and all before it.
+    pub version: Version,
+    /// Members of the next commit group, which have overtaken one that has yet to commit.
+    pub ahead: BTreeSet<Version>,
+}
 
 impl Platform {
     /// Names the first thing in which `joiner` differs.
@@ -115,14 +125,14 @@ impl Server {
     }
 
     pub async fn version(&self, enrolment: &Enrolment) -> Result<Version, Error> {
-        self.survey(&self.connect_home().await?, enrolment).await
+        Ok(self.survey(&self.connect_home().await?, enrolment).await?.version)
     }
 
-    /// The latest version committed in any database. Commits reach PostgreSQL's log in the order of their versions,
-    /// so even after a crash it holds every version up to that one.
-    pub async fn survey(&self, home: &Connection, enrolment: &Enrolment) -> Result<Version, Error> {
+    /// What has been committed in all databases. Groups of commits reach PostgreSQL's log in the order of their
+    /// versions, so even after a crash only the last group can have gaps.
+    pub async fn survey(&self, home: &Connection, enrolment: &Enrolment) -> Result<Committed, Error> {
         self.platform().await?;
-        let mut latest = Version(0);
+        let mut committed = Committed::default();
         for name in home.database_names().await? {
             let connection = self.connect(&name).await?;
             match connection.record().await?.filter(|record| record.is_enrolled) {
@@ -131,9 +141,20 @@ impl Server {
                 Some(record) if record.token == enrolment.token => {}
                 _ => return Err(Error::NeedsCopy),
             }
-            let query = "select coalesce(max(version), 0) from pgchorus.version";
-            latest = latest.max(Version::from_sql(connection.client.query_one(query, &[]).await?.get(0)));
+            // The schema may still be that of release 0.1.0, which has no groups.
+            let last_group = "with latest as (
+                    select coalesce((to_jsonb(v) ->> 'follows')::bigint, version) as follows
+                    from (select * from pgchorus.version where version >= 0 order by version desc limit 1) v)
+                select follows, array(select version from pgchorus.version where version > follows) from latest";
+            if let Some(row) = connection.client.query_opt(last_group, &[]).await? {
+                committed.version = committed.version.max(Version::from_sql(row.get(0)));
+                committed.ahead.extend(row.get::<_, Vec<i64>>(1).into_iter().map(Version::from_sql));
+            }
         }
-        Ok(latest)
+        committed.ahead.retain(|&version| version > committed.version);
+        while committed.ahead.remove(&committed.version.next()) {
+            committed.version = committed.version.next();
+        }
+        Ok(committed)
     }
 }

@@ -22,6 +22,7 @@ pub struct Feed {
 
 struct Waiting {
     version: Version,
+    group_end: Version,
     node: Source,
     write_set: Arc<WriteSet>,
     origin: Option<Origin>,
@@ -66,8 +67,20 @@ impl Feed {
     }
 
     pub fn push(&mut self, version: Version, node: Source, write_set: Arc<WriteSet>, origin: Option<Origin>) {
+        self.push_member(version, version, node, write_set, origin);
+    }
+
+    /// For a member of the commit group that ends at `group_end`. A whole group must fit into the room.
+    pub fn push_member(
+        &mut self,
+        version: Version,
+        group_end: Version,
+        node: Source,
+        write_set: Arc<WriteSet>,
+        origin: Option<Origin>,
+    ) {
         if self.subscription.as_ref().is_some_and(|subscription| version > subscription.after) {
-            self.overflow.push_back(Waiting { version, node, write_set, origin });
+            self.overflow.push_back(Waiting { version, group_end, node, write_set, origin });
             if let Ok(room) = Arc::clone(&self.room).try_acquire_many_owned(self.overflow[0].room_needed()) {
                 self.hand_over(room);
             }
@@ -85,8 +98,8 @@ impl Feed {
     /// A replica that has hung up will subscribe again. Meanwhile deciding goes on, so that verdicts still come.
     fn hand_over(&mut self, room: tokio::sync::OwnedSemaphorePermit) {
         if let (Some(next), Some(subscription)) = (self.overflow.pop_front(), &self.subscription) {
-            let Waiting { version, node, write_set, origin } = next;
-            let _ = subscription.feed.send(Ok(Decided { version, node, write_set, origin, _room: room }));
+            let Waiting { version, group_end, node, write_set, origin } = next;
+            let _ = subscription.feed.send(Ok(Decided { version, group_end, node, write_set, origin, _room: room }));
         }
     }
 }

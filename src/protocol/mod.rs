@@ -24,7 +24,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot, watch};
 
-pub use self::decided::{Decided, Origin, Turn};
+pub use self::decided::{Decided, Origin, Turn, groups};
 pub use self::frames::Error as JournalError;
 use crate::member::{Change, Member, Members, NodeId, Refusal, Roll};
 use crate::writeset::{Space, Terms, Version, WriteSet};

@@ -23,7 +23,8 @@ pub struct Commit<'a> {
     write_set: Arc<WriteSet>,
     terms: Option<Arc<Terms>>,
     began: Version,
-    /// Only DDL has this.
+    trial: Option<Trial>,
+    /// Only DDL has this. Rows alone have a trial just to be applied early, and commit whatever becomes of that.
     proof: Option<Proof>,
     turn: TurnState,
     /// The last verdict's fence.
@@ -35,7 +36,6 @@ pub struct Commit<'a> {
 /// How far other members have shown that they can follow.
 struct Proof {
     written: Definitions,
-    trial: Option<Trial>,
     /// While they wait to be compared.
     replays: Option<Replays>,
     is_given: bool,
@@ -65,7 +65,8 @@ impl<'a> Commit<'a> {
             write_set: Arc::new(taken.write_set),
             terms: taken.terms,
             began,
-            proof: taken.definitions.map(|written| Proof { written, trial: None, replays: None, is_given: false }),
+            trial: None,
+            proof: taken.definitions.map(|written| Proof { written, replays: None, is_given: false }),
             turn: TurnState::None,
             obstacle: None,
             extracted_at: now,
@@ -75,34 +76,37 @@ impl<'a> Commit<'a> {
 
     pub fn note(&mut self, progress: Progress) -> Outcome {
         match progress {
+            Progress::Replayed(_) if self.proof.is_none() => Outcome::Tried(TrialResult::Passed),
             Progress::Replayed(Ok(replays)) => Outcome::Tried(self.on_replays(replays)),
             Progress::Replayed(Err(objection)) => Outcome::Tried(self.conclude_trial(Err(objection))),
             Progress::Refused(decision) => Outcome::Decided(decision),
             Progress::Verdict(verdict) => Outcome::Decided(self.on_verdict(verdict)),
             Progress::Turn(turn) => {
+                let follows = turn.as_ref().map(|turn| turn.follows);
                 (self.turn, self.decided_at) = (turn.map_or(TurnState::None, TurnState::Granted), Instant::now());
-                Outcome::Turn(matches!(self.turn, TurnState::Granted(_)))
+                Outcome::Turn(follows)
             }
         }
     }
 
     fn proof(&mut self) -> &mut Proof {
-        self.proof.as_mut().expect("only DDL has a trial")
+        self.proof.as_mut().expect("only the replays of DDL are compared")
     }
 
     pub fn begin_trial(&mut self, age: Duration) -> impl Future<Output = Progress> + use<> {
-        let (trials, write_set) = (&self.proxy.trials, Arc::clone(&self.write_set));
-        let (trial, answers) = trials.begin(&write_set, &self.proof().written, age);
-        self.proof().trial = Some(trial);
+        let nothing = Definitions::default();
+        let written = self.proof.as_ref().map_or(&nothing, |proof| &proof.written);
+        let (trial, answers) = self.proxy.trials.begin(&self.write_set, written, age);
+        self.trial = Some(trial);
         answers.map(Progress::Replayed)
     }
 
     fn on_replays(&mut self, replays: Replays) -> TrialResult {
-        let proof = self.proof();
         if replays.is_empty() {
-            proof.trial = None;
+            self.trial = None;
             return TrialResult::Passed;
         }
+        let proof = self.proof();
         let labels = replays.beyond(&proof.written);
         if labels.is_empty() {
             let compared = replays.compare(&proof.written, None);
@@ -125,7 +129,7 @@ impl<'a> Commit<'a> {
             self.proof().is_given = true;
             return TrialResult::Passed;
         };
-        (self.proof, self.write_set) = (None, Arc::new(self.write_set.probe()));
+        (self.trial, self.proof, self.write_set) = (None, None, Arc::new(self.write_set.probe()));
         TrialResult::Objected(objection)
     }
 
@@ -192,7 +196,7 @@ impl<'a> Commit<'a> {
 
     fn on_certified(&mut self, version: Version, tentative_id: Option<String>) -> Decision {
         failpoint::reach("after-verdict");
-        if let Some(trial) = self.proof.as_mut().and_then(|proof| proof.trial.take()) {
+        if let Some(trial) = self.trial.take() {
             trial.confirm();
         }
         self.decided_at = Instant::now();

@@ -11,7 +11,7 @@ use super::Proxy;
 use super::operations::Operations;
 use super::registry::Signals;
 use super::socket::{Socket, Transport};
-use crate::replica::Tenancy;
+use crate::replica::{Finding, Tenancy};
 use crate::session::{Action, Event, Facts, Interest, Login, Session};
 
 /// A client that has logged in, and its backend.
@@ -72,10 +72,11 @@ pub async fn run(proxy: &Proxy, connection: Connection) {
 fn facts(proxy: &Proxy, database: &str) -> Facts {
     // While that matters, the extraction also keeps a read from counting among the dependencies of the next commit.
     let reads_count = proxy.protocol.levels().undecided > 0;
+    let finding = proxy.replica.finding(database);
     Facts {
         now: Instant::now(),
         applied: proxy.replica.applied(),
-        reads_are_harmless: if reads_count { Some(false) } else { proxy.replica.reads_are_harmless(database) },
+        finding: finding.map(|found| Finding { reads_are_harmless: found.reads_are_harmless && !reads_count, ..found }),
     }
 }
 
@@ -94,7 +95,7 @@ impl Driver<'_> {
             Action::CancelBackend => Box::pin(proxy.replica.cancel(self.pid)).await,
             Action::Answer(question) => Box::pin(proxy.answer(database, question)).await,
             Action::AlignSequences => Box::pin(proxy.replica.realign(database)).await,
-            Action::SurveyReads => proxy.replica.survey_reads(database),
+            Action::SurveySchema => proxy.replica.survey_schema(database),
             Action::Count(error) => {
                 if let Some((cause, rival)) = error.abort_cause() {
                     proxy.metrics.count_abort(cause, database, rival);
@@ -105,7 +106,9 @@ impl Driver<'_> {
     }
 
     fn poll_event(&mut self, context: &mut Context) -> Poll<Event> {
-        let Interest::Sockets { reads_client, reads_backend, deadline, is_idle } = self.session.interest() else {
+        let Interest::Sockets { reads_client, reads_backend, writes_client, deadline, is_idle } =
+            self.session.interest()
+        else {
             return match self.operations.poll(context) {
                 Poll::Ready(outcome) => Poll::Ready(Event::Done(outcome)),
                 Poll::Pending => self.poll_signal(context),
@@ -118,7 +121,7 @@ impl Driver<'_> {
 
         let (client, backend) = (&mut self.client, self.backend.as_mut().expect("a closed session has no events"));
         let mut has_moved = backend.poll_drain(context, self.session.backend_buffers()).is_ready();
-        has_moved |= client.poll_drain(context, self.session.client_buffers()).is_ready();
+        has_moved |= writes_client && client.poll_drain(context, self.session.client_buffers()).is_ready();
         if is_idle {
             backend.shrink(self.session.backend_buffers());
             client.shrink(self.session.client_buffers());

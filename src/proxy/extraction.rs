@@ -47,7 +47,8 @@ impl<'a> Builder<'a> {
                 } else if has_more? {
                     return partly(Stage::Records(capture), Extraction::NeedsChunk);
                 }
-                match capture.finish()? {
+                // A tentative commit waits for no other site.
+                match capture.finish(!proxy.protocol.is_optimistic())? {
                     None => return Ok(Built::Nothing),
                     Some(taken) if taken.definitions.is_none() => taken,
                     Some(taken) => return partly(Stage::Definitions(taken), Extraction::NeedsDefinitions),

@@ -93,8 +93,7 @@ impl<'a> Operations<'a> {
                 Outcome::Extracted(Ok(need))
             }
             Completion::Built(Built::Whole { taken, began }) => {
-                let complete =
-                    Extraction::Complete { isolation: taken.isolation, needs_trial: taken.definitions.is_some() };
+                let complete = Extraction::Complete { isolation: taken.isolation, needs_trial: taken.needs_trial };
                 self.commit = Some(Commit::new(self.proxy, taken, began));
                 Outcome::Extracted(Ok(complete))
             }

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use crate::session::Disconnect;
 use crate::wire::frame::Frame;
-use crate::wire::{Buffers, Stream};
+use crate::wire::{BACKLOG_BYTES, Buffers, Stream};
 
 /// Reads grow from the first size to the second while they keep filling the buffer, so idle connections stay small.
 const SMALL_READ_BYTES: usize = 1 << 10;
@@ -46,14 +46,18 @@ impl Transport {
         Poll::Ready(())
     }
 
-    /// Ready when some output has gone, or has been dropped since it never will.
+    /// Writes all that it can. Ready only if that matters to a session: it has eased a backlog, or the stream is broken.
     pub fn poll_drain(&mut self, context: &mut Context, buffers: &mut Buffers) -> Poll<()> {
-        if ready!(self.poll_write(context, &mut buffers.output)).is_err() {
-            buffers.output.clear();
-            buffers.is_broken = true;
-            self.needs_flush = false;
+        loop {
+            let is_backlog = buffers.output.len() > BACKLOG_BYTES;
+            if ready!(self.poll_write(context, &mut buffers.output)).is_err() {
+                buffers.output.clear();
+                (buffers.is_broken, self.needs_flush) = (true, false);
+                return Poll::Ready(());
+            } else if is_backlog {
+                return Poll::Ready(());
+            }
         }
-        Poll::Ready(())
     }
 
     fn poll_write(&mut self, context: &mut Context, output: &mut BytesMut) -> Poll<io::Result<()>> {

@@ -1,6 +1,6 @@
-//! Makes decided write sets visible, strictly in order and exactly once.
+//! Makes decided write sets visible exactly once, and one commit group after another.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -14,9 +14,10 @@ use super::evict::Cause;
 use super::upkeep::Upkeep;
 use super::{Divergence, Error, Health, Replica, lock};
 use crate::failpoint;
+use crate::format::Format;
 use crate::member::Change;
 use crate::metrics::Metrics;
-use crate::protocol::{Decided, Feed, Origin, Progress, Protocol, TooFarBehind, Turn, Verdict};
+use crate::protocol::{Decided, Feed, Origin, Progress, Protocol, TooFarBehind, Turn, Verdict, groups};
 use crate::writeset::{Changes, Merger, Stamp, Step, Version, in_proportion};
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
@@ -38,6 +39,8 @@ const WRITERS: usize = 8;
 pub struct Applier {
     pub(super) replica: Arc<Replica>,
     protocol: Protocol,
+    /// The versions that sessions have committed, and that do not count as applied yet.
+    ahead: BTreeSet<Version>,
     /// The most recently used comes first.
     pub(super) writers: VecDeque<(String, Arc<Writer>)>,
     pub(super) upkeep: Arc<Upkeep>,
@@ -48,14 +51,18 @@ impl Applier {
     pub fn new(replica: Arc<Replica>, protocol: Protocol, metrics: Arc<Metrics>) -> Self {
         let upkeep = Arc::new(Upkeep::new(Arc::clone(&replica)));
         let containment = Containment::new(replica.user_code_timeout, metrics);
-        Self { replica, protocol, writers: VecDeque::new(), upkeep, containment }
+        Self { replica, protocol, ahead: BTreeSet::new(), writers: VecDeque::new(), upkeep, containment }
     }
 
     /// Follows the cluster through every outage of PostgreSQL. Returns only what waiting cannot mend.
     pub async fn run(mut self) -> Error {
         let mut reported = String::new();
         loop {
-            let Err(error) = self.follow().await;
+            let error = match self.follow().await {
+                // A repair would take the tables to be as of one version.
+                Err(Error::Diverged(_)) if !self.ahead.is_empty() => Error::NeedsCopy,
+                Err(error) => error,
+            };
             self.writers.clear();
             if let Error::Unfit(_) | Error::Diverged(_) = error {
                 self.replica.health.send_replace(Health::Stopped(error.to_string().into()));
@@ -77,11 +84,13 @@ impl Applier {
     async fn follow(&mut self) -> Result<std::convert::Infallible, Error> {
         let replica = Arc::clone(&self.replica);
         let anchor = Arc::new(replica.server.connect_home().await?);
-        let version = replica.server.survey(&anchor, &replica.enrolment).await?;
+        let committed = replica.server.survey(&anchor, &replica.enrolment).await?;
+        let (version, latest) = (committed.version, committed.ahead.last().copied());
+        self.ahead = committed.ahead;
         anchor.client.check_connection().await?;
         replica.applied.send_replace(version);
         replica.brake.restart(version);
-        replica.reads.forget();
+        replica.findings.forget();
         *lock(&replica.durable) = Version(0);
         *lock(&replica.anchor) = Some(Arc::clone(&anchor));
         replica.upgrade_databases().await?;
@@ -95,7 +104,7 @@ impl Applier {
             is_serving: reporter.health() == Health::Serving,
         });
         let background = async {
-            catch_up(&replica, &protocol).await;
+            catch_up(&replica, &protocol, latest).await?;
             std::future::pending().await
         };
         tokio::select! {
@@ -108,6 +117,7 @@ impl Applier {
     }
 
     async fn apply_all(&mut self, mut feed: Feed) -> Result<std::convert::Infallible, Error> {
+        let replica = Arc::clone(&self.replica);
         let (mut queue, mut next_batch_at) = (VecDeque::new(), Instant::now());
         loop {
             if queue.is_empty() {
@@ -122,23 +132,55 @@ impl Applier {
                 let Ok(decided) = feed.try_recv() else { break };
                 queue.push_back(decided.map_err(|TooFarBehind| Error::NeedsCopy)?);
             }
-            let allowed = self.replica.brake.allow(&queue[0], queue.len()).await;
-            let next: &mut Decided = &mut queue[0];
-            assert_eq!(next.version, self.replica.applied().next(), "versions are decided without gaps");
-            if let Some(Origin::Holds(session)) = next.origin.take_if(|origin| matches!(origin, Origin::Holds(_))) {
-                let (committed, confirmation) = oneshot::channel();
-                if session.send(Turn { committed }).is_ok() && confirmation.await.is_ok() {
-                    self.advance(next);
-                    queue.pop_front();
-                    continue;
-                }
+            let Some(last) = queue.iter().rposition(|decided| decided.version == decided.group_end) else {
+                queue.push_back(receive(&mut feed).await?);
+                continue;
+            };
+            let allowed = self.replica.brake.allow(&queue[0], last + 1).await;
+            let waiting = &mut queue.make_contiguous()[..allowed];
+            assert_eq!(waiting[0].version, self.replica.applied().next(), "versions are decided without gaps");
+            let _change = waiting[0].write_set.alters_schema().then(|| replica.findings.expect_change());
+
+            self.give_turns(waiting).await;
+            let committed = waiting.iter().take_while(|decided| self.ahead.remove(&decided.version)).count();
+            if committed > 0 {
+                self.advance(&waiting[committed - 1]);
+                queue.drain(..committed);
+                continue;
             }
+
             failpoint::reach("before-apply");
+            let uncommitted = waiting.iter().take_while(|decided| !self.ahead.contains(&decided.version)).count();
             let started = Instant::now();
-            let applied = self.apply_some(&mut queue.make_contiguous()[..allowed]).await?;
+            let applied = self.apply_some(&mut waiting[..uncommitted]).await?;
             failpoint::reach("after-apply");
             next_batch_at = started + (started.elapsed() * REST_PER_BATCH).min(LONGEST_REST);
             queue.drain(..applied);
+        }
+    }
+
+    /// Lets the sessions of the first commit group commit side by side, and waits until each has, or has declined.
+    async fn give_turns(&mut self, waiting: &mut [Decided]) {
+        // A node of release 0.1.0 may show the members of a group one by one.
+        let is_side_by_side = self.replica.format.get() >= Format::TWO;
+        let end = if is_side_by_side { waiting[0].group_end } else { waiting[0].version };
+        let (follows, mut turns) = (self.replica.applied(), Vec::new());
+        for member in waiting.iter_mut().take_while(|member| member.version <= end) {
+            if let Some(Origin::Holds(session)) = member.origin.take_if(|origin| matches!(origin, Origin::Holds(_))) {
+                if member.version < end && failpoint::is_armed("within-group") {
+                    continue;
+                }
+                let (committed, confirmation) = oneshot::channel();
+                // A session that has gone drops its turn.
+                let _ = session.send(Turn { follows, committed });
+                turns.push((member.version, confirmation));
+            }
+        }
+        for (version, confirmation) in turns {
+            self.ahead.extend(confirmation.await.ok().map(|()| version));
+        }
+        if self.ahead.first().is_some_and(|&first| first > follows.next()) {
+            failpoint::reach("within-group");
         }
     }
 
@@ -165,7 +207,6 @@ impl Applier {
             self.replica.staged.close_spare();
         }
         if applied.write_set.alters_schema() {
-            self.replica.reads.forget();
             self.writers.iter().for_each(|(_, writer)| writer.forget_shortcuts());
         }
         self.replica.applied.send_replace(applied.version);
@@ -175,7 +216,7 @@ impl Applier {
     /// Applies the first write set, with as many of the next as can share its transaction. Returns how many that was.
     async fn apply_some(&mut self, waiting: &mut [Decided]) -> Result<usize, Error> {
         let origin = waiting[0].origin.take();
-        let (head, mut size_bytes) = (&waiting[0], waiting[0].write_set.changes.len());
+        let head = &waiting[0];
         let first = decode(head)?;
         if let [Step::Database(command)] = &first.steps[..] {
             return self.apply_database_command(head, command, origin).await.map(|()| 1);
@@ -184,35 +225,43 @@ impl Applier {
         } else if first.steps == [Step::Overrule] {
             return self.apply_overrule(head).await.map(|()| 1);
         }
-        let (mut merger, mut count) = (Merger::default(), 1);
-        if waiting.len() > 1 && merger.admits(&first) {
-            merger.add(first);
-            for next in &waiting[1..] {
-                size_bytes += next.write_set.changes.len();
-                let held = matches!(&next.origin, Some(Origin::Holds(session)) if !session.is_closed());
-                if held || size_bytes > BATCH_BYTES || next.write_set.database != head.write_set.database {
-                    break;
-                }
-                let Some(changes) = Some(decode(next)?).filter(|changes| merger.admits(changes)) else { break };
-                merger.add(changes);
-                count += 1;
-            }
-        }
-
-        let batch = &waiting[..count];
+        let (count, merged) = if waiting.len() > 1 { merge(waiting)? } else { (0, Changes::default()) };
+        let batch = &waiting[..count.max(1)];
         self.note_unchecked(batch);
-        if count > 1
-            && let merged = merger.finish()
-            && self.containment.suspicion(&batch[0].write_set.database, &merged).is_none()
+        if count < 2 {
+            return self.apply_together(batch, &first).await.map(|()| 1);
+        } else if self.containment.suspicion(&head.write_set.database, &merged).is_none()
             && self.attempt(batch, &merged, None).await?.is_ok()
         {
             return Ok(count);
         }
         // Merging can order updates in a way that a unique index objects to.
-        for decided in batch {
-            self.apply_one(decided, &decode(decided)?).await?;
+        for group in groups(batch) {
+            self.apply_group(group).await?;
         }
-        Ok(batch.len())
+        Ok(count)
+    }
+
+    /// Splits the group only to stop at the very commit that this node cannot apply.
+    async fn apply_group(&mut self, group: &[Decided]) -> Result<(), Error> {
+        if group.len() > 1 {
+            match self.apply_together(group, &merge(group)?.1).await {
+                Err(Error::Diverged(_)) => {}
+                applied => return applied,
+            }
+        }
+        for decided in group {
+            self.apply_together(std::slice::from_ref(decided), &decode(decided)?).await?;
+        }
+        Ok(())
+    }
+
+    /// The versions to record for a batch. Beside the first and the last, those are any that a session which was given
+    /// up for lost may yet commit, and any that would otherwise look like a gap in their group.
+    pub(super) fn versions_of(&self, batch: &[Decided]) -> Vec<Version> {
+        let ends = [batch[0].version, batch[batch.len() - 1].version];
+        let is_needed = |one: &&Decided| ends.contains(&one.version) || one.node.is_this_node || !self.ahead.is_empty();
+        batch.iter().filter(is_needed).map(|decided| decided.version).collect()
     }
 
     fn note_unchecked(&self, batch: &[Decided]) {
@@ -241,18 +290,46 @@ impl Applier {
     }
 }
 
+/// Joins as many whole groups as can share a transaction. Also returns how many write sets those hold.
+fn merge(waiting: &[Decided]) -> Result<(usize, Changes<'_>), Error> {
+    let (mut merger, mut count, mut size_bytes) = (Merger::default(), 0, 0);
+    for group in groups(waiting) {
+        size_bytes += group.iter().map(|member| member.write_set.changes.len()).sum::<usize>();
+        let is_held = |one: &Decided| matches!(&one.origin, Some(Origin::Holds(session)) if !session.is_closed());
+        let is_elsewhere = group[0].write_set.database != waiting[0].write_set.database;
+        if count > 0 && (size_bytes > BATCH_BYTES || is_elsewhere || group.iter().any(is_held)) {
+            break;
+        }
+        let members = group.iter().map(decode).collect::<Result<Vec<_>, _>>()?;
+        if !members.iter().all(|changes| merger.admits(changes)) {
+            break;
+        }
+        members.into_iter().for_each(|changes| merger.add(changes));
+        count += group.len();
+    }
+    Ok((count, merger.finish()))
+}
+
 async fn receive(feed: &mut Feed) -> Result<Decided, Error> {
     feed.recv().await.ok_or(Error::Unsure)?.map_err(|TooFarBehind| Error::NeedsCopy)
 }
 
-/// Opens the node to clients once it is close behind the cluster, and has a vote in it.
-async fn catch_up(replica: &Replica, protocol: &Protocol) {
+/// Opens the node to clients once it is close behind the cluster, and has a vote in it. `latest` is the last version that
+/// the server holds beyond a gap, if it has one.
+async fn catch_up(replica: &Replica, protocol: &Protocol, latest: Option<Version>) -> Result<(), Error> {
     loop {
         let asked_at = Instant::now();
         let Verdict::Granted(target) = protocol.present().await else {
             tokio::time::sleep(RETRY_AFTER).await;
             continue;
         };
+        if let Some(latest) = latest.filter(|&latest| latest > target) {
+            // The log has lost that group, as it can with a majority. Nobody was told that the rest of it had committed.
+            let close_gap =
+                "insert into pgchorus.version values ($1) on conflict (version) do update set follows = null";
+            replica.anchor()?.client.execute(close_gap, &[&latest.to_sql()]).await?;
+            return Err(Error::Unsure);
+        }
         let is_there = replica.applied() >= target;
         let _ = replica.applied.subscribe().wait_for(|&applied| applied >= target).await;
         if !is_there && asked_at.elapsed() > CLOSE_ENOUGH {
@@ -266,6 +343,7 @@ async fn catch_up(replica: &Replica, protocol: &Protocol) {
     }
     tracing::info!(version = %replica.applied(), "serving");
     replica.health.send_replace(Health::Serving);
+    Ok(())
 }
 
 fn decode(decided: &Decided) -> Result<Changes<'_>, Error> {

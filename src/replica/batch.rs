@@ -106,10 +106,8 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// The first version too, since a session that was given up for lost may yet commit exactly that one.
-    fn record(&mut self, first: Version, last: Version) {
-        self.versions = vec![first.to_sql(), last.to_sql()];
-        self.versions.dedup();
+    fn record(&mut self, versions: &[Version]) {
+        self.versions = versions.iter().map(|version| version.to_sql()).collect();
     }
 
     fn advance(&mut self, sequences: &[(&'a str, i128)]) {
@@ -186,24 +184,24 @@ impl Writer {
         self.call(&Call { versions: vec![version.to_sql()], ..Call::default() }).await
     }
 
-    /// Commits `changes` as the versions from `first` to `last`, or changes nothing.
+    /// Commits `changes` and records `versions`, or changes nothing.
     pub async fn apply(
         &self,
         changes: &Changes<'_>,
         spool: &Spool,
-        (first, last): (Version, Version),
+        versions: &[Version],
         manner: Manner,
     ) -> Result<(), Error> {
         // The usual case is one statement, and so one round trip.
         if let ([Step::Rows(tables)], Manner::Plain) = (&changes.steps[..], manner)
             && let [call] = &mut calls(tables, manner)[..]
         {
-            call.record(first, last);
+            call.record(versions);
             call.advance(&changes.sequences);
             return self.call_by_shortcut(call).await;
         }
 
-        self.transact(changes, spool, Some((first, last)), manner).await
+        self.transact(changes, spool, Some(versions), manner).await
     }
 
     /// Applies `changes` in a transaction that stays open, or changes nothing.
@@ -214,7 +212,7 @@ impl Writer {
     /// Readies what has been staged for its commit as `version`.
     pub async fn seal(&self, changes: &Changes<'_>, version: Version) -> Result<(), Error> {
         let mut call = Call::default();
-        call.record(version, version);
+        call.record(&[version]);
         call.advance(&changes.sequences);
         self.call(&call).await
     }
@@ -224,7 +222,7 @@ impl Writer {
         &self,
         changes: &Changes<'_>,
         spool: &Spool,
-        versions: Option<(Version, Version)>,
+        versions: Option<&[Version]>,
         manner: Manner,
     ) -> Result<(), Error> {
         let mut clearings = 0;
@@ -267,12 +265,12 @@ impl Writer {
         &self,
         changes: &Changes<'_>,
         spool: &Spool,
-        versions: Option<(Version, Version)>,
+        versions: Option<&[Version]>,
         manner: Manner,
     ) -> Result<(), Error> {
         let (mut opening, mut closing) = (Call::default(), Call::default());
-        if let Some((first, last)) = versions {
-            opening.record(first, last);
+        if let Some(versions) = versions {
+            opening.record(versions);
             closing.advance(&changes.sequences);
         }
 

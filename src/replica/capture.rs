@@ -12,6 +12,9 @@ use crate::writeset::{
     Basis, Change, Claim, Draft, Mode, Operation, Space, Step, Terms, Version, WriteSet, in_proportion,
 };
 
+/// Applying more than this would hold up the commits behind it, so members stage it beforehand, as they do DDL.
+const STAGED_BYTES: usize = 4 << 20;
+
 const LOCKS_OUT: Refusal = Refusal {
     what: "a change that shuts pgchorus out of a database",
     hint: "Leave its role a superuser that can log in. To close a database, use CONNECTION LIMIT 0.",
@@ -47,7 +50,8 @@ pub struct Taken {
     pub write_set: WriteSet,
     pub isolation: Isolation,
     pub terms: Option<Arc<Terms>>,
-    /// What it has defined, if it needs a trial. The capture leaves this empty, for the session to fill.
+    pub needs_trial: bool,
+    /// What it has defined, if it has DDL for a trial. The capture leaves this empty, for the session to fill.
     pub definitions: Option<Definitions>,
 }
 
@@ -148,7 +152,7 @@ impl<'a> Capture<'a> {
         match record.kind {
             b'v' => self.find_footing(record)?,
             b'r' => self.row(table, &record.change().ok_or(CaptureError::Malformed)?)?,
-            b'i' => record.run().try_for_each(|row| self.row(table, &Change::Insert(row)))?,
+            b'i' => record.run().try_for_each(|change| self.row(table, &change))?,
             b'c' => {
                 self.draft.step(&Step::Clear(table))?;
                 self.tables.whole_table(table);
@@ -232,8 +236,9 @@ impl<'a> Capture<'a> {
     }
 
     /// Nothing, if the transaction changed nothing that other nodes need.
-    pub fn finish(mut self) -> Result<Option<Taken>, CaptureError> {
-        let needs_trial = self.has_trials && self.changes_definitions;
+    pub fn finish(mut self, may_stage_rows: bool) -> Result<Option<Taken>, CaptureError> {
+        let definitions = (self.has_trials && self.changes_definitions).then(Definitions::default);
+        let needs_trial = definitions.is_some() || self.has_trials && may_stage_rows && self.taken_bytes > STAGED_BYTES;
         if needs_trial {
             self.draft.step(&Step::Trial(rand::random()))?;
         }
@@ -257,6 +262,6 @@ impl<'a> Capture<'a> {
 
         let sequences = self.sequences.iter().map(|(name, frontier)| (name.as_str(), *frontier)).collect();
         let write_set = in_proportion(self.taken_bytes, || draft.finish(&database, claims, sequences))?;
-        Ok(Some(Taken { write_set, isolation, terms: None, definitions: needs_trial.then(Definitions::default) }))
+        Ok(Some(Taken { write_set, isolation, terms: None, needs_trial, definitions }))
     }
 }

@@ -141,9 +141,9 @@ struct Exposure {
 }
 
 impl Applier {
-    /// Applies one write set, in whatever manner that takes.
-    pub(super) async fn apply_one(&mut self, decided: &Decided, changes: &Changes<'_>) -> Result<(), Error> {
-        let (batch, database) = (std::slice::from_ref(decided), &decided.write_set.database);
+    /// Applies the changes of one write set or of one commit group, in whatever manner that takes.
+    pub(super) async fn apply_together(&mut self, batch: &[Decided], changes: &Changes<'_>) -> Result<(), Error> {
+        let (decided, database) = (&batch[0], &batch[0].write_set.database);
         if self.commit_staged(decided, changes).await? {
             return Ok(());
         } else if self.containment.suspicion(database, changes).is_none() {
@@ -202,9 +202,10 @@ impl Applier {
     ) -> Result<Result<(), Refusal>, Error> {
         let (first, last) = (&batch[0], &batch[batch.len() - 1]);
         let (database, manner) = (&first.write_set.database, without_code.map_or(Manner::Plain, |_| Manner::Forced));
+        let versions = self.versions_of(batch);
         for tries in 1u32.. {
             let (writer, is_fresh) = self.writer_for(first, without_code).await?;
-            let work = writer.apply(changes, &first.write_set.spool, (first.version, last.version), manner);
+            let work = writer.apply(changes, &first.write_set.spool, &versions, manner);
             let mut overdue = None;
             let work = async {
                 tokio::select! {

@@ -12,8 +12,8 @@ mod counters;
 mod databases;
 mod ddl;
 mod evict;
+mod findings;
 mod indexes;
-mod reads;
 mod record;
 mod repair;
 mod snapshot;
@@ -41,8 +41,9 @@ pub use self::copy::CopyError;
 pub use self::databases::Rehearsal;
 use self::evict::Tenants;
 pub use self::evict::{Cause, Eviction, Tenancy};
+pub use self::findings::Finding;
+use self::findings::Findings;
 pub use self::indexes::IndexReport;
-use self::reads::Findings;
 pub use self::repair::{Digest, Divergence, RepairError, Report};
 pub use self::snapshot::{HOLD_LIMIT, SnapshotError};
 pub use self::terms::draw_up_terms;
@@ -119,6 +120,7 @@ pub struct Greeting {
 /// The OIDs of the functions in `sql/` that the proxy calls in a client's session.
 #[derive(Debug, Deserialize)]
 pub struct Functions {
+    pub extract_plain: u32,
     pub extract_write_set: u32,
     pub next_chunk: u32,
     pub dependencies: u32,
@@ -165,7 +167,7 @@ pub struct Replica {
     anchor: Mutex<Option<Arc<Connection>>>,
     tenants: Tenants,
     staged: Staged,
-    reads: Findings,
+    findings: Findings,
     /// The tables, by database and name, that are to be compared with another member's.
     doubts: watch::Sender<BTreeSet<(String, String)>>,
     /// The unchecked keys that the applier has written. No lock told a local transaction about these.
@@ -197,7 +199,7 @@ impl Replica {
             anchor: Mutex::new(None),
             tenants: Tenants::default(),
             staged: Staged::default(),
-            reads: Findings::default(),
+            findings: Findings::default(),
             doubts: watch::Sender::default(),
             unchecked: Mutex::new(Sequencer::new(UNCHECKED_KEYS_PER_GENERATION)),
         })

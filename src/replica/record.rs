@@ -61,10 +61,7 @@ impl<'a> Record<'a> {
     }
 
     pub fn change(&self) -> Option<Change<'a>> {
-        match (self.old, self.new) {
-            (Some(old), Some(new)) => Some(Change::Update(old, new)),
-            (old, new) => old.map(Change::Delete).or(new.map(Change::Insert)),
-        }
+        Change::between(self.old, self.new)
     }
 
     fn all_claims(&self) -> impl Iterator<Item = (u8, u64, u64)> + use<'a> {
@@ -76,16 +73,25 @@ impl<'a> Record<'a> {
         self.all_claims().filter(|claim| claim.0 != OWN_KEY)
     }
 
-    /// The rows of a run. Its images follow each other, and a parenthesis within one is always quoted.
-    pub fn run(&self) -> impl Iterator<Item = Row<'a>> + use<'a> {
+    /// The changes of a run. It has old images, new ones or both, and the own key of each in turn.
+    pub fn run(&self) -> impl Iterator<Item = Change<'a>> + use<'a> {
         let mut keys = self.all_claims().filter(|claim| claim.0 == OWN_KEY).map(|claim| claim.2);
-        let (images, mut start, mut is_quoted) = (self.body(), 0, false);
-        memchr::memchr2_iter(b'"', b')', images.as_bytes()).filter_map(move |place| {
-            is_quoted ^= images.as_bytes()[place] == b'"';
-            (!is_quoted && images.as_bytes()[place] == b')')
-                .then(|| Row { key: keys.next(), image: &images[std::mem::replace(&mut start, place + 1)..=place] })
+        let (mut old, mut new) = (images(self.detail()), images(self.body()));
+        std::iter::from_fn(move || {
+            let [old, new] = [old.next(), new.next()].map(|image| image.map(|image| Row { key: keys.next(), image }));
+            Change::between(old, new)
         })
     }
+}
+
+/// Splits images that follow each other. A parenthesis within one is always quoted.
+fn images(joined: &str) -> impl Iterator<Item = &str> {
+    let (mut start, mut is_quoted) = (0, false);
+    memchr::memchr2_iter(b'"', b')', joined.as_bytes()).filter_map(move |place| {
+        is_quoted ^= joined.as_bytes()[place] == b'"';
+        let ends_image = !is_quoted && joined.as_bytes()[place] == b')';
+        ends_image.then(|| &joined[std::mem::replace(&mut start, place + 1)..=place])
+    })
 }
 
 #[cfg(test)]
@@ -95,9 +101,18 @@ mod tests {
     #[test]
     fn a_run_splits_only_between_rows() {
         let images = ["()", r#"(1,"a)(""b"")\\")"#, r#"(,"")"#, "(é)"];
-        let joined = images.concat();
-        let record =
-            Record { kind: b'i', subject: "t", old: None, new: Some(Row { key: None, image: &joined }), claims: &[] };
-        assert_eq!(record.run().map(|row| row.image).collect::<Vec<_>>(), images);
+        assert_eq!(super::images(&images.concat()).collect::<Vec<_>>(), images);
+    }
+
+    #[test]
+    fn a_run_of_updates_has_each_old_key_before_its_new_one() {
+        let claim = |mode: u8, key: u64| [&[mode][..], &[0; 8], &key.to_be_bytes()].concat();
+        let claims = [claim(b'k', 1), claim(b'k', 2), claim(b'u', 9), claim(b'k', 3), claim(b'k', 4)].concat();
+        let [old, new] = ["(1)(3)", "(2)(4)"].map(|image| Some(Row { key: None, image }));
+        let row = |key, image| Row { key: Some(key), image };
+        assert_eq!(
+            Record { kind: b'i', subject: "t", old, new, claims: &claims }.run().collect::<Vec<_>>(),
+            [Change::Update(row(1, "(1)"), row(2, "(2)")), Change::Update(row(3, "(3)"), row(4, "(4)"))]
+        );
     }
 }

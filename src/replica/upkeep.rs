@@ -19,7 +19,8 @@ const REST_PER_SWEEP: u32 = 30;
 const LONGEST_REST: Duration = Duration::from_secs(300);
 
 const SWEEP: [&str; 2] = [
-    "delete from pgchorus.version where version >= 0 and version < (select max(version) from pgchorus.version);
+    "delete from pgchorus.version where version >= 0
+         and version <= (select coalesce(follows, version - 1) from pgchorus.version order by version desc limit 1);
      delete from pgchorus.capture;
      delete from pgchorus.answer where given_at < now() - interval '1 minute'",
     "vacuum (truncate off, skip_locked, index_cleanup on) pgchorus.capture, pgchorus.pending_guard, pgchorus.version",

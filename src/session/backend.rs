@@ -122,6 +122,11 @@ impl Backend {
         self.sync(Audience::Proxy);
     }
 
+    /// Does the same for the proxy alone, and more cheaply, but drops the client's unnamed statement.
+    pub fn query(&mut self, statement: &[u8]) {
+        self.send(&frontend::query(statement), Audience::Proxy);
+    }
+
     pub fn roll_back(&mut self) {
         self.run_and_sync(b"ROLLBACK", Audience::Proxy);
     }

@@ -9,6 +9,9 @@ use crate::wire::sql::Hints;
 use crate::writeset::Version;
 
 pub enum Call<'a> {
+    ExtractPlain {
+        is_blind: bool,
+    },
     ExtractWriteSet {
         hints: Hints,
         is_blind: bool,
@@ -17,7 +20,10 @@ pub enum Call<'a> {
     /// Those with these labels, or with none those that the transaction has written.
     DescribeDefinitions(&'a [String]),
     Dependencies,
-    RecordVersion(Version),
+    RecordVersion {
+        version: Version,
+        follows: Version,
+    },
     AlignUsedSequences,
     RecordUntriggeredDdl(&'a [u8]),
     /// Takes the name of the table.
@@ -37,10 +43,11 @@ impl Call<'_> {
             | Self::RecordClustering(_)
             | Self::DescribeSession(_)
             | Self::TablesNamed(_) => Audience::Both,
-            Self::NextChunk
+            Self::ExtractPlain { .. }
+            | Self::NextChunk
             | Self::DescribeDefinitions(_)
             | Self::Dependencies
-            | Self::RecordVersion(_)
+            | Self::RecordVersion { .. }
             | Self::AbortTransaction => Audience::Proxy,
         }
     }
@@ -48,6 +55,7 @@ impl Call<'_> {
     pub fn encode(&self, functions: &Functions, secret: &[u8], output: &mut BytesMut) {
         let mut call = |function, arguments: &[&[u8]]| function_call(output, function, arguments);
         match *self {
+            Self::ExtractPlain { is_blind } => call(functions.extract_plain, &[secret, &[u8::from(is_blind)]]),
             Self::ExtractWriteSet { hints, is_blind } => {
                 let flags = [hints.calls_for_thorough_look(), is_blind, hints.sets_event_triggers];
                 let [is_thorough, is_blind, sets_event_triggers] = flags.map(|flag| [u8::from(flag)]);
@@ -59,7 +67,10 @@ impl Call<'_> {
                 call(functions.describe_definitions, &[secret, &labels]);
             }
             Self::Dependencies => call(functions.dependencies, &[secret]),
-            Self::RecordVersion(version) => call(functions.record_version, &[secret, &version.to_sql().to_be_bytes()]),
+            Self::RecordVersion { version, follows } => {
+                let [version, follows] = [version, follows].map(|version| version.to_sql().to_be_bytes());
+                call(functions.record_version, &[secret, &version, &follows]);
+            }
             Self::AlignUsedSequences => call(functions.align_used_sequences, &[secret]),
             Self::RecordUntriggeredDdl(text) => call(functions.record_untriggered_ddl, &[secret, text]),
             Self::RecordClustering(table) => call(functions.record_clustering, &[table]),

@@ -29,8 +29,9 @@ pub fn on_decision(cx: &mut Context, mut submission: Submission, decision: Decis
             if let Some(id) = tentative_id {
                 cx.client.append(committed_tentatively(&id).bytes());
             }
-            let certified = Certified { point: submission.point, isolation: submission.isolation, version };
-            if submission.is_held { commit::await_turn(cx, certified) } else { commit::leave_to_applier(cx, certified) }
+            let Submission { point, isolation, is_plain, is_held, .. } = submission;
+            let certified = Certified { point, isolation, is_plain, version };
+            if is_held { commit::await_turn(cx, certified) } else { commit::leave_to_applier(cx, certified) }
         }
         Decision::Lost { error, winner, is_locked, is_local } => {
             cx.request.winner = Some(winner);

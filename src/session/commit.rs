@@ -11,6 +11,7 @@ use super::replies::Audience;
 use super::state::{Certified, CommitPoint, State};
 use crate::replica::Isolation;
 use crate::wire::backend::{TransactionStatus, command_complete};
+use crate::writeset::Version;
 
 /// A COMMIT runs the queries of held cursors, while every later commit on the node waits. After this long it is
 /// cancelled, and left to the applier.
@@ -53,29 +54,25 @@ pub fn conclude(cx: &mut Context, chain: bool) -> State {
 
 /// From here on the transaction commits, whatever becomes of this session, and the client must hear so.
 pub fn await_turn(cx: &mut Context, certified: Certified) -> State {
-    // Commits take their turns one by one, so one that has to wait does beforehand all that it can.
-    if cx.facts.applied.next() < certified.version {
-        cx.backend.call(Call::RecordVersion(certified.version));
-        return State::RecordingVersion(certified);
-    }
     cx.start(Operation::AwaitTurn);
-    State::AwaitingTurn { certified, is_recorded: false }
+    State::AwaitingTurn(certified)
 }
 
-pub fn on_version_recorded(cx: &mut Context, certified: Certified, answer: &Answer) -> State {
-    if !answer.is_success() {
-        return leave_to_applier(cx, certified);
+/// `follows` is the version before the transaction's commit group. If recording the version fails, nothing commits.
+pub fn commit(cx: &mut Context, certified: Certified, follows: Version) -> State {
+    let (version, verb) = (certified.version, if certified.point.chains() { "COMMIT AND CHAIN" } else { "COMMIT" });
+    let statement = if certified.is_plain {
+        // `pgchorus.record_added` reads this. Past the semicolon, pg_stat_statements takes it for no part of the text.
+        format!("{verb}; -- pgchorus {version} {follows}")
+    } else {
+        cx.backend.call(Call::RecordVersion { version, follows });
+        verb.to_owned()
+    };
+    if cx.prepared.has_unnamed_statement() {
+        cx.backend.run_and_sync(statement.as_bytes(), Audience::Proxy);
+    } else {
+        cx.backend.query(statement.as_bytes());
     }
-    cx.start(Operation::AwaitTurn);
-    State::AwaitingTurn { certified, is_recorded: true }
-}
-
-/// If recording the version fails, so does the transaction, and the COMMIT behind it rolls back.
-pub fn commit(cx: &mut Context, certified: Certified, is_recorded: bool) -> State {
-    if !is_recorded {
-        cx.backend.call(Call::RecordVersion(certified.version));
-    }
-    cx.backend.run_and_sync(if certified.point.chains() { b"COMMIT AND CHAIN" } else { b"COMMIT" }, Audience::Proxy);
     State::Committing { certified, deadline: cx.facts.now + TURN_TIMEOUT }
 }
 

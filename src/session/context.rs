@@ -12,6 +12,7 @@ use super::replies::Audience;
 use super::rewrite::{self, Rewritten};
 use super::state::Task;
 use super::transaction::{Block, Request, Retry, Stage, Transaction};
+use crate::replica::Finding;
 use crate::wire::Buffers;
 use crate::wire::backend::{Report, TransactionStatus};
 use crate::wire::frame::Frame;
@@ -85,6 +86,14 @@ impl Context {
 
     pub fn next_action(&mut self) -> Option<Action> {
         self.actions.pop_front()
+    }
+
+    /// Asks for a survey, if there has been none.
+    pub fn finding(&mut self) -> Finding {
+        if self.facts.finding.is_none() {
+            self.act(Action::SurveySchema);
+        }
+        self.facts.finding.unwrap_or_default()
     }
 
     /// Whether one side has so much waiting for it that the client must not be read.

@@ -9,7 +9,7 @@ use super::prepared::Plan;
 use super::replies::Audience;
 use super::state::{Statement, Task};
 use super::statement;
-use super::transaction::Block;
+use super::transaction::{Block, Stage};
 use crate::wire::frame::Frame;
 use crate::wire::frontend::{self, Target};
 use crate::wire::sql::{self, Hints, Kind};
@@ -64,7 +64,8 @@ pub fn sync(cx: &mut Context) {
     cx.open_block_if_due();
     if cx.transaction.block == Block::Ours {
         cx.tasks.push_back(Task::CloseBlock);
-    } else {
+    } else if cx.request.stage != Stage::Executed || !cx.backend.replies.is_synced() {
+        // It is not needed after a commit, which has had one of ours.
         cx.backend.sync(Audience::Client);
     }
     cx.tasks.push_back(Task::Finish);

@@ -6,17 +6,32 @@ use super::context::Context;
 use super::error::ClientError;
 use super::interface::{Extraction, Operation};
 use super::state::{CommitPoint, Extracting, ExtractionCall, State, Submission};
-use super::transaction::Block;
+use super::transaction::{Block, Transaction};
 use super::{certification, commit, trial};
 use crate::replica::CaptureError;
 
 /// The call goes out right behind the client's last statement, without waiting for its reply.
 pub fn begin(cx: &mut Context, point: CommitPoint) -> State {
-    let is_blind = cx.backend.replies.includes_execution();
+    // A request that can be run again does without the exact version. If that makes it lose, it is submitted again.
+    let is_blind = cx.backend.replies.includes_execution() && !cx.can_retry();
+    let (is_plain, hints) = (is_plain(cx), cx.transaction.hints);
     if !cx.has_failed() {
-        cx.backend.call(Call::ExtractWriteSet { hints: cx.transaction.hints, is_blind });
+        cx.backend.call(if is_plain {
+            Call::ExtractPlain { is_blind }
+        } else {
+            Call::ExtractWriteSet { hints, is_blind }
+        });
     }
-    State::Extracting(Extracting { point, applied: cx.facts.applied, call: ExtractionCall::First { is_blind } })
+    let call = ExtractionCall::First { is_blind };
+    State::Extracting(Extracting { point, applied: cx.facts.applied, is_plain, call })
+}
+
+/// Whether the transaction can have done nothing but read and change rows, so that the rare checks can be left out.
+fn is_plain(cx: &mut Context) -> bool {
+    let Transaction { hints, opened_at, .. } = cx.transaction;
+    !hints.is_opaque
+        && !hints.calls_for_thorough_look()
+        && cx.finding().plain_since.is_some_and(|since| Some(since) <= opened_at)
 }
 
 pub fn on_result(cx: &mut Context, extracting: Extracting, mut answer: Answer) -> State {
@@ -42,9 +57,12 @@ pub fn on_result(cx: &mut Context, extracting: Extracting, mut answer: Answer) -
         }
         None => {}
     }
-    if let (ExtractionCall::First { is_blind }, Some([])) = (extracting.call, answer.value()) {
+    // The schema may have changed while the last statement ran.
+    let is_declined = matches!(answer.value(), Some([])) || extracting.is_plain && !is_plain(cx);
+    if let (ExtractionCall::First { is_blind }, true) = (extracting.call, is_declined) {
         cx.backend.call(Call::ExtractWriteSet { hints: cx.transaction.hints, is_blind });
-        return State::Extracting(Extracting { call: ExtractionCall::Second, ..extracting });
+        let call = if extracting.is_plain { extracting.call } else { ExtractionCall::Second };
+        return State::Extracting(Extracting { is_plain: false, call, ..extracting });
     }
 
     // The extraction has aligned them.
@@ -68,8 +86,8 @@ pub fn on_built(cx: &mut Context, extracting: Extracting, result: Result<Extract
         Ok(Extraction::NeedsDependencies) => Call::Dependencies,
         Ok(Extraction::Empty) => return commit::commit_locally(cx, extracting.point),
         Ok(Extraction::Complete { isolation, needs_trial }) => {
-            let submission =
-                Submission { point: extracting.point, isolation, is_held: true, objection: None, deadline: None };
+            let Extracting { point, is_plain, .. } = extracting;
+            let submission = Submission { point, isolation, is_plain, is_held: true, objection: None, deadline: None };
             return if needs_trial {
                 trial::begin(cx, submission)
             } else {

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::error::ClientError;
 use super::question::Question;
-use crate::replica::{Eviction, Functions, Isolation, Objection};
+use crate::replica::{Eviction, Finding, Functions, Isolation, Objection};
 use crate::wire::frame::Frame;
 use crate::writeset::{DatabaseCommand, Version};
 
@@ -26,13 +26,13 @@ pub struct Facts {
     pub now: Instant,
     /// Every snapshot taken from now on includes this version.
     pub applied: Version,
-    /// Whether a query that looks like a read may run with no extraction after it. None until somebody has looked.
-    pub reads_are_harmless: Option<bool>,
+    /// About the schema of the session's database. None until somebody has looked.
+    pub finding: Option<Finding>,
 }
 
 #[derive(Debug)]
 pub enum Event {
-    /// Bytes have entered or left the buffers, or a connection has ended.
+    /// Bytes have entered the buffers or left a backlog, or a connection has ended.
     Moved,
     /// The client has sent a CancelRequest.
     Cancel,
@@ -55,6 +55,8 @@ pub enum Interest {
     Sockets {
         reads_client: bool,
         reads_backend: bool,
+        /// False while the client's output is about to be completed, so that all of it goes in one packet.
+        writes_client: bool,
         deadline: Option<Instant>,
         /// No request is under way, so buffers can shrink.
         is_idle: bool,
@@ -70,8 +72,8 @@ pub enum Action {
     /// Cancel what the backend is running.
     CancelBackend,
     Answer(Question),
-    /// Find out whether reads are harmless in this database, for later [`Facts`].
-    SurveyReads,
+    /// Look at the database's schema, for later [`Facts`].
+    SurveySchema,
     /// Put the database's sequences back on this node's values, after a `setval` that no extraction has followed.
     AlignSequences,
     LiftFences,
@@ -129,8 +131,8 @@ pub enum Outcome {
     Extracted(Result<Extraction, ClientError>),
     Tried(TrialResult),
     Decided(Decision),
-    /// Whether the turn has come. If not, it never will.
-    Turn(bool),
+    /// The version up to which all are visible, now that the turn has come. None if it never will.
+    Turn(Option<Version>),
     Reached(Visibility),
 }
 

@@ -42,6 +42,7 @@ pub fn interest(cx: &Context, state: &State) -> Interest {
     Interest::Sockets {
         reads_client,
         reads_backend: awaits_own_reply(cx) || !cx.client.is_backlogged(),
+        writes_client: !matches!(state, State::Committing { .. }),
         deadline: if let State::Committing { deadline, .. } = state { Some(*deadline) } else { None },
         is_idle: matches!(state, State::Ready) && cx.request.stage == Stage::Idle,
     }
@@ -179,7 +180,6 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
         State::DescribingDefinitions(submission) => trial::on_definitions(cx, submission, answer),
         State::Yielding(waiting) => *waiting,
         State::CheckingLocks(submission, applied) => certification::on_locks_checked(cx, submission, applied, &answer),
-        State::RecordingVersion(certified) => commit::on_version_recorded(cx, certified, &answer),
         State::Committing { certified, .. } => commit::on_committed(cx, certified, &answer),
         State::LeavingToApplier(certified) => commit::await_applier(cx, certified, &answer),
         State::Chaining(certified) => commit::acknowledge(cx, &certified, answer.is_lost.then_some(Disconnect::HungUp)),
@@ -213,10 +213,8 @@ fn on_outcome(cx: &mut Context, state: State, outcome: Outcome) -> State {
         (State::AwaitingProbe(objection), Outcome::Reached(_)) => {
             commit::refuse(cx, ClientError::Unrepeatable(objection))
         }
-        (State::AwaitingTurn { certified, is_recorded }, Outcome::Turn(true)) => {
-            commit::commit(cx, certified, is_recorded)
-        }
-        (State::AwaitingTurn { certified, .. }, Outcome::Turn(false)) => commit::leave_to_applier(cx, certified),
+        (State::AwaitingTurn(certified), Outcome::Turn(Some(follows))) => commit::commit(cx, certified, follows),
+        (State::AwaitingTurn(certified), Outcome::Turn(None)) => commit::leave_to_applier(cx, certified),
         (State::Publishing(certified), Outcome::Reached(_)) => commit::acknowledge(cx, &certified, None),
         (State::AwaitingApplier { certified, has_backend }, Outcome::Reached(visibility)) => {
             commit::on_applied(cx, certified, has_backend, visibility)
@@ -242,7 +240,7 @@ fn on_interruption(cx: &mut Context, state: State, error: ClientError) -> State 
         State::BuildingWriteSet(_) | State::OnTrial(_) | State::AwaitingWinner(..) | State::AwaitingLift(_) => {
             commit::refuse(cx, error)
         }
-        State::AwaitingTurn { certified, .. } => commit::leave_to_applier(cx, certified),
+        State::AwaitingTurn(certified) => commit::leave_to_applier(cx, certified),
         state => unreachable!("{state:?} cannot be interrupted"),
     }
 }

@@ -31,7 +31,7 @@ impl Plan {
 
     /// For what was made in SQL, or could not be read. Any statement can safely be taken for a write.
     pub fn unknown() -> Self {
-        Self::new(Kind::Write, Hints::default(), b"")
+        Self::new(Kind::Write, Hints::unknown(), b"")
     }
 
     pub fn ends_transaction(&self) -> bool {
@@ -98,6 +98,10 @@ impl Prepared {
     pub fn drop_unnamed(&mut self) {
         self.statements.remove(&b""[..]);
         self.portals.remove(&b""[..]);
+    }
+
+    pub fn has_unnamed_statement(&self) -> bool {
+        self.statements.contains_key(&b""[..])
     }
 
     pub fn close_portals(&mut self) {

@@ -22,12 +22,19 @@ pub struct Replies {
     owed: VecDeque<(u8, Audience)>,
     /// The backend will not send the last replies unasked.
     needs_flush: bool,
+    /// The last request does not end in a ReadyForQuery.
+    needs_sync: bool,
 }
 
 impl Replies {
     pub fn expect(&mut self, request: u8, audience: Audience) {
         self.owed.push_back((request, audience));
-        self.needs_flush = is_extended(request);
+        (self.needs_flush, self.needs_sync) = (is_extended(request), is_extended(request));
+    }
+
+    /// Whether the backend's last word was ReadyForQuery, and nothing has been asked of it since.
+    pub fn is_synced(&self) -> bool {
+        self.owed.is_empty() && !self.needs_sync
     }
 
     pub fn is_empty(&self) -> bool {

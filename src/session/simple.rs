@@ -107,7 +107,7 @@ pub fn run_part(cx: &mut Context, part: Part) -> State {
 pub fn function_call(cx: &mut Context, message: Frame) -> State {
     let is_refused = frontend::writes_large_object(&message);
     let kind = if is_refused { Kind::Refused(Refusal::LARGE_OBJECT_WRITE) } else { Kind::Write };
-    let plan = Arc::new(Plan::new(kind, Hints { draws_sequence: true, ..Hints::default() }, b""));
+    let plan = Arc::new(Plan::new(kind, Hints { draws_sequence: true, ..Hints::unknown() }, b""));
     let statement = Statement { plan: Arc::clone(&plan), message };
     cx.tasks.extend([Task::PrepareSnapshot(plan), Task::Execute(statement), Task::CloseBlock, Task::Finish]);
     State::Ready

@@ -81,11 +81,7 @@ pub enum State {
     AwaitingLift(Submission),
     CheckingLocks(Submission, Version),
     AwaitingProbe(Objection),
-    RecordingVersion(Certified),
-    AwaitingTurn {
-        certified: Certified,
-        is_recorded: bool,
-    },
+    AwaitingTurn(Certified),
     Committing {
         certified: Certified,
         deadline: Instant,
@@ -164,7 +160,6 @@ impl State {
             Self::DescribingDefinitions(_)
             | Self::Yielding(_)
             | Self::CheckingLocks(..)
-            | Self::RecordingVersion(_)
             | Self::Committing { .. }
             | Self::LeavingToApplier(_)
             | Self::Chaining(_) => Wait::Owed,
@@ -177,7 +172,7 @@ impl State {
             Self::OnTrial(submission) => operation(true, submission.is_held),
             // Once the write set is on its way it is too late to cancel, as it is in PostgreSQL's own commit.
             Self::Certifying(submission) => operation(false, submission.is_held),
-            Self::AwaitingTurn { .. } => operation(false, true),
+            Self::AwaitingTurn(_) => operation(false, true),
             Self::BuildingWriteSet(_) => operation(true, false),
             Self::RunningDatabaseCommand(_)
             | Self::AwaitingProbe(_)
@@ -255,6 +250,8 @@ pub struct Extracting {
     pub point: CommitPoint,
     /// What this node had applied when the extraction was first asked for.
     pub applied: Version,
+    /// The call is the one for plain transactions.
+    pub is_plain: bool,
     pub call: ExtractionCall,
 }
 
@@ -274,6 +271,7 @@ pub enum ExtractionCall {
 pub struct Submission {
     pub point: CommitPoint,
     pub isolation: Isolation,
+    pub is_plain: bool,
     /// The backend still has the transaction open, and so can commit it itself.
     pub is_held: bool,
     /// If there is one, the write set is only a probe.
@@ -287,5 +285,7 @@ pub struct Submission {
 pub struct Certified {
     pub point: CommitPoint,
     pub isolation: Isolation,
+    /// Its guard has yet to fire, and will record the version.
+    pub is_plain: bool,
     pub version: Version,
 }

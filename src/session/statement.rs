@@ -3,7 +3,6 @@
 use super::calls::Call;
 use super::context::Context;
 use super::error::ClientError;
-use super::interface::Action;
 use super::prepared::Plan;
 use super::state::{State, Statement, Task};
 use super::transaction::{Block, Stage};
@@ -74,10 +73,7 @@ fn may_skip_extraction(cx: &mut Context) -> bool {
     if !cx.can_retry() || cx.retry.has_hidden_write {
         return false;
     }
-    cx.facts.reads_are_harmless.unwrap_or_else(|| {
-        cx.act(Action::SurveyReads);
-        false
-    })
+    cx.finding().reads_are_harmless
 }
 
 fn send_behind_fence(cx: &mut Context, names: Vec<Vec<u8>>, statement: Statement, hints: Hints) -> State {
@@ -106,7 +102,8 @@ pub fn follow_up(cx: &mut Context, plan: &Plan) -> State {
         Kind::Forget(name) => {
             cx.prepared.forget(name.as_deref());
             let standing = &mut cx.settings.standing_hints;
-            *standing = if name.is_some() { *standing | plan.hints } else { Hints::default() };
+            *standing =
+                if name.is_some() { *standing | Hints { is_opaque: false, ..plan.hints } } else { Hints::default() };
         }
         Kind::Cluster { table } => {
             cx.open_block();

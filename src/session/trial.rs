@@ -1,4 +1,5 @@
-//! The stage of a commit that only DDL has: the other members replay it first. `replica::trial` explains why.
+//! The stage of a commit that only DDL and large write sets have: the other members replay it first.
+//! `replica::trial` explains why.
 
 use super::backend::Answer;
 use super::calls::Call;

@@ -71,15 +71,16 @@ pub enum Step<'a> {
     Obituary(Obituary, #[serde(borrow)] Vec<TableChanges<'a>>),
     /// From format 2 on.
     Operation(Operation),
-    /// From format 2 on, the last step of a write set with DDL: a random number, by which a member finds its trial.
+    /// From format 2 on, the last step of a write set that has a trial: a random number, by which a member finds its trial.
     Trial(u64),
     /// From format 2 on. Every node but its origin must take a full copy. It is the only step of its write set.
     Overrule,
 }
 
 impl Step<'_> {
+    /// Whether it changes nothing but rows.
     pub fn is_rows(&self) -> bool {
-        matches!(self, Self::Rows(_) | Self::Bulk(_) | Self::Increments(_) | Self::Obituary(..))
+        matches!(self, Self::Rows(_) | Self::Bulk(_) | Self::Increments(_) | Self::Obituary(..) | Self::Trial(_))
     }
 
     /// Calls `visit` with its changes of rows, some at a time.
@@ -134,6 +135,13 @@ pub enum Change<'a> {
 }
 
 impl<'a> Change<'a> {
+    pub fn between(old: Option<Row<'a>>, new: Option<Row<'a>>) -> Option<Self> {
+        match (old, new) {
+            (Some(old), Some(new)) => Some(Self::Update(old, new)),
+            (old, new) => old.map(Self::Delete).or(new.map(Self::Insert)),
+        }
+    }
+
     pub fn inverse(self) -> Self {
         match self {
             Self::Insert(row) => Self::Delete(row),

@@ -55,6 +55,51 @@ fn keys_in_a_run_are_claimed() {
 }
 
 #[test]
+fn keys_in_a_run_of_updates_or_deletes_are_claimed() {
+    let cluster = shared(
+        "create table t (id int primary key, code int unique, n int); create table child (code int references t (code));
+         insert into t select n, n, 0 from generate_series(1, 40) n",
+    );
+    let both_win =
+        |rival| cluster.both_win("repeatable read", [(1, "update t set n = n + 1 where id < 30"), (2, rival)]);
+    both_win("update t set n = 1 where id > 30");
+    both_win("insert into child values (29)");
+    for (run, rival) in [
+        ("update t set n = 5 where id < 9", "update t set n = 6 where id in (8, 9)"),
+        ("update t set code = -code where id < 3", "insert into t values (41, -2)"),
+        ("update t set code = -code where id in (3, 4)", "insert into child values (4)"),
+        ("update t set id = -id where id in (5, 6)", "insert into t values (-6)"),
+        ("delete from t where id in (10, 11)", "insert into child values (11)"),
+        ("delete from t where id in (12, 13)", "update t set n = 7 where id = 13"),
+    ] {
+        cluster.one_wins("repeatable read", [(1, run), (2, rival)]);
+        cluster.settle();
+    }
+}
+
+#[test]
+fn a_statement_is_captured_with_all_that_it_sets_off() {
+    let cluster = shared(
+        "create table tree (id int primary key, up int references tree on update cascade on delete set null, n int);
+         insert into tree select n, nullif(n - 1, 0), 0 from generate_series(1, 6) n;
+         create table base (n int); create table heir (extra int) inherits (base);
+         insert into base values (1), (2); insert into heir values (3, 3), (4, 4)",
+    );
+    for sql in [
+        "update tree set id = id * 10 where id < 5",
+        "insert into tree values (10, null, 1), (20, null, 1), (7, 6, 1) on conflict (id) do update set n = tree.n + 2",
+        "merge into tree using (values (5), (6), (8), (30)) _ (key) on id = key when matched and id = 30 then delete
+         when matched then update set n = 3 when not matched then insert values (key, 7, 4)",
+        "with gone as (delete from tree where id = 7 returning id) update tree set n = (table gone) where id in (10, 5)",
+        "update base set n = -n; delete from base where n in (-1, -3)",
+        "alter table heir no inherit base; update heir set n = n - 1; update base set n = n - 1",
+    ] {
+        cluster.set_up(sql);
+    }
+    cluster.all_see("select count(*), count(up), sum(n), (table base), (select n from heir) from tree", "6|3|23|-3|-5");
+}
+
+#[test]
 fn a_table_that_becomes_a_partition_or_gets_a_trigger_is_captured_row_by_row() {
     let cluster = shared("create table whole (id int) partition by list (id); create table part (id int)");
     cluster.set_up("alter table whole attach partition part default; insert into whole values (1)");

@@ -1,7 +1,7 @@
 //! A proxy dies in each named window, and comes back. Nothing may be lost or done twice.
 
-use std::fs;
 use std::path::Path;
+use std::{fs, thread};
 
 use crate::support::{Client, Cluster, Error, eventually};
 
@@ -74,6 +74,37 @@ fn in_a_commit() {
             is_entered(&cluster, &entry, times);
         }
     }
+    cluster.operate(1, &["verify"]);
+}
+
+#[test]
+fn in_a_commit_group() {
+    let mut cluster = start();
+    // The others commit one by one.
+    if cluster.protocol != "certify" {
+        return;
+    }
+    doom(&mut cluster, 2, "within-group");
+    cluster.await_serving(2);
+    let write_until_cut_off = |(writer, mut client): (usize, Client)| {
+        let entries = (0..100_000).map(|number| format!("{writer} {number}"));
+        entries.take_while(|entry| client.attempt(&format!("insert into ledger values ('{entry}')")).is_ok()).collect()
+    };
+    let acknowledged: Vec<Vec<String>> = thread::scope(|scope| {
+        let clients = cluster.clients([2; 8]).into_iter().enumerate();
+        let writers: Vec<_> = clients.map(|client| scope.spawn(move || write_until_cut_off(client))).collect();
+        writers.into_iter().map(|writer| writer.join().unwrap()).collect()
+    });
+    cluster.await_failpoint(2, "within-group");
+    let before_gap = "select pgchorus.visible_version() < max(version) from pgchorus.version";
+    cluster.backend(2).sees(before_gap, "t");
+
+    revive(&mut cluster, 2, "within-group");
+    is_entered(&cluster, "nothing", 0);
+    cluster.backend(2).sees(before_gap, "f");
+    let missing = format!("select unnest('{{{}}}'::text[]) except table ledger", acknowledged.concat().join(","));
+    cluster.all_see(&missing, "");
+    cluster.all_see("select count(*) - count(distinct entry) from ledger", "0");
     cluster.operate(1, &["verify"]);
 }
 

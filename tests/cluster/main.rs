@@ -28,6 +28,7 @@ mod logins;
 mod majority;
 mod membership;
 mod pgbench;
+mod plain;
 mod publications;
 mod rejoin;
 mod repair;

@@ -31,6 +31,19 @@ fn a_long_replay_holds_up_no_other_commit_and_runs_once() {
 }
 
 #[test]
+fn large_rows_hold_up_no_other_commit_and_are_applied_once() {
+    let cluster = shared(&format!("{GATED}; create table large (id int check (id > 1 or gate(id)), filler text)"));
+    let mut client = cluster.client(1);
+    client.start("insert into large select n, repeat('x', 10000) from generate_series(1, 600) n");
+    cluster.backend(2).comes_to_see(SLEEPERS, "1");
+    cluster.client(3).run("insert into go default values");
+    client.finish().unwrap();
+    cluster.all_see("select count(*) from large", "600");
+    let log = cluster.sandbox.read("demo/n2/postgres.log");
+    assert_eq!(log.matches(&format!("passed the gate of {}\n", cluster.schema)).count(), 1);
+}
+
+#[test]
 fn a_client_can_cancel_a_replay_that_never_ends() {
     let cluster = shared(GATED);
     let mut client = cluster.client(1);

@@ -78,10 +78,10 @@ class Disk:
             image.unlink()
 
     def unflushed_bytes(self, path: Path) -> int:
-        """How much a file has grown since its last flush."""
+        """How much a log's file has grown since its last flush, apart from the zeros that it writes ahead."""
         try:
-            status = path.stat()
-            return status.st_size - (self.images / str(status.st_ino)).stat().st_size
+            flushed = (self.images / str(path.stat().st_ino)).read_bytes()
+            return len(path.read_bytes().rstrip(b"\0")) - len(flushed.rstrip(b"\0"))
         except FileNotFoundError:
             return 0
 

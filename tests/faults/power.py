@@ -55,7 +55,7 @@ class LogFile:
     @classmethod
     def read(cls, path: Path) -> "LogFile":
         contents = path.read_bytes()
-        return cls(path, contents[:64], len(contents))
+        return cls(path, contents[:64], len(contents.rstrip(b"\0")))
 
     def damage(self, random: Random) -> str:
         """Often near its end, where damage looks most like a torn write."""

@@ -1,17 +1,15 @@
 //! Opens the log folder: checks its version, cuts off a torn tail, and tells that apart from damage.
 
+use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
 
-use raft_log::chunked_wal::{ChunkedWal, Config as ChunkConfig};
-use raft_log::codeq::Decode;
-use raft_log::{Config, RaftLog, RaftLogRecord, RaftWalTypes};
 use tracing::warn;
 
-use super::codec::Schema;
+use super::codec::Change;
+use super::contents::Contents;
+use super::log::{Log, chunk_path, chunk_start};
 use crate::files;
 use crate::mark::Mark;
 use crate::order::Error;
@@ -21,20 +19,7 @@ const FORMAT: &str = "pgchorus log 1";
 const FORMAT_FILE: &str = "format";
 const MARK_FILE: &str = "flushed";
 const CHUNKS_FOLDER: &str = "chunks";
-pub const CHUNK_BYTES: usize = 8 << 20;
-/// raft-log cannot read its open chunk from disk, so the cache has to hold that with room to spare.
-const CACHE_BYTES: usize = 2 * CHUNK_BYTES;
-/// How long raft-log collects writes for one flush. Zero would flush even those already queued one by one.
-const FLUSH_WAIT: Duration = Duration::from_micros(10);
-const READ_BUFFER_BYTES: usize = 256 << 10;
-
-type Chunks = ChunkedWal<RaftWalTypes<Schema>>;
-
-struct Chunk {
-    file: PathBuf,
-    /// How many bytes the log had ever held before it.
-    start: u64,
-}
+const LOCK_FILE: &str = "LOCK";
 
 /// Whether anything is left of a log. A creation that was cut short does not count, and what cannot be read does.
 pub fn exists(folder: &Path) -> bool {
@@ -44,10 +29,10 @@ pub fn exists(folder: &Path) -> bool {
 }
 
 pub fn last_position(folder: &Path) -> Result<Option<Position>, Error> {
-    if exists(folder) { Ok(open(folder)?.0.log_state().last().copied()) } else { Ok(None) }
+    if exists(folder) { Ok(open(folder)?.contents.state.last) } else { Ok(None) }
 }
 
-pub fn open(folder: &Path) -> Result<(RaftLog<Schema>, Mark), Error> {
+pub fn open(folder: &Path) -> Result<Log, Error> {
     if !exists(folder) {
         create(folder).map_err(at(folder))?;
     }
@@ -56,47 +41,76 @@ pub fn open(folder: &Path) -> Result<(RaftLog<Schema>, Mark), Error> {
     if !chunks.try_exists().map_err(at(&chunks))? {
         return Err(damaged(&chunks, 0));
     }
-    let not_unicode = || at(folder)(io::Error::new(io::ErrorKind::InvalidFilename, "the path is not UTF-8"));
-    let config = Config {
-        wal: ChunkConfig {
-            chunk_max_size: Some(CHUNK_BYTES),
-            read_buffer_size: Some(READ_BUFFER_BYTES),
-            flush_batch_wait: Some(FLUSH_WAIT),
-            ..ChunkConfig::new(chunks.to_str().ok_or_else(not_unicode)?)
-        },
-        log_cache_capacity: Some(CACHE_BYTES),
-        log_cache_max_items: Some(usize::MAX),
-    };
-
-    let lock = Chunks::acquire_lock(&config.wal).map_err(at(&chunks))?;
-    let ids = Chunks::load_chunk_ids(&config.wal, &lock).map_err(at(&chunks))?;
-    let files: Vec<_> =
-        ids.into_iter().map(|id| Chunk { file: config.wal.chunk_path(id).into(), start: id.offset() }).collect();
+    let lock = File::create(chunks.join(LOCK_FILE)).and_then(|lock| Ok(lock.try_lock().map(|()| lock)?));
+    let lock = lock.map_err(at(&chunks))?;
     let flushed = Mark::read(&mark).map_err(at(&mark))?.ok_or_else(|| damaged(&mark, 0))?;
-    if cut_torn_tail(&files, flushed)? < flushed {
-        return Err(damaged(&chunks, 0));
-    }
-    drop(lock);
 
-    let log = RaftLog::open(Arc::new(config)).map_err(|error| {
-        // What does not come from the operating system is a complaint about the contents, such as a gap between chunks.
-        let is_content =
-            matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput | io::ErrorKind::Other);
-        find_damage(&files).unwrap_or_else(|| if is_content { damaged(&chunks, 0) } else { at(&chunks)(error) })
-    })?;
-    if !has_its_beginning(&log) {
-        return Err(damaged(&chunks, 0));
+    let found = chunk_starts(&chunks).map_err(at(&chunks))?;
+    let Replay { contents, mut starts, end, gap } = replay(&chunks, &found, flushed)?;
+    if end < flushed || !contents.has_its_beginning() {
+        return Err(gap.unwrap_or_else(|| damaged(&chunks, 0)));
     }
-    Ok((log, Mark::open(&mark).map_err(at(&mark))?))
+    for path in found.iter().filter(|start| !starts.contains(start)).map(|&start| chunk_path(&chunks, start)) {
+        fs::remove_file(&path).map_err(at(&path))?;
+    }
+    starts.extend(starts.is_empty().then_some(0));
+    let mark = Mark::open(&mark).map_err(at(&mark))?;
+    Log::resume(chunks, contents, (starts, end), mark, lock).map_err(at(folder))
 }
 
-/// Whether the snapshot covers what was purged, and the entries carry on from there. raft-log misses no first chunk.
-fn has_its_beginning(log: &RaftLog<Schema>) -> bool {
-    let state = log.log_state();
-    let end = |last: Option<&Position>| last.map_or(0, |last| last.index + 1);
-    let first = end(state.purged());
-    first <= end(state.user_data.as_ref().and_then(|summary| summary.last.as_ref()))
-        && (first >= end(state.last()) || log.read(first, first + 1).next().is_some())
+fn chunk_starts(chunks: &Path) -> io::Result<Vec<u64>> {
+    let mut starts = Vec::new();
+    for file in fs::read_dir(chunks)? {
+        starts.extend(file?.file_name().to_str().and_then(chunk_start));
+    }
+    starts.sort_unstable();
+    Ok(starts)
+}
+
+/// The last chunks that follow each other without a gap, and what they hold up to the offset `end`.
+#[derive(Default)]
+struct Replay {
+    contents: Contents,
+    starts: VecDeque<u64>,
+    end: u64,
+    /// Where the chunk before them breaks off. That is harmless if it was about to be removed.
+    gap: Option<Error>,
+}
+
+/// Pages that were not flushed reach the disk in any order. So past the offset `flushed`, the log ends at the first
+/// change that cannot be read, even if whole ones follow.
+fn replay(chunks: &Path, starts: &[u64], flushed: u64) -> Result<Replay, Error> {
+    let mut replay = Replay::default();
+    for (place, &start) in starts.iter().enumerate() {
+        if start != replay.end {
+            let gap =
+                replay.starts.back().map(|&last| damaged(&chunk_path(chunks, last), (replay.end - last) as usize));
+            replay = Replay { end: start, gap, ..Replay::default() };
+        }
+        let path = chunk_path(chunks, start);
+        let bytes = fs::read(&path).map_err(at(&path))?;
+        let mut rest = &bytes[..];
+        while let Some(change) = Change::decode(&mut rest) {
+            let end = start + (bytes.len() - rest.len()) as u64;
+            if !replay.contents.allows(&change) {
+                return Err(damaged(&path, (replay.end - start) as usize));
+            }
+            replay.contents.apply(change, replay.end..end);
+            replay.end = end;
+        }
+        replay.starts.push_back(start);
+
+        let (offset, next) = ((replay.end - start) as usize, starts.get(place + 1));
+        if replay.end < flushed && (next.is_none() || offset < bytes.len()) {
+            return Err(damaged(&path, offset));
+        } else if replay.end >= flushed && next != Some(&replay.end) {
+            if bytes[offset..].iter().any(|&byte| byte != 0) {
+                warn!("dropping an unfinished write at the end of {}", path.display());
+            }
+            break;
+        }
+    }
+    Ok(replay)
 }
 
 fn damaged(file: &Path, offset: usize) -> Error {
@@ -130,46 +144,4 @@ fn create(folder: &Path) -> io::Result<()> {
     mark.flush()?;
     files::flush_folder(folder)?;
     files::replace(&folder.join(FORMAT_FILE), format!("{FORMAT}\n").as_bytes())
-}
-
-/// raft-log copes with a short last record, but not with one of full length whose contents never reached the disk. Pages
-/// that were not flushed reach it in any order, so whole records may follow such a one, and are cut off with it.
-///
-/// Cuts nothing below the offset `flushed`, and returns the offset at which the log then ends.
-fn cut_torn_tail(files: &[Chunk], flushed: u64) -> Result<u64, Error> {
-    for Chunk { file, start } in files.iter().rev() {
-        let bytes = fs::read(file).map_err(at(file))?;
-        // A chunk is created before its predecessor is flushed, and written only after. raft-log removes a blank one.
-        if bytes.iter().all(|&byte| byte == 0) {
-            continue;
-        }
-        let Some(offset) = first_bad_record(&bytes) else { return Ok(start + bytes.len() as u64) };
-        let end = start + offset as u64;
-        if end < flushed {
-            return Err(damaged(file, offset));
-        }
-        warn!("dropping {} bytes of an unfinished write at the end of {}", bytes.len() - offset, file.display());
-        let handle = File::options().write(true).open(file).map_err(at(file))?;
-        handle.set_len(offset as u64).and_then(|()| handle.sync_all()).map_err(at(file))?;
-        return Ok(end);
-    }
-    Ok(0)
-}
-
-fn find_damage(files: &[Chunk]) -> Option<Error> {
-    files.iter().find_map(|Chunk { file, .. }| {
-        let offset = first_bad_record(&fs::read(file).ok()?)?;
-        Some(damaged(file, offset))
-    })
-}
-
-fn first_bad_record(bytes: &[u8]) -> Option<usize> {
-    let mut rest = bytes;
-    while !rest.is_empty() {
-        let offset = bytes.len() - rest.len();
-        if RaftLogRecord::<Schema>::decode(&mut rest).is_err() {
-            return Some(offset);
-        }
-    }
-    None
 }

@@ -5,7 +5,6 @@ use std::ops::Range;
 
 use crate::order::format::Record;
 
-/// The messages themselves are shared with raft-log's cache.
 const CAPACITY_BYTES: usize = 8 << 20;
 
 /// A suffix of the log.

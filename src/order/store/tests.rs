@@ -7,6 +7,7 @@ use openraft::testing::log::{StoreBuilder, Suite};
 use tempfile::TempDir;
 
 use super::*;
+use crate::mark::Mark;
 use crate::order::format::{Batch, SnapshotMeta};
 
 /// openraft's suite makes its ids from numbers.
@@ -37,9 +38,8 @@ async fn open(folder: &Path) -> Result<Store, Error> {
 
 async fn append(store: &Store, term: u64, index: u64, bytes: usize) {
     let payload = Payload::Messages(Batch::from(vec![Bytes::from(vec![7; bytes])]));
-    let (position, (waiter, flushed)) = (Position { term, index }, oneshot::channel());
-    store.on_disk(move |disk| disk.append(&[Record { position, payload }], Flushed::Waiter(waiter))).await.unwrap();
-    flushed.await.unwrap().unwrap();
+    let record = Record { position: Position { term, index }, payload };
+    store.write(|log| log.change(Change::Append(record))).await.unwrap();
 }
 
 /// A closed log of three entries, and its size after each.
@@ -60,6 +60,14 @@ fn chunks(folder: &Path) -> Vec<PathBuf> {
     let mut chunks: Vec<_> = files.filter(|file| file.extension().is_some_and(|ending| ending == "wal")).collect();
     chunks.sort();
     chunks
+}
+
+/// Opens the log, and closes it again.
+async fn indexes_in(folder: &Path) -> Vec<u64> {
+    let store = open(folder).await.unwrap();
+    let indexes = indexes(&store).await;
+    store.close().await;
+    indexes
 }
 
 async fn indexes(store: &Store) -> Vec<u64> {
@@ -85,7 +93,7 @@ async fn a_torn_tail_opens_by_itself() {
             assert_eq!(indexes(&store).await, [0, 1], "cut at {kept}");
             append(&store, 2, 2, 10).await;
             store.close().await;
-            assert_eq!(indexes(&open(folder.path()).await.unwrap()).await, [0, 1, 2]);
+            assert_eq!(indexes_in(folder.path()).await, [0, 1, 2]);
         }
     }
 }
@@ -112,7 +120,7 @@ async fn a_hole_in_the_unflushed_tail_ends_the_log_there() {
         assert_eq!(indexes(&store).await, kept, "a hole at {hole}");
         append(&store, 2, kept.len() as u64, 10).await;
         store.close().await;
-        assert_eq!(indexes(&open(folder.path()).await.unwrap()).await.len(), kept.len() + 1);
+        assert_eq!(indexes_in(folder.path()).await.len(), kept.len() + 1);
     }
 }
 
@@ -137,7 +145,7 @@ async fn damage_to_any_flushed_byte_names_the_file() {
 
 #[tokio::test]
 async fn damage_at_the_end_of_an_earlier_chunk_names_the_file() {
-    let (folder, ends) = three_entries(folder::CHUNK_BYTES / 2).await;
+    let (folder, ends) = three_entries(log::CHUNK_BYTES / 2).await;
     let chunks = chunks(folder.path());
     assert_eq!(chunks.len(), 2);
     assert_damaged(folder.path(), &chunks[0], ends[0] + 1000).await;
@@ -195,7 +203,7 @@ async fn losing_any_part_of_a_flushed_entry_snapshot_or_vote_is_damage() {
 
 #[tokio::test]
 async fn any_missing_or_shortened_file_is_damage() {
-    let (folder, _) = three_entries(folder::CHUNK_BYTES).await;
+    let (folder, _) = three_entries(log::CHUNK_BYTES).await;
     let (folder, aside) = (folder.path(), folder.path().join("aside"));
     assert_eq!(chunks(folder).len(), 4);
     for file in chunks(folder).into_iter().chain(["format", "flushed", "chunks"].map(|name| folder.join(name))) {
@@ -217,5 +225,40 @@ async fn a_snapshot_that_was_saved_just_before_a_crash_takes_effect() {
     append(&store, 3, 0, 10).await;
     store.save_summary(summary(2, 9)).await.unwrap();
     store.close().await;
-    assert!(indexes(&open(folder.path()).await.unwrap()).await.is_empty());
+    assert!(indexes_in(folder.path()).await.is_empty());
+}
+
+#[tokio::test]
+async fn small_appends_overwrite_zeros_and_those_are_no_part_of_the_log() {
+    let folder = TempDir::new().unwrap();
+    let store = open(folder.path()).await.unwrap();
+    let mut sizes = std::collections::BTreeSet::new();
+    for index in 0..100 {
+        append(&store, 1, index, 5000).await;
+        sizes.insert(fs::metadata(&chunks(folder.path())[0]).unwrap().len());
+    }
+    assert_eq!(sizes.len(), 2, "{sizes:?}");
+
+    let file = chunks(folder.path()).remove(0);
+    let as_a_crash_leaves_it = fs::read(&file).unwrap();
+    store.close().await;
+    fs::write(file, as_a_crash_leaves_it).unwrap();
+    assert_eq!(indexes_in(folder.path()).await, Vec::from_iter(0..100));
+}
+
+/// A power cut can keep the removal of a later chunk, and lose that of an earlier one.
+#[tokio::test]
+async fn a_purged_chunk_that_is_left_behind_is_removed_at_the_next_start() {
+    let (folder, _) = three_entries(log::CHUNK_BYTES).await;
+    let first = chunks(folder.path()).remove(0);
+    let bytes = fs::read(&first).unwrap();
+    let store = open(folder.path()).await.unwrap();
+    store.save_summary(summary(1, 1)).await.unwrap();
+    store.purge(Position { term: 1, index: 1 }).await.unwrap();
+    store.close().await;
+    assert_eq!(chunks(folder.path()).len(), 2);
+
+    fs::write(&first, bytes).unwrap();
+    assert_eq!(indexes_in(folder.path()).await, [2]);
+    assert!(!first.exists());
 }

@@ -65,6 +65,12 @@ impl Certifier {
         self.senders.values().any(Sender::has_spilled)
     }
 
+    /// Local certification: a claim that is already sure to lose, and its winner. That spares the log a proposal.
+    pub fn known_conflict(&self, write_set: &WriteSet) -> Option<(usize, Stamp)> {
+        let mut in_memory = write_set.claims.iter().enumerate().filter(|(_, claim)| !claim.is_bulk());
+        in_memory.find_map(|(place, claim)| Some((place, self.sequencer.conflict(claim, claim.since)?)))
+    }
+
     /// Takes the next message of the total order. Each proposal has an outcome at most once.
     pub fn deliver(&mut self, message: &Message, spill_folder: &Path) -> Result<Option<Outcome>, Unreadable> {
         let Ticket { node, run, number } = message.ticket;

@@ -6,6 +6,7 @@
 mod certifier;
 mod checkpoint;
 mod fences;
+mod group;
 mod message;
 mod outbox;
 mod proposer;
@@ -14,7 +15,6 @@ mod sender;
 
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -23,6 +23,7 @@ use tokio::sync::watch;
 use self::certifier::Outcome;
 use self::checkpoint::Checkpoint;
 use self::fences::Fences;
+use self::group::{Group, Member};
 use self::message::{Message, Proposal, Report, Ticket, Unreadable};
 use self::proposer::{Proposer, Waiter};
 use self::retention::Retention;
@@ -70,6 +71,7 @@ pub struct Certify {
     present: Option<Checkpoint>,
     /// A full copy is under way, which will need the log from the imported checkpoint on.
     is_copying: bool,
+    group: Group,
     feed: Feed,
     proposer: Proposer,
     fences: Fences,
@@ -89,6 +91,7 @@ impl Certify {
             spill_folder: settings.spill_folder,
             present: None,
             is_copying: false,
+            group: Group::default(),
             feed: Feed::new(),
             proposer: Proposer::new(settings.node, settings.starts, order.clone()),
             fences: Fences::default(),
@@ -189,11 +192,14 @@ impl Certify {
     }
 
     fn submit(&mut self, Submission { request, verdict }: Submission) {
-        if self.present.is_none() {
-            let _ = verdict.send(Verdict::Unavailable);
-            return;
-        }
+        let Some(present) = &self.present else { return drop(verdict.send(Verdict::Unavailable)) };
         match request {
+            Request::Commit(write_set, ..)
+                if let Some((claim, winner)) = present.certifier.known_conflict(&write_set) =>
+            {
+                let _ =
+                    verdict.send(Verdict::Conflict { claim, winner: winner.version, node: self.source(winner.origin) });
+            }
             Request::Commit(write_set, origin, _) => {
                 self.proposer.propose(&Proposal::Commit(write_set), Waiter::Session(verdict, Some(origin)));
             }
@@ -281,6 +287,7 @@ impl Certify {
                     self.conclude(message.ticket, outcome, &present, now);
                 }
             }
+            self.close_group();
             present.next_index = LogIndex(entry.index.0 + 1);
             self.retention.draft_if_due(&present, now);
         }
@@ -289,7 +296,19 @@ impl Certify {
         Ok(())
     }
 
+    fn close_group(&mut self) {
+        let mut group = std::mem::take(&mut self.group);
+        for (Member { version, node, write_set, origin }, group_end) in group.close() {
+            self.feed.push_member(version, group_end, self.source(node), write_set, origin);
+        }
+        self.group = group;
+    }
+
     fn conclude(&mut self, ticket: Ticket, outcome: Outcome, present: &Checkpoint, now: Instant) {
+        // Nodes stop at the version of a barrier to compare or copy their data, so no group may span one.
+        if let Outcome::Noted(_) = outcome {
+            self.close_group();
+        }
         let (answer, origin) = match (self.proposer.delivered(ticket), &outcome) {
             (Waiter::Session(answer, origin), _) => {
                 origin.iter().for_each(|_| crate::failpoint::reach("after-order"));
@@ -300,7 +319,11 @@ impl Certify {
         };
         let verdict = match outcome {
             Outcome::Committed(version, write_set) => {
-                self.feed.push(version, self.source(ticket.node), Arc::clone(&write_set), origin);
+                let member = Member { version, node: ticket.node, write_set, origin };
+                if !self.group.admits(&member) {
+                    self.close_group();
+                }
+                self.group.add(member);
                 Verdict::Granted(version)
             }
             Outcome::Reported(Report { applied, is_serving, resumes_at }) => {

@@ -65,7 +65,7 @@ impl Replica {
     ) -> Result<(), RepairError> {
         let decided = self.unapplied(protocol).next().await?;
         let steps = decode(&decided)?.steps;
-        if !steps.iter().all(|step| matches!(step, Step::Rows(_) | Step::Bulk(_))) {
+        if !steps.iter().all(|step| matches!(step, Step::Rows(_) | Step::Bulk(_) | Step::Trial(_))) {
             return Err(RepairError::Insufficient("the commit changes more than rows".into()));
         }
         let tally = Tally::begin(self, database, table).await?;

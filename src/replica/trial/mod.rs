@@ -1,7 +1,8 @@
 //! Trial replay: before DDL is submitted, every member that answers replays its transaction and describes the result.
 //!
 //! So DDL that would fail on a replica, or define something else there, costs its client an error and nothing more.
-//! A member keeps its transaction open, and if the write set is certified, commits that in its turn.
+//! A member keeps its transaction open, and if the write set is certified, commits that in its turn. Its applier
+//! goes on meanwhile, which is why a large write set has a trial too.
 //!
 //! | The origin says | The member answers |
 //! | --- | --- |

@@ -106,7 +106,7 @@ impl Cluster {
                 assert_eq!(self.turn, Turn::Wanted);
                 self.applied = Version(self.decided.0 - 1);
                 self.turn = if is_hostile { Turn::None } else { Turn::Granted };
-                Outcome::Turn(!is_hostile)
+                Outcome::Turn((!is_hostile).then_some(self.applied))
             }
             Operation::AwaitVersion { version, timeout } => {
                 let is_own = self.log.last().is_some_and(|(own, _)| *own == version);

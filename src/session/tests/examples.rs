@@ -1,5 +1,7 @@
 //! What the client hears where a cluster must differ from one server.
 
+use rand::prelude::*;
+
 use super::cluster::conflict;
 use super::script::Script;
 use super::world::{Fault, RETRIES, World};
@@ -104,4 +106,18 @@ fn a_shutdown_waits_for_the_end_of_the_transaction() {
     let mut world = start(&["begin", INSERT, "commit"]);
     inject_in(&mut world, Fault::Shutdown, |state| matches!(state, State::BeforeReady));
     assert_eq!(heard(&mut world), "BEGIN, ready T, WRITE 1, ready T, COMMIT, ready I, FATAL 57P01");
+}
+
+#[test]
+fn a_plain_commit_takes_two_round_trips_and_no_sync_of_its_own() {
+    let mut script = Script::of_queries(&["begin", INSERT]);
+    script.execute("commit", &mut StdRng::seed_from_u64(1));
+    script.sync();
+    let mut world = World::new(&script, 1);
+    while !matches!(world.state(), State::Extracting(_)) {
+        assert!(world.step());
+    }
+    world.postgres.readies = 0;
+    world.finish();
+    assert_eq!((world.committed(), world.postgres.readies), (vec![1], 2));
 }

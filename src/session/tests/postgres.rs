@@ -30,6 +30,7 @@ pub const FUNCTIONS: Functions = Functions {
     tables_named: 9,
     abort_transaction: 10,
     record_clustering: 11,
+    extract_plain: 12,
 };
 
 /// Its SQLSTATE.
@@ -47,6 +48,8 @@ struct Transaction {
     /// Each with how many rows came before it.
     savepoints: Vec<(String, usize)>,
     extracted_rows: usize,
+    is_extracted_as_plain: bool,
+    may_have_run_code: bool,
     has_lifted_timeouts: bool,
     version: Option<Version>,
 }
@@ -61,6 +64,8 @@ pub struct Postgres {
     pub commits: Vec<(Option<Version>, Vec<Row>)>,
     /// The client's statements that have been started.
     pub started: Vec<String>,
+    /// How often it has sent ReadyForQuery.
+    pub readies: usize,
     unflushed: BytesMut,
     transaction: Transaction,
     statements: HashMap<Vec<u8>, String>,
@@ -74,7 +79,7 @@ pub struct Postgres {
 }
 
 fn statements(text: &[u8]) -> Vec<String> {
-    let text = str::from_utf8(text).unwrap().to_lowercase();
+    let text = str::from_utf8(text).unwrap().to_lowercase().replace("; --", " --");
     text.split(';').map(|statement| statement.trim().to_owned()).filter(|statement| !statement.is_empty()).collect()
 }
 
@@ -99,6 +104,11 @@ impl Postgres {
     /// A backend that is waiting for input does not notice.
     pub fn cancel(&mut self) {
         self.is_cancelled = self.has_message() && self.copying.is_none();
+    }
+
+    /// A statement that has run by now may have met a new trigger.
+    pub fn change_schema(&mut self) {
+        self.transaction.may_have_run_code |= self.transaction.has_statement && !self.transaction.is_extracted_as_plain;
     }
 
     pub fn terminate(&mut self) {
@@ -183,6 +193,7 @@ impl Postgres {
             Transaction { is_block: true, .. } => TransactionStatus::Transaction,
             _ => TransactionStatus::Idle,
         };
+        self.readies += 1;
         encode(&mut self.unflushed, &ReadyForQuery::new(status));
         self.flush();
     }
@@ -308,6 +319,13 @@ impl Postgres {
     /// Returns the command tag.
     fn run(&mut self, statement: &str) -> Result<String, Error> {
         self.admit(statement)?;
+        let (statement, comment) = statement.split_once(" -- pgchorus ").unwrap_or((statement, ""));
+        if let Some((version, _)) = comment.split_once(' ') {
+            assert!(self.transaction.is_extracted_as_plain && !self.transaction.may_have_run_code);
+            self.transaction.version = Some(Version(version.parse().unwrap()));
+        }
+        self.transaction.may_have_run_code |=
+            ["alter", "copy", "select setval"].iter().any(|it| statement.starts_with(it));
         self.started.push(statement.to_owned());
         let follows_another = std::mem::replace(&mut self.transaction.has_statement, true);
         let words: Vec<&str> = statement.split([' ', '(', ')']).filter(|word| !word.is_empty()).collect();
@@ -391,7 +409,14 @@ impl Postgres {
         let (function, transaction) = (message.body().get_u32(), &mut self.transaction);
         let value: Option<Vec<u8>> = match function {
             _ if function == FUNCTIONS.abort_transaction => return Err("40000"),
+            // It has too many rows.
+            _ if function == FUNCTIONS.extract_plain && transaction.rows.len() > 2 => Some(Vec::new()),
+            _ if function == FUNCTIONS.extract_plain => {
+                (transaction.extracted_rows, transaction.is_extracted_as_plain) = (transaction.rows.len(), true);
+                Some(transaction.rows.clone()).filter(|rows| !rows.is_empty())
+            }
             _ if function == FUNCTIONS.extract_write_set => {
+                transaction.is_extracted_as_plain = false;
                 if self.has_timeouts && !std::mem::replace(&mut transaction.has_lifted_timeouts, true) {
                     Some(Vec::new())
                 } else {
@@ -400,7 +425,8 @@ impl Postgres {
                 }
             }
             _ if function == FUNCTIONS.record_version => {
-                let mut version = &message.body()[message.body().len() - 10..];
+                assert!(!transaction.is_extracted_as_plain, "its guard would look for a comment");
+                let mut version = &message.body()[message.body().len() - 22..];
                 transaction.version = Some(Version::from_sql(version.get_i64()));
                 Some(Vec::new())
             }

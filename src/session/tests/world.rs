@@ -13,7 +13,7 @@ use super::cluster::{Cluster, Turn};
 use super::postgres::{FUNCTIONS, Postgres, Row};
 use super::script::Script;
 use super::transcript::Transcript;
-use crate::replica::{Cause, Eviction};
+use crate::replica::{Cause, Eviction, Finding};
 use crate::session::state::State;
 use crate::session::{Action, Event, Facts, Interest, Login, Operation, Session};
 use crate::wire::Buffers;
@@ -33,9 +33,12 @@ pub enum Fault {
     Shutdown,
     /// The deadline passes, if the session has one.
     Timeout,
+    /// DDL from another session becomes visible.
+    SchemaChange,
 }
 
-pub const FAULTS: [Fault; 5] = [Fault::Cancel, Fault::Eviction, Fault::BackendDies, Fault::Shutdown, Fault::Timeout];
+pub const FAULTS: [Fault; 6] =
+    [Fault::Cancel, Fault::Eviction, Fault::BackendDies, Fault::Shutdown, Fault::Timeout, Fault::SchemaChange];
 
 #[derive(Clone, Copy, Debug)]
 enum Step {
@@ -52,7 +55,7 @@ pub struct World {
     pub cluster: Cluster,
     pub steps: usize,
     pub states_seen: HashMap<Discriminant<State>, String>,
-    pub reads_are_harmless: Option<bool>,
+    pub finding: Option<Finding>,
     session: Session,
     random: StdRng,
     now: Instant,
@@ -79,7 +82,7 @@ impl World {
             secret: b"secret".into(),
             autocommit_retries: RETRIES,
         };
-        let facts = Facts { now: Instant::now(), applied: Default::default(), reads_are_harmless: None };
+        let facts = Facts { now: Instant::now(), applied: Default::default(), finding: None };
         let mut session = Session::new(login, Buffers::default(), Buffers::default(), facts);
         assert_eq!(Transcript::read(&session.client_buffers().output.split()).0, ["K", "ready I"]);
         let mut postgres = Postgres::default();
@@ -89,7 +92,8 @@ impl World {
             cluster: Cluster::default(),
             steps: 0,
             states_seen: HashMap::new(),
-            reads_are_harmless: Some(true).filter(|_| !seed.is_multiple_of(8)),
+            finding: Some(Finding { reads_are_harmless: true, plain_since: (seed % 2 == 1).then_some(facts.now) })
+                .filter(|_| !seed.is_multiple_of(8)),
             session,
             random: StdRng::seed_from_u64(seed),
             now: facts.now,
@@ -116,7 +120,7 @@ impl World {
     }
 
     fn handle(&mut self, event: Event) {
-        let facts = Facts { now: self.now, applied: self.cluster.applied, reads_are_harmless: self.reads_are_harmless };
+        let facts = Facts { now: self.now, applied: self.cluster.applied, finding: self.finding };
         self.session.handle(event, facts);
         while let Some(action) = self.session.next_action() {
             self.perform(action);
@@ -137,7 +141,9 @@ impl World {
                 assert!(!matches!(operation, Operation::Certify { .. }), "a verdict is owed to the client");
             }
             Action::CancelBackend => self.postgres.cancel(),
-            Action::SurveyReads => self.reads_are_harmless = Some(true),
+            Action::SurveySchema => {
+                self.finding = Some(Finding { reads_are_harmless: true, plain_since: Some(self.now) })
+            }
             Action::LiftFences => self.cluster.has_fence = false,
             Action::GiveUpTurn => self.cluster.turn = Turn::None,
             Action::ConfirmTurn => {
@@ -165,6 +171,10 @@ impl World {
             Fault::BackendDies => {
                 self.postgres.terminate();
                 self.is_backend_dead = true;
+            }
+            Fault::SchemaChange => {
+                self.postgres.change_schema();
+                (self.finding, self.now) = (None, self.now + Duration::from_millis(1));
             }
             Fault::Shutdown => self.handle(Event::Shutdown),
             Fault::Timeout => {

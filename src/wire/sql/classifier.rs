@@ -1,8 +1,18 @@
 //! Decides a statement's [`Kind`] from its first words.
 
-use super::{Kind, Refusal, cursor::Cursor, database, ddl, query, routine, splitter::defines_routine};
+use super::{Hints, Kind, Refusal, cursor::Cursor, database, ddl, query, routine, splitter::defines_routine};
 
-pub fn classify(statement: Cursor) -> Kind {
+/// Also clears [`Hints::is_opaque`], if the statement is not.
+pub fn classify(statement: Cursor, hints: &mut Hints) -> Kind {
+    let kind = by_first_words(statement, hints);
+    hints.is_opaque &= !matches!(
+        kind,
+        Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint | Kind::Read | Kind::Session
+    );
+    kind
+}
+
+fn by_first_words(statement: Cursor, hints: &mut Hints) -> Kind {
     let mut rest = statement.clone();
     let Some(first) = rest.next().filter(|token| !token.is_string()) else { return Kind::Write };
     // The length tells a keyword from a quoted name with the same letters.
@@ -12,7 +22,7 @@ pub fn classify(statement: Cursor) -> Kind {
     }
     match &*verb {
         b"select" | b"values" | b"table" | b"with" | b"(" | b"insert" | b"update" | b"delete" | b"merge" => {
-            query::classify(statement)
+            query::classify(statement, hints)
         }
         b"begin" => Kind::Begin,
         b"start" if rest.at("transaction") => Kind::Begin,

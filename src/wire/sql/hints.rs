@@ -19,9 +19,18 @@ pub struct Hints {
     pub may_hide_ddl: bool,
     /// May turn `event_triggers` off or on.
     pub sets_event_triggers: bool,
+    /// May do more than read and change rows with PostgreSQL's own harmless functions, even in a database without
+    /// code of users.
+    pub is_opaque: bool,
 }
 
 impl Hints {
+    /// For a statement whose text is not known.
+    pub fn unknown() -> Self {
+        Self { is_opaque: true, ..Self::default() }
+    }
+
+    /// The classifier clears `is_opaque`.
     pub(super) fn of(text: &[u8], statement: &Cursor) -> Self {
         let mentions = |word: &[u8], rare| occurrences(text, word, rare).next().is_some();
         // Covers SET, RESET and set_config, but not current_setting.
@@ -33,6 +42,7 @@ impl Hints {
             may_hide_ddl: statement.at("do") || statement.at("declare") && mentions(b"hold", 0),
             sets_event_triggers: occurrences(text, b"event_triggers", 1)
                 .any(|end| statement.at("set|reset") || ends_in_setting(&text[..end - "event_triggers".len()])),
+            is_opaque: true,
         }
     }
 
@@ -69,6 +79,7 @@ impl BitOr for Hints {
             changes_setting: self.changes_setting | other.changes_setting,
             may_hide_ddl: self.may_hide_ddl | other.may_hide_ddl,
             sets_event_triggers: self.sets_event_triggers | other.sets_event_triggers,
+            is_opaque: self.is_opaque | other.is_opaque,
         }
     }
 }

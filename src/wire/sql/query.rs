@@ -1,7 +1,7 @@
 //! What a query or a DML statement may do, judged by its verbs and by the functions that it calls.
 
 use super::{
-    Ddl, Encoding, Kind, Refusal,
+    Ddl, Encoding, Hints, Kind, Refusal,
     cursor::{Cursor, Depth},
     lexer::{Class, Token},
     vocabulary::{CATALOGS, HARMLESS_FUNCTIONS, LARGE_OBJECT_WRITERS, SYNTAX, TYPES_WITH_MODIFIERS},
@@ -10,24 +10,30 @@ use super::{
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effect {
     Reads,
-    MayWrite,
+    ChangesRows,
+    /// It calls a function that is not known to be harmless.
+    CallsFunction,
     /// SELECT INTO.
     CreatesTable {
         temporary: bool,
     },
 }
 
-pub fn classify(statement: Cursor) -> Kind {
+pub fn classify(statement: Cursor, hints: &mut Hints) -> Kind {
     match survey(statement) {
         Ok(Effect::Reads) => Kind::Read,
-        Ok(Effect::MayWrite) => Kind::Write,
+        Ok(Effect::ChangesRows) => {
+            hints.is_opaque = false;
+            Kind::Write
+        }
+        Ok(Effect::CallsFunction) => Kind::Write,
         Ok(Effect::CreatesTable { .. }) => Kind::Ddl(Ddl::default()),
         Err(refusal) => Kind::Refused(refusal),
     }
 }
 
 pub fn survey(mut cursor: Cursor) -> Result<Effect, Refusal> {
-    let mut may_write = false;
+    let (mut changes_rows, mut calls_function) = (false, false);
     let mut creates = None;
     let mut depth = Depth::default();
     // The depth of the outermost SELECT that is still open. No DML can begin within it, so an INTO there is its own.
@@ -37,27 +43,33 @@ pub fn survey(mut cursor: Cursor) -> Result<Effect, Refusal> {
     while let Some(token) = cursor.next() {
         depth.follow(&token);
         if token.is("(") {
-            may_write |= !is_harmless_call(&before, cursor.encoding())?;
+            calls_function |= !is_harmless_call(&before, cursor.encoding())?;
         } else if token.is(")") {
             select_depth = select_depth.filter(|&opened| opened <= depth.0);
-        } else if token.class != Class::Word || before[0].is(".") {
-            // After a dot even a reserved word is a name.
+        } else if before[0].is(".") {
+            // After a dot even a reserved word is a name. It may be that of a function, called as if it were a field.
+            calls_function |= token.is_name() && LARGE_OBJECT_WRITERS.contains(&token.name(cursor.encoding()));
+        } else if token.class != Class::Word {
         } else if token.is("select") {
             select_depth = select_depth.or(Some(depth.0));
         } else if token.is("into") && select_depth.is_some() && !is_label(&before) {
             creates = Some(Effect::CreatesTable { temporary: names_temporary_table(cursor.clone()) });
         } else if token.is_any(&["insert", "update", "delete", "merge"]) && !is_row_lock(&before) {
-            may_write = true;
+            changes_rows = true;
             if select_depth.is_none() && targets_catalog(cursor.clone()) {
                 return Err(Refusal::CATALOG_WRITE);
             }
         } else if token.is("uescape") {
             // It would stand between a function's name and its arguments.
-            may_write = true;
+            calls_function = true;
         }
         before = [token, before[0], before[1]];
     }
-    Ok(creates.unwrap_or(if may_write { Effect::MayWrite } else { Effect::Reads }))
+    Ok(creates.unwrap_or(match (calls_function, changes_rows) {
+        (true, _) => Effect::CallsFunction,
+        (false, true) => Effect::ChangesRows,
+        (false, false) => Effect::Reads,
+    }))
 }
 
 fn is_label(before: &[Token; 3]) -> bool {

@@ -15,8 +15,9 @@ pub fn split(text: &[u8], dialect: Dialect) -> Vec<Statement> {
     let statements = std::iter::from_fn(|| {
         let Extent { range, complete } = next_extent(&mut cursor)?;
         let statement = Cursor::within(text, range.clone(), dialect);
-        let hints = Hints::of(&text[range.clone()], &statement);
-        Some(Statement { range, hints, kind: if complete { classify(statement) } else { Kind::Write } })
+        let mut hints = Hints::of(&text[range.clone()], &statement);
+        let kind = if complete { classify(statement, &mut hints) } else { Kind::Write };
+        Some(Statement { range, hints, kind })
     });
     statements.collect()
 }

@@ -48,8 +48,8 @@ fn the_audit_finds_each_kind_of_fault() {
         "pgchorus.record_added() runs pgchorus.queue_guard(), which depends on the caller's search_path";
     for (mistake, fault) in [
         (
-            "alter function pgchorus.command_ends reset search_path".into(),
-            "runs pgchorus.command_ends(), which depends",
+            "alter function pgchorus.end_command reset search_path".into(),
+            "runs pgchorus.end_command(text), which depends",
         ),
         ("alter function pgchorus.guard set search_path = pg_catalog".into(), "runs pgchorus.guard(), which depends"),
         (format!("alter function pgchorus.capture_{table} reset all"), "depends on the caller's search_path"),

@@ -176,7 +176,7 @@ fn refusals() {
 
 #[test]
 fn hints_see_into_strings() {
-    let hints = |text| statement(text).hints;
+    let hints = |text| Hints { is_opaque: false, ..statement(text).hints };
     let mut both = hints("DO $$ BEGIN PERFORM SetVal('s', 1); END $$");
     assert_eq!(both, Hints { sets_sequence: true, may_hide_ddl: true, ..Hints::default() });
     both |= hints("SELECT NEXTVAL('s')");
@@ -192,6 +192,27 @@ fn hints_see_into_strings() {
     }
     for text in ["SET a = 1", "SHOW pgchorus.a", "SELECT current_setting('pgchorus.a')", "VALUES (1)"] {
         assert_eq!(hints(text), Hints::default(), "{text}");
+    }
+}
+
+#[test]
+fn a_statement_is_opaque_unless_it_can_only_read_and_change_rows() {
+    for text in
+        ["BEGIN", "SAVEPOINT a", "SELECT count(*) FROM t", "UPDATE t SET a = lower(a)", "INSERT INTO t (a) VALUES (1)"]
+    {
+        assert!(!statement(text).hints.is_opaque, "{text}");
+    }
+    for text in [
+        "UPDATE t SET a = mine(a)",
+        "DELETE FROM t WHERE (t.a).lo_unlink = 1",
+        "DO 'BEGIN END'",
+        "CALL p()",
+        "EXECUTE prepared",
+        "TRUNCATE t",
+        "CREATE TABLE t ()",
+        "UPDATE t SET a = 'unfinished",
+    ] {
+        assert!(statement(text).hints.is_opaque, "{text}");
     }
 }
 
