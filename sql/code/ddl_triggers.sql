@@ -264,7 +264,7 @@ begin
     end if;
     begin
         perform pgchorus.close_command(tag);
-    exception when cardinality_violation then
+    exception when cardinality_violation or unique_violation then
         perform pgchorus.fail_on_stale_snapshot();
     end;
 end $$;

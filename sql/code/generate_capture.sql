@@ -64,7 +64,8 @@ begin
 end $$;
 
 -- Captures all that one statement has done by an operation: a lone row by itself, and several in runs, which cost
--- a fraction as much. The two transition tables of an update hold their rows in the same order.
+-- a fraction as much. The two transition tables of an update hold their rows in the same order. The plan for a lone row
+-- keeps the estimates of its first call, so without its limit it could be compiled by JIT at every later one.
 create or replace function pgchorus.statement_source(
     operation text, name text, old_key text, new_key text, keys pgchorus.certification_key[], sequences text, read_back text
 ) returns text language plpgsql stable as $$
@@ -96,7 +97,7 @@ begin
     return format($body$
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
         select 'r', %1$s, %2$s, %3$L, %4$s, %5$s, %6$s, %7$L from %8$s
-        where not exists (select from %10$s offset 1)%9$s;
+        where not exists (select from %10$s offset 1)%9$s limit 1;
         if found then
             return null;
         elsif exists (select from %10$s) then
@@ -148,8 +149,7 @@ declare
     old_releases constant int4multirange := '{[150000,150018), [160000,160014), [170000,170010), [180000,180004)}';
 begin
     return not (delegated or current_setting('server_version_num')::int <@ old_releases
-        or exists (select from pg_inherits where inhrelid = relation.oid)
-        or exists (select from pg_inherits where inhparent = relation.oid)
+        or relation.relhassubclass or exists (select from pg_inherits where inhrelid = relation.oid)
         or exists (select from pg_trigger where tgrelid = relation.oid and not tgisinternal)
         or exists (select from pgchorus.naming_columns(relation.oid)) or pgchorus.may_cut_statements_short());
 end $$;

@@ -213,12 +213,15 @@ begin
         case key.side when 'new' then 'INSERT' else 'DELETE' end, pgchorus.change_condition(key), key.expression);
 end $$;
 
--- A query for expressions over a table's columns, as they are in the new row.
+-- A query for expressions over a table's columns, as they are in the new row. It names each column, since `new.*` does
+-- not work on a row that a loop has fetched.
 create or replace function pgchorus.over_new_row(relation oid, expressions text, condition text) returns text
 language plpgsql stable as $$
 begin
-    return format('(select %s from (select new.*) %I where %s)',
-        expressions, (select relname from pg_class where oid = relation), coalesce(condition, 'true'));
+    return format('(select %s from (select %s) %I where %s)', expressions,
+        (select string_agg(format('%s as %I', pgchorus.field('new', attname), attname), ', ' order by attnum)
+         from pg_attribute where attrelid = relation and attnum > 0 and not attisdropped),
+        (select relname from pg_class where oid = relation), coalesce(condition, 'true'));
 end $$;
 
 -- The key for the new value of a unique or exclusion index. The old one needs none: nobody can take it before seeing

@@ -27,9 +27,9 @@ begin
             where tree is not null and provolatile = 'v' and pronargs > 0 and p.oid <> 'nextval'::regproc);
 end $$;
 
--- Nobody has looked at a session's temporary objects.
-create or replace function pgchorus.is_plain_session() returns bool language sql stable
-return pg_my_temp_schema() = 0 and current_setting('transaction_read_only') = 'off' and current_setting('track_counts') = 'on';
+-- Nobody has looked at a session's temporary objects. And an operator or a view can change a catalog without naming it.
+create or replace function pgchorus.is_plain_session() returns bool language sql volatile
+return pg_my_temp_schema() = 0 and current_setting('transaction_read_only') = 'off' and not pgchorus.has_untriggered();
 
 create or replace function pgchorus.set_plain_watermark() returns text language sql volatile
 return set_config('backtrace_functions', pgchorus.plain_watermark(), true);

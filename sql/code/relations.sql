@@ -45,6 +45,12 @@ begin
             and (tgtype & on_insert <> 0) = (events like '%insert%')) is not true
         else t.oid is not null end;
 
+    -- A temporary child is never certified. This row is what fails a transaction that has chosen by an old snapshot.
+    if names is not null or relation.relhassubclass then
+        update pgchorus.relation set relid = relid where relid = relation.oid;
+    elsif current_setting('transaction_isolation') <> 'read committed' then
+        perform from pgchorus.relation r where relid = relation.oid for share;
+    end if;
     if names is not null then
         perform pgchorus.execute_internal(creations);
         perform pgchorus.make_triggers_internal(relation.oid, names);

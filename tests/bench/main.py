@@ -16,7 +16,7 @@ PARTS: dict[str, Callable[[Lab, argparse.Namespace], None]] = {
     part.__name__: part for part in (throughput, contention, bulk, connections, schemas, distance, snapshots, reconcile)
 }
 PROTOCOLS = ["certify", "vote", "elect"]
-STATEMENTS = ["insert", "update", "delete"]
+STATEMENTS = ["insert", "update", "index", "delete"]
 
 
 def parse() -> argparse.Namespace:

@@ -81,6 +81,7 @@ def bulk(lab: Lab, options: Namespace) -> None:
                 statements = {
                     "insert": f"insert into big select id, 0, repeat('x', 40) from generate_series(1, {size}) id",
                     "update": "update big set n = n + 1",
+                    "index": "create index on big (note, n)",
                     "delete": "delete from big",
                 }
                 for verb in options.statements:

@@ -78,6 +78,41 @@ fn keys_in_a_run_of_updates_or_deletes_are_claimed() {
 }
 
 #[test]
+fn a_run_of_updates_claims_the_keys_of_partial_and_computed_indexes() {
+    let cluster = shared(
+        "create table t (gone int, id int primary key, email text, is_idle bool); alter table t drop gone;
+         create unique index on t (lower(email)); create unique index on t ((id / 10)) where not is_idle;
+         insert into t select n * 10, n, true from generate_series(1, 5) n",
+    );
+    for (run, rival) in [
+        ("update t set email = 'A' || id", "insert into t values (99, 'a20', true)"),
+        ("update t set is_idle = false where id < 60", "insert into t values (31, 'b', false)"),
+    ] {
+        cluster.one_wins("repeatable read", [(1, run), (2, rival)]);
+        cluster.settle();
+    }
+}
+
+#[test]
+fn a_temporary_child_is_never_taken_for_its_parent() {
+    let trigger =
+        "create trigger own before update on t for each row execute function suppress_redundant_updates_trigger()";
+    let cluster = shared(&format!("create table t (id int primary key); insert into t values (1); {trigger}"));
+    let [mut stale, mut other] = cluster.clients([1, 1]);
+    let (adopt, drop_trigger) = ("create temp table child () inherits (t)", "drop trigger own on t");
+    for (first, second) in [(drop_trigger, adopt), (adopt, drop_trigger)] {
+        stale.run("begin isolation level repeatable read; select 1");
+        other.run(first);
+        stale.fails(second, "40001");
+        stale.run("rollback");
+        other.run(&trigger.replace("create", "create or replace"));
+    }
+    other.run(drop_trigger);
+    other.run("insert into child values (1), (2); delete from t where tableoid = 'child'::regclass; drop table child");
+    cluster.all_see("table t", "1");
+}
+
+#[test]
 fn a_statement_is_captured_with_all_that_it_sets_off() {
     let cluster = shared(
         "create table tree (id int primary key, up int references tree on update cascade on delete set null, n int);

@@ -83,3 +83,12 @@ fn the_comment_on_a_commit_means_nothing_from_a_client() {
     plain_client(&cluster).run("begin; update marker set n = -2; COMMIT; -- pgchorus 1000000 999999");
     cluster.all_see("select n, (select max(version) < 1000000 from pgchorus.version) from marker", "-2|t");
 }
+
+#[test]
+fn a_catalog_that_is_changed_under_another_name_is_noticed() {
+    let cluster = shared(&format!("{MARKER}; create operator ### (function = lo_create, rightarg = oid)"));
+    for value in ["### 4242::oid", "('select to_tsvector(lo_create(4243)::text)'::text).ts_stat"] {
+        plain_client(&cluster).fails(&format!("insert into marker select 1 from (select {value}) _"), "0A000");
+    }
+    cluster.all_see("select count(*) from pg_largeobject_metadata", "0");
+}

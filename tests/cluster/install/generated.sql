@@ -60,43 +60,88 @@ AS $function$
 #variable_conflict use_column
 declare
     operation alias for tg_op;
-    new_image text;
     keys bytea;
-    run_rows int;
-    run_bytes bigint;
-    run_images text[];
+    old_rows refcursor;
+    old_image text;
+    new_image text;
+    old_images text[];
+    new_images text[];
     run_keys bytea[];
+    run_bytes bigint;
 begin
-    if tg_nargs > 0 then
-        if current_setting('session_replication_role') = 'replica'
-            and (current_setting('backtrace_functions') = 'pgchorus_apply' or pgchorus.is_repairing())
-        then
+    if current_setting('session_replication_role') = 'replica' then
+        if tg_nargs > 0 and (current_setting('backtrace_functions') = 'pgchorus_apply' or pgchorus.is_repairing()) then
             return null;
         end if;
     end if;
-
-    if tg_level = 'STATEMENT' then
-        insert into pgchorus.capture (kind, new_key, subject, new, keys, sequences)
-        select 'r', pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', format('%s', new.*), coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, ''), 'S' from inserted new limit 16;
-        get diagnostics run_rows = row_count;
-        if run_rows = 16 then
-            run_rows := 0;
+    if tg_name = '!pgchorus updates' then
+        insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
+        select 'r', pg_catalog.hash_record_extended(row((old."id")), 0), pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', format('%s', old.*), format('%s', new.*), coalesce(case when not pg_catalog.record_image_eq(row(old."author"), row(new."author")) then case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end end, '') || coalesce(case when not pg_catalog.record_image_eq(row(old."isbn"), row(new."isbn")) then case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end end, ''), 'S' from deleted old, inserted new
+        where not exists (select from inserted offset 1) limit 1;
+        if found then
+            return null;
+        elsif exists (select from inserted) then
             run_bytes := 0;
-            for new_image, keys in select format('%s', new.*), decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."id")), 0)) || coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, '') from (select * from inserted offset 16) new loop
-                run_rows := run_rows + 1;
-                run_images[run_rows] := new_image;
-                run_keys[run_rows] := keys;
-                run_bytes := run_bytes + octet_length(new_image);
+            open old_rows no scroll for select * from deleted;
+            for new in select * from inserted new loop
+                fetch old_rows into old;
+                old_image := format('%s', old);
+                new_image := format('%s', new);
+                keys := decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((old."id")), 0)) || decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."id")), 0)) || coalesce(case when not pg_catalog.record_image_eq(row(old."author"), row(new."author")) then case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end end, '') || coalesce(case when not pg_catalog.record_image_eq(row(old."isbn"), row(new."isbn")) then case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end end, '');
+                old_images := array_append(old_images, old_image);
+                new_images := array_append(new_images, new_image);
+                run_keys := array_append(run_keys, keys);
+                run_bytes := run_bytes + octet_length(old_image) + octet_length(new_image);
                 if run_bytes > 250000 then
-                    perform pgchorus.add_run_record('library.book', run_images, run_keys, 'S');
-                    select 0, 0, null, null into run_rows, run_bytes, run_images, run_keys;
+                    perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S');
+                    select 0, null, null, null into run_bytes, old_images, new_images, run_keys;
                 end if;
             end loop;
-            perform pgchorus.add_run_record('library.book', run_images, run_keys, 'S') where run_rows > 0;
+            perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S') where run_bytes > 0;
+            close old_rows;
+        end if;
+        return null;
+    elsif tg_name = '!pgchorus inserts' then
+        insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
+        select 'r', null, pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', null, format('%s', new.*), coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, ''), 'S' from inserted new
+        where not exists (select from inserted offset 1) limit 1;
+        if found then
+            return null;
+        elsif exists (select from inserted) then
+            run_bytes := 0;
+            for new_image, keys in select format('%s', new.*), decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."id")), 0)) || coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, '') from inserted new loop
+                new_images := array_append(new_images, new_image);
+                run_keys := array_append(run_keys, keys);
+                run_bytes := run_bytes + octet_length(new_image);
+                if run_bytes > 250000 then
+                    perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S');
+                    select 0, null, null, null into run_bytes, old_images, new_images, run_keys;
+                end if;
+            end loop;
+            perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S') where run_bytes > 0;
+        end if;
+        return null;
+    elsif tg_name = '!pgchorus deletes' then
+        insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
+        select 'r', pg_catalog.hash_record_extended(row((old."id")), 0), null, 'library.book', format('%s', old.*), null, null, 'S' from deleted old
+        where not exists (select from deleted offset 1) limit 1;
+        if found then
+            return null;
+        elsif exists (select from deleted) then
+            run_bytes := 0;
+            for old_image, keys in select format('%s', old.*), decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((old."id")), 0)) from deleted old loop
+                old_images := array_append(old_images, old_image);
+                run_keys := array_append(run_keys, keys);
+                run_bytes := run_bytes + octet_length(old_image);
+                if run_bytes > 250000 then
+                    perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S');
+                    select 0, null, null, null into run_bytes, old_images, new_images, run_keys;
+                end if;
+            end loop;
+            perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S') where run_bytes > 0;
         end if;
         return null;
     end if;
-
     if operation = 'INSERT' or operation = 'UPDATE' and not pg_catalog.record_image_eq(row(old."author"), row(new."author")) then
         keys := coalesce(keys, '') || coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '');
     end if;
