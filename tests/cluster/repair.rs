@@ -157,10 +157,12 @@ fn a_commit_that_nobody_can_apply_is_made_to_fit() {
     }
     all_serve(&cluster);
     cluster.all_see("select * from t where v > 0 order by id", "41|8;51|1");
-    let reports: Vec<_> = cluster.numbers().flat_map(|node| reports(&cluster, node)).collect();
-    // If it is the origin that overrules, the others amend their own tables too, before they hear of that.
-    assert!(reports.iter().any(|it| it.starts_with("added,public.t,(41,7) removed,public.t,(41,")), "{reports:?}");
-    assert_eq!(reports.iter().filter(|report| report.starts_with("held,")).count(), 2, "{reports:?}");
+    // Each node keeps the row that it gave up. If it is the origin that overrules, the others may amend their own tables
+    // too, before they hear of that.
+    let first: Vec<_> = cluster.numbers().map(|node| reports(&cluster, node).remove(0)).collect();
+    let is_amended = |report: &String| report.starts_with("added,public.t,(41,7) removed,public.t,(41,");
+    assert!(first.iter().any(is_amended), "{first:?}");
+    assert!(first.iter().all(|report| is_amended(report) || report.contains("held,public.t,(41,")), "{first:?}");
 }
 
 #[test]
