@@ -42,7 +42,8 @@ fn keys_hash_as_in_the_previous_release_until_the_switch() {
 fn hashes(server: &mut Client, column: &str) -> Vec<String> {
     server.run(&format!("begin; {WRITES}"));
     let lines = server.run(&format!(
-        "select subject::regclass as name, array_agg((old_key, new_key, {column}) order by cmin::text::bigint)
+        "select subject::regclass as name,
+             array_agg((old_key, case when new is not null then new_key end, {column}) order by cmin::text::bigint)
          from pgchorus.capture where xid = pg_current_xact_id() and kind = 'r' group by subject order by subject"
     ));
     server.run("rollback");
