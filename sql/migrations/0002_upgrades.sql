@@ -48,5 +48,13 @@ alter table pgchorus.relation add names_objects bool not null default false;
 -- The columns with XML within them.
 alter table pgchorus.relation add xml_columns int2[] not null default '{}';
 
+-- Runs of rows are written once and read once. LZ4 costs less than that saves, whereas pglz would cost more.
+do $$ begin
+    alter table pgchorus.capture alter old set compression lz4, alter new set compression lz4,
+        alter old set storage extended, alter new set storage extended;
+exception when feature_not_supported then
+    null;
+end $$;
+
 -- For a commit that may have overtaken others of its group: the version before that group.
 alter table pgchorus.version add follows bigint;

@@ -86,10 +86,10 @@ fn write_set(bytes: &[u8]) {
     assert_eq!(Changes::decode(&changes.encode()).unwrap(), changes);
     for step in &changes.steps {
         let Step::Bulk(bulk) = step else { continue };
-        for run in bulk.runs.iter().filter_map(|&extent| write_set.spool.read(extent).ok()) {
-            let (changes, mut again) = (Run::decode(&run).unwrap_or_default(), Run::default());
+        for run in bulk.runs.iter().filter_map(|&extent| Run::read(&write_set.spool, extent).ok()) {
+            let (changes, mut again) = (run.changes().unwrap_or_default(), Run::default());
             changes.iter().for_each(|change| again.push(change));
-            assert_eq!(Run::decode(&again.0).unwrap(), changes);
+            assert_eq!(again.changes().unwrap(), changes);
         }
     }
 }

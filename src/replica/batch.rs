@@ -351,8 +351,8 @@ impl Writer {
         let copy: Option<String> = self.client().query_one("select pgchorus.prepare_copy($1)", &[&table]).await?.get(0);
         for pass in passes {
             for &run in runs {
-                let bytes = spool.read(run)?;
-                let changes: Vec<_> = Run::decode(&bytes)?.into_iter().filter_map(pass).collect();
+                let run = Run::read(spool, run)?;
+                let changes: Vec<_> = run.changes()?.into_iter().filter_map(pass).collect();
                 match copy.as_ref().and_then(|copy| Some((copy, as_csv(&changes)?))) {
                     Some((copy, lines)) => self.copy(copy, lines).await?,
                     None => self.send(&[TableChanges { table, changes }], manner).await?,

@@ -88,7 +88,8 @@ impl<'a> Capture<'a> {
     /// `began` and `applied` are what this node had applied before the transaction's first statement, and before the
     /// take.
     pub fn new(replica: &'a Replica, database: &str, began: Version, applied: Version) -> Self {
-        let has_trials = replica.format.get() >= Format::TWO;
+        let format = replica.format.get();
+        let has_trials = format >= Format::TWO;
         Self {
             replica,
             database: database.to_owned(),
@@ -97,7 +98,7 @@ impl<'a> Capture<'a> {
             snapshot: began,
             locked: applied,
             taken_bytes: 0,
-            draft: Draft::new(&replica.spill_folder),
+            draft: Draft::new(&replica.spill_folder, format),
             sequences: Vec::new(),
             tables: Claims::default(),
             claims: Vec::new(),

@@ -8,6 +8,7 @@ mod postgres;
 use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
+use rustls::crypto::ring::kx_group;
 
 pub use self::clients::{Certificate, Identity};
 pub use self::files::Error;
@@ -19,5 +20,7 @@ const POSTGRESQL: &[u8] = b"postgresql";
 
 #[allow(deprecated, reason = "it has no post-quantum key exchange, but the alternative takes minutes to build")]
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    // Each trial of DDL calls every member, and the default's first choice, P-384, takes milliseconds at each end.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..rustls::crypto::ring::default_provider() })
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Change, Claim, Extent, Row, Spool};
+use super::{Change, Claim, Extent, Row, Run, Spool};
 
 /// How much is netted, or looked through for a repeated key, at a time.
 const SHARE_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 16 << 20 };
@@ -23,35 +23,20 @@ pub struct Bulk<'a> {
     pub runs: Vec<Extent>,
 }
 
-/// Encoded changes, one after another.
-#[derive(Default)]
-pub struct Run(pub Vec<u8>);
-
-impl Run {
-    pub fn push(&mut self, change: &Change) {
-        self.0 = postcard::to_extend(change, std::mem::take(&mut self.0)).expect("writing to memory cannot fail");
-    }
-
-    pub fn decode(mut bytes: &[u8]) -> io::Result<Vec<Change<'_>>> {
-        let mut changes = Vec::new();
-        while !bytes.is_empty() {
-            let (change, rest) = postcard::take_from_bytes(bytes).map_err(io::Error::other)?;
-            changes.push(change);
-            bytes = rest;
-        }
-        Ok(changes)
-    }
-}
-
 /// A spool, with the folder into which it spills.
 pub struct Shelf<'a> {
     pub spool: Spool,
     pub folder: &'a Path,
+    pub compresses_runs: bool,
 }
 
 impl Shelf<'_> {
     pub fn put(&mut self, bytes: &[u8]) -> io::Result<Extent> {
         self.spool.append(bytes, self.folder)
+    }
+
+    fn put_run(&mut self, run: &Run) -> io::Result<Extent> {
+        if self.compresses_runs { self.put(&run.compressed()) } else { self.put(&run.0) }
     }
 }
 
@@ -59,6 +44,7 @@ impl Shelf<'_> {
 #[derive(Default)]
 pub struct Pile {
     runs: Vec<Extent>,
+    uncompressed_bytes: u64,
     /// Of each row that a change touches.
     identities: Vec<Extent>,
     removes: bool,
@@ -77,12 +63,13 @@ fn size_bytes(extents: &[Extent]) -> u64 {
 impl Pile {
     pub fn add(&mut self, run: &Run, scratch: &mut Shelf) -> io::Result<()> {
         let mut identities = Vec::new();
-        for change in Run::decode(&run.0)? {
+        for change in run.changes()? {
             let (old, new) = (change.before().map(identity), change.after().map(identity));
             (self.removes, self.adds) = (self.removes || old.is_some(), self.adds || new.is_some());
             identities.extend(old.into_iter().chain(new.filter(|_| new != old)).flat_map(u64::to_le_bytes));
         }
-        self.runs.push(scratch.put(&run.0)?);
+        self.uncompressed_bytes += run.0.len() as u64;
+        self.runs.push(scratch.put_run(run)?);
         self.identities.push(scratch.put(&identities)?);
         Ok(())
     }
@@ -100,7 +87,7 @@ impl Pile {
             }
         } else {
             for &run in &self.runs {
-                for change in Run::decode(&scratch.spool.read(run)?)? {
+                for change in Run::read(&scratch.spool, run)?.changes()? {
                     if change.before() != change.after() {
                         sorter.push(change, output)?;
                     }
@@ -142,12 +129,11 @@ impl Pile {
 
     /// Deals old and new rows into shares by their identities, so that each share can be netted by itself.
     fn divide(&self, scratch: &mut Shelf) -> io::Result<Vec<Vec<Extent>>> {
-        let count = (size_bytes(&self.runs) + self.rows() * ROW_OVERHEAD_BYTES).div_ceil(SHARE_BYTES);
+        let count = (self.uncompressed_bytes + self.rows() * ROW_OVERHEAD_BYTES).div_ceil(SHARE_BYTES);
         let mut shares: Vec<Runs> = (0..count).map(|_| Runs::default()).collect();
         let buffer_bytes = RUN_BYTES.min((BUFFERS_BYTES / count) as usize);
         for &run in &self.runs {
-            let bytes = scratch.spool.read(run)?.into_owned();
-            for change in Run::decode(&bytes)? {
+            for change in Run::read(&scratch.spool, run)?.changes()? {
                 let halves = [change.before().map(Change::Delete), change.after().map(Change::Insert)];
                 for (row, half) in [change.before(), change.after()].into_iter().flatten().zip(halves.iter().flatten())
                 {
@@ -164,7 +150,7 @@ impl Pile {
 fn net_share(share: &[Extent], scratch: &Spool, emit: &mut impl FnMut(Change) -> io::Result<()>) -> io::Result<()> {
     let mut surplus: HashMap<Box<str>, (Option<u64>, isize)> = HashMap::default();
     for &run in share {
-        for half in Run::decode(&scratch.read(run)?)? {
+        for half in Run::read(scratch, run)?.changes()? {
             let (row, sign) = match half {
                 Change::Insert(row) => (row, 1),
                 Change::Delete(row) | Change::Update(row, _) => (row, -1),
@@ -201,7 +187,7 @@ impl Runs {
     fn push(&mut self, change: &Change, run_bytes: usize, shelf: &mut Shelf) -> io::Result<()> {
         self.open.push(change);
         if self.open.0.len() >= run_bytes {
-            self.written.push(shelf.put(&self.open.0)?);
+            self.written.push(shelf.put_run(&self.open)?);
             self.open.0.clear();
         }
         Ok(())
@@ -209,7 +195,7 @@ impl Runs {
 
     fn finish(mut self, shelf: &mut Shelf) -> io::Result<Vec<Extent>> {
         if !self.open.0.is_empty() {
-            self.written.push(shelf.put(&self.open.0)?);
+            self.written.push(shelf.put_run(&self.open)?);
         }
         Ok(self.written)
     }
@@ -259,6 +245,7 @@ mod tests {
         fn a_pile_nets_to_the_same_rows_as_a_list_in_memory(
             keys in prop::sample::select(vec![4u64, 100, 1 << 40]),
             has_key in any::<bool>(),
+            compresses_runs in any::<bool>(),
             picks in prop::collection::vec((0..3, any::<[(u64, bool); 2]>()), 1..300),
         ) {
             let texts: Vec<_> = picks.iter().map(|(_, rows)| {
@@ -269,7 +256,8 @@ mod tests {
                 [Change::Insert(new), Change::Update(old, new), Change::Delete(old)][*kind as usize]
             }).collect();
 
-            let [mut scratch, mut output] = [(); 2].map(|()| Shelf { spool: Spool::default(), folder: Path::new("") });
+            let shelf = || Shelf { spool: Spool::default(), folder: Path::new(""), compresses_runs };
+            let (mut scratch, mut output) = (shelf(), shelf());
             let mut pile = Pile::default();
             for some in changes.chunks(7) {
                 let mut run = Run::default();
@@ -277,8 +265,8 @@ mod tests {
                 pile.add(&run, &mut scratch).unwrap();
             }
             let runs = pile.net(&mut scratch, &mut output).unwrap();
-            let bytes: Vec<u8> = runs.iter().flat_map(|&run| output.spool.read(run).unwrap().into_owned()).collect();
-            let netted = Run::decode(&bytes).unwrap();
+            let whole = Run(runs.iter().flat_map(|&run| Run::read(&output.spool, run).unwrap().0).collect());
+            let netted = whole.changes().unwrap();
 
             prop_assert_eq!(images(&netted), images(&net(changes)));
             prop_assert!(netted.is_sorted_by_key(|change| (change.after().is_some(), change.before().is_none())));

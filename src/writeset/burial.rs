@@ -55,7 +55,7 @@ impl Burial {
     fn invert_bulk<'a>(&mut self, Bulk { table, runs }: Bulk<'a>, spool: &Spool) -> io::Result<Bulk<'a>> {
         let invert = |&extent| {
             let mut run = Run::default();
-            Run::decode(&spool.read(extent)?)?.into_iter().rev().for_each(|change| run.push(&change.inverse()));
+            Run::read(spool, extent)?.changes()?.into_iter().rev().for_each(|change| run.push(&change.inverse()));
             Ok(self.spool.push(&run.0))
         };
         Ok(Bulk { table, runs: runs.iter().rev().map(invert).collect::<io::Result<_>>()? })

@@ -90,7 +90,7 @@ impl Step<'_> {
             Self::Increments(Increments { rows, .. }) => visit(rows.table, &rows.changes),
             Self::Bulk(Bulk { table, runs }) => {
                 for &run in runs {
-                    visit(table, &Run::decode(&spool.read(run)?)?);
+                    visit(table, &Run::read(spool, run)?.changes()?);
                 }
             }
             _ => {}

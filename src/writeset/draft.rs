@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 
-use super::bulk::{Bulk, Pile, Run, Shelf};
-use super::{Change, Changes, Claim, Extent, Spool, Step, TableChanges, WriteSet, net};
+use super::bulk::{Bulk, Pile, Shelf};
+use super::{Change, Changes, Claim, Extent, Run, Spool, Step, TableChanges, WriteSet, net};
+use crate::format::Format;
 
 /// Rows past this go to the spool.
 const INLINE_BYTES: usize = 2 << 20;
@@ -23,8 +24,9 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(folder: &'a Path) -> Self {
-        let [scratch, output] = [(); 2].map(|()| Shelf { spool: Spool::default(), folder });
+    pub fn new(folder: &'a Path, format: Format) -> Self {
+        let compresses_runs = format >= Format::TWO;
+        let [scratch, output] = [(); 2].map(|()| Shelf { spool: Spool::default(), folder, compresses_runs });
         Self { steps: Vec::new(), rows: BTreeMap::new(), rows_bytes: 0, piles: BTreeMap::new(), scratch, output }
     }
 
@@ -67,7 +69,7 @@ impl<'a> Draft<'a> {
         } else if !self.rows.is_empty() {
             let mut tables = Vec::new();
             for (table, run) in &self.rows {
-                tables.push(TableChanges { table, changes: net(Run::decode(&run.0)?) });
+                tables.push(TableChanges { table, changes: net(run.changes()?) });
             }
             Step::Rows(tables).encode(&mut self.steps);
             (self.rows, self.rows_bytes) = (BTreeMap::new(), 0);

@@ -8,6 +8,7 @@ mod draft;
 mod merger;
 mod net;
 mod operation;
+mod run;
 mod sequencer;
 mod spool;
 mod switch;
@@ -17,7 +18,7 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-pub use self::bulk::{Bulk, Run};
+pub use self::bulk::Bulk;
 pub use self::burial::Burial;
 pub use self::changes::{
     Change, Changes, DatabaseAction, DatabaseCommand, Ddl, Increments, Obituary, Row, Step, TableChanges,
@@ -27,6 +28,7 @@ pub use self::draft::Draft;
 pub use self::merger::Merger;
 pub use self::net::net;
 pub use self::operation::Operation;
+pub use self::run::Run;
 pub use self::sequencer::{Sequencer, Stamp};
 pub use self::spool::{Extent, Spool};
 

@@ -79,7 +79,7 @@ def bulk(lab: Lab, options: Namespace) -> None:
             for size in options.rows:
                 client.execute("drop table if exists big; create table big (id int primary key, n int, note text)")
                 statements = {
-                    "insert": f"insert into big select id, 0, repeat('x', 40) from generate_series(1, {size}) id",
+                    "insert": f"insert into big select id, 0, md5(id::text) from generate_series(1, {size}) id",
                     "update": "update big set n = n + 1",
                     "index": "create index on big (note, n)",
                     "delete": "delete from big",

@@ -1,9 +1,11 @@
 //! Transactions that are captured in runs, taken in pages, or too large for memory.
 
-use crate::support::{Cluster, shared};
+use crate::support::{Cluster, noise, shared};
 
 /// A few hundred of these are more than a write set keeps in memory.
-const WIDE: &str = "repeat('x', 10000)";
+fn wide() -> String {
+    noise(10_000, "n")
+}
 
 #[test]
 fn rows_of_any_spelling_survive_runs_and_copy() {
@@ -12,26 +14,28 @@ fn rows_of_any_spelling_survive_runs_and_copy() {
          alter table keyed drop gone; create table bare (note text); create table nothing ();
          create table computed (filler text, size int generated always as (length(filler)) stored)",
     );
+    let wide = wide();
     let odd = r#"(array[null, '', '\.', '\', ')(', '",', E'a\nb\r', ' é '])[n % 8 + 1]"#;
     cluster.set_up(&format!(
-        "set datestyle = 'SQL, DMY'; insert into keyed select n, {odd} || n, now(), {WIDE} from generate_series(1, 300) n;
-         insert into bare select {odd} from generate_series(1, 40) n; insert into bare values (null), ({WIDE});
+        "set datestyle = 'SQL, DMY'; insert into keyed select n, {odd} || n, now(), {wide} from generate_series(1, 300) n;
+         insert into bare select {odd} from generate_series(1, 40) n; insert into bare values (null), (repeat('x', 10000));
          insert into nothing select from generate_series(1, 40);
-         insert into computed select {WIDE} from generate_series(1, 40)"
+         insert into computed select {wide} from generate_series(1, 40) n"
     ));
     cluster.all_see("select (select count(*) from keyed), count(*), count(note) from bare", "300|42|36");
 }
 
 #[test]
 fn rows_that_change_twice_or_swap_unique_values_are_netted_on_disk() {
+    let wide = wide();
     let cluster = shared(&format!(
         "create table t (id int primary key, rank int unique, filler text); create table bare (n int, filler text);
-         insert into t select n, n, {WIDE} from generate_series(1, 150) n"
+         insert into t select n, n, {wide} from generate_series(1, 150) n"
     ));
     cluster.set_up(&format!(
         "begin; update t set rank = -rank; update t set rank = 151 + rank; delete from t where id = 1;
          savepoint undone; delete from t; rollback to undone;
-         insert into bare select n % 3, {WIDE} from generate_series(1, 30) n; update bare set n = 1 where n = 2; commit"
+         insert into bare select n % 3, {wide} from generate_series(1, 30) n; update bare set n = 1 where n = 2; commit"
     ));
     cluster.all_see("select count(*), sum(id + rank), (select sum(n) from bare) from t", "149|22499|20");
     cluster.set_up("update t set id = -id");
@@ -166,8 +170,8 @@ fn past_the_limit_a_transaction_is_refused_and_the_cluster_goes_on() {
     cluster.restart_proxy(2);
     cluster.await_serving(2);
     let mut client = cluster.client(2);
-    client.fails(&format!("insert into t select {WIDE} from generate_series(1, 500)"), "54000");
-    client.run(&format!("insert into t select {WIDE} from generate_series(1, 280)"));
+    client.fails(&format!("insert into t select {} from generate_series(1, 500) n", wide()), "54000");
+    client.run(&format!("insert into t select {} from generate_series(1, 280) n", wide()));
     cluster.all_see("select count(*) from t", "280");
 }
 

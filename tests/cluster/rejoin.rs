@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::support::{Client, Cluster, eventually};
+use crate::support::{Client, Cluster, eventually, noise};
 
 /// Each line is something that a plain dump and restore would get wrong, or leave out.
 const AWKWARD: &str = "
@@ -103,8 +103,8 @@ fn a_dead_node_pins_only_so_much_log_and_then_needs_a_copy() {
     cluster.kill_proxy(3);
     for round in 0..10 {
         // Under `elect` no other kind of commit goes on while a site is down. The other protocols ignore the setting.
-        cluster
-            .insist(1, &format!("set pgchorus.commit = 'tentative'; update t set filler = repeat('{round}', 2000000)"));
+        let filler = format!("{} || '{round}'", noise(2_000_000, &round.to_string()));
+        cluster.insist(1, &format!("set pgchorus.commit = 'tentative'; update t set filler = {filler}"));
     }
     if cluster.protocol == "elect" {
         // What is undecided is kept whole, up to `max_backlog`, so the site needs no copy.

@@ -1,7 +1,7 @@
 //! The other members' replay of DDL before its verdict. `scenarios/trials.scenarios` has what SQL alone can show.
 
 use crate::cancel::cancel;
-use crate::support::{Client, Cluster, Plain, converge, shared};
+use crate::support::{Client, Cluster, Plain, converge, noise, shared};
 
 /// On a replica, checking the one row of `t` waits for a row in `go`, and then says so in the server's log.
 const GATED: &str = "
@@ -34,7 +34,7 @@ fn a_long_replay_holds_up_no_other_commit_and_runs_once() {
 fn large_rows_hold_up_no_other_commit_and_are_applied_once() {
     let cluster = shared(&format!("{GATED}; create table large (id int check (id > 1 or gate(id)), filler text)"));
     let mut client = cluster.client(1);
-    client.start("insert into large select n, repeat('x', 10000) from generate_series(1, 600) n");
+    client.start(&format!("insert into large select n, {} from generate_series(1, 600) n", noise(10_000, "n")));
     cluster.backend(2).comes_to_see(SLEEPERS, "1");
     cluster.client(3).run("insert into go default values");
     client.finish().unwrap();

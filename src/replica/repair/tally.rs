@@ -45,8 +45,8 @@ impl<'a> Tally<'a> {
             }
             Step::Bulk(bulk) if bulk.table == self.table => {
                 for &run in &bulk.runs {
-                    let bytes = spool.read(run).map_err(Error::from)?;
-                    self.undo_changes(&Run::decode(&bytes).map_err(Error::from)?).await?;
+                    let run = Run::read(spool, run).map_err(Error::from)?;
+                    self.undo_changes(&run.changes().map_err(Error::from)?).await?;
                 }
             }
             _ => {}

@@ -32,6 +32,11 @@ fn default_protocol() -> String {
     env::var("PROTOCOL").unwrap_or_else(|_| "certify".into())
 }
 
+/// An SQL expression for so much text, which does not compress. It differs with the expression `seed`.
+pub fn noise(size_bytes: usize, seed: &str) -> String {
+    format!("(select string_agg(md5({seed} || '.' || piece), '') from generate_series(1, {}) piece)", size_bytes / 32)
+}
+
 /// Repeats `attempt` until it succeeds, and fails the test with its last error if it never does.
 #[track_caller]
 pub fn eventually<T, E: Display>(attempt: impl FnMut() -> Result<T, E>) -> T {
