@@ -30,8 +30,15 @@ return 'lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowri
 create or replace function pgchorus.untriggered_write_pattern() returns text language sql stable
 return format(E'\\m(%s|grant|revoke|(create|alter|drop|on)\\s+(role|user|group|database))\\M', pgchorus.large_object_writers());
 
--- Views, rules, domains and tables count as routines here, with whatever a statement runs of theirs. The defaults of a
--- table that depend on a sequence are left out, since its capture knows them.
+-- The functions that users' operators, casts and aggregates call. PostgreSQL records no dependency on one of its own.
+create or replace view pgchorus.indirect_call (object, routine) as
+select oid, oprcode from pg_operator where oid >= 16384
+union all select oid, castfunc from pg_cast where oid >= 16384
+union all select aggfnoid, unnest(array[aggtransfn, aggfinalfn, aggcombinefn, aggmtransfn, aggminvtransfn, aggmfinalfn])
+from pg_aggregate where aggfnoid >= 16384::oid;
+
+-- Those objects count as routines here, as do views, rules, domains and tables, with whatever a statement runs of theirs.
+-- The defaults of a table that depend on a sequence are left out, since its capture knows them.
 create or replace function pgchorus.routine_text(object oid) returns text language plpgsql stable as $$
 begin
     return concat(
@@ -40,6 +47,7 @@ begin
         (select pg_get_viewdef(oid) from pg_class where oid = object and relkind = 'v'),
         (select pg_get_ruledef(oid) from pg_rewrite where oid = object),
         (select typdefault from pg_type where oid = object),
+        (select string_agg(routine::text, ' ') from pgchorus.indirect_call c where c.object = routine_text.object),
         (select string_agg(pg_get_expr(adbin, adrelid), ' ') from pg_attrdef a
          where adrelid = object and ((select relkind = 'v' from pg_class where oid = object) or not exists (
              select from pg_depend join pg_sequence on seqrelid = refobjid where (classid, objid) = (a.tableoid, a.oid)))));
@@ -80,6 +88,7 @@ begin
         union select adrelid, adrelid from pg_attrdef where adbin::text ~ calls) _ (object, relation)
     join pg_class on oid = relation where oid >= 16384 and relnamespace <> 'pgchorus'::regnamespace and relpersistence <> 't';
     perform pgchorus.record_references(oid) from pg_type where oid >= 16384 and typdefaultbin::text ~ calls;
+    perform pgchorus.record_references(object) from pgchorus.indirect_call group by object;
     perform pgchorus.publish_routine_summary();
 end $$;
 call pgchorus.pin_settings('pgchorus.adopt_routines');
@@ -92,16 +101,17 @@ begin
     where lower(m[1]) not like 'pgchorus.%';
 end $$;
 
--- Whether a query that calls no function by name might still change what only an extraction would notice: either a view
--- or a policy calls such a built-in function, or one of those or an operator calls a routine, and some routine might.
+-- Whether a query that calls no function by name might still change what only an extraction would notice: either a view,
+-- a policy, an operator or a cast calls such a built-in function, or one of those calls a routine, and some routine might.
 create or replace function pgchorus.hides_writes() returns bool language plpgsql stable as $$
 declare
-    calls constant text := pgchorus.call_pattern('nextval|setval|' || pgchorus.large_object_writers());
+    calls constant text := pgchorus.call_pattern('nextval|setval|ts_stat|' || pgchorus.large_object_writers());
 begin
     return exists (select from pg_rewrite where oid >= 16384 and ev_action::text ~ calls)
         or exists (select from pg_policy where polqual::text ~ calls)
+        or exists (select from pgchorus.indirect_call where format(':funcid %s ', routine::oid) ~ calls)
         or exists (select from pg_depend d join pg_proc p on p.oid = d.refobjid
-                   where d.classid in ('pg_rewrite'::regclass, 'pg_policy'::regclass, 'pg_operator'::regclass)
+                   where d.classid = any ('{pg_rewrite, pg_policy, pg_operator, pg_cast}'::regclass[])
                        and d.refclassid = 'pg_proc'::regclass and p.oid >= 16384 and p.probin is null
                        and p.pronamespace <> 'pgchorus'::regnamespace)
         and exists (select from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace

@@ -92,3 +92,23 @@ fn a_catalog_that_is_changed_under_another_name_is_noticed() {
     }
     cluster.all_see("select count(*) from pg_largeobject_metadata", "0");
 }
+
+#[test]
+fn a_read_that_writes_under_another_name_is_noticed() {
+    let cluster = shared(&format!("{MARKER}; create sequence s"));
+    plain_client(&cluster).fails("select ('select to_tsvector(lo_create(4243)::text)'::text).ts_stat", "0A000");
+    cluster.set_up("create operator ### (function = lo_create, rightarg = oid)");
+    plain_client(&cluster).fails("select ### 4242::oid", "0A000");
+    cluster.all_see("select count(*) from pg_largeobject_metadata", "0");
+
+    cluster.set_up("create operator ### (function = setval, leftarg = regclass, rightarg = bigint)");
+    for (value, sql) in
+        [(1000, "select 's'::regclass ### 1000"), (2000, "update marker set n = 's'::regclass ### 2000")]
+    {
+        cluster.set_up(sql);
+        cluster.catch_up(2);
+        cluster.client(2).sees(&format!("select nextval('s') > {value}"), "t");
+    }
+    cluster.set_up("drop operator ### (regclass, bigint)");
+    plain_client(&cluster);
+}

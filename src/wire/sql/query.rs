@@ -4,7 +4,7 @@ use super::{
     Ddl, Encoding, Hints, Kind, Refusal,
     cursor::{Cursor, Depth},
     lexer::{Class, Token},
-    vocabulary::{CATALOGS, HARMLESS_FUNCTIONS, LARGE_OBJECT_WRITERS, SYNTAX, TYPES_WITH_MODIFIERS},
+    vocabulary::{CATALOGS, HARMLESS_FUNCTIONS, LARGE_OBJECT_WRITERS, SYNTAX, TYPES_WITH_MODIFIERS, UNARY_WRITERS},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -48,7 +48,7 @@ pub fn survey(mut cursor: Cursor) -> Result<Effect, Refusal> {
             select_depth = select_depth.filter(|&opened| opened <= depth.0);
         } else if before[0].is(".") {
             // After a dot even a reserved word is a name. It may be that of a function, called as if it were a field.
-            calls_function |= token.is_name() && LARGE_OBJECT_WRITERS.contains(&token.name(cursor.encoding()));
+            calls_function |= token.is_name() && UNARY_WRITERS.contains(&token.name(cursor.encoding()));
         } else if token.class != Class::Word {
         } else if token.is("select") {
             select_depth = select_depth.or(Some(depth.0));

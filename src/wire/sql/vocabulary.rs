@@ -72,6 +72,10 @@ pub const LARGE_OBJECT_WRITERS: Vocabulary = Vocabulary(&[
     "lowrite",
 ]);
 
+/// The built-in functions of one argument that may write, be it by running a query. `value.name` calls such a one too.
+pub const UNARY_WRITERS: Vocabulary =
+    Vocabulary(&["lo_creat", "lo_create", "lo_import", "lo_unlink", "nextval", "ts_stat"]);
+
 /// The tables of `pg_catalog`. A prefix would not do, since a user's table may be called `pg_anything`.
 #[rustfmt::skip]
 pub const CATALOGS: Vocabulary = Vocabulary(&[

@@ -219,9 +219,16 @@ fn a_statement_is_opaque_unless_it_can_only_read_and_change_rows() {
 #[test]
 fn vocabularies_are_sorted() {
     use vocabulary::*;
-    for names in
-        [CATALOGS, HARMLESS_FUNCTIONS, LARGE_OBJECT_WRITERS, SESSION_VALUES, SYNTAX, TIME_TYPES, TYPES_WITH_MODIFIERS]
-    {
+    for names in [
+        CATALOGS,
+        HARMLESS_FUNCTIONS,
+        LARGE_OBJECT_WRITERS,
+        SESSION_VALUES,
+        SYNTAX,
+        TIME_TYPES,
+        TYPES_WITH_MODIFIERS,
+        UNARY_WRITERS,
+    ] {
         assert!(names.0.is_sorted(), "{:?}", names.0);
     }
 }
