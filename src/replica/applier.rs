@@ -32,6 +32,8 @@ const BATCH_BYTES: usize = 1 << 20;
 /// A batch costs as much as many write sets in it. So while nobody waits, the applier rests in proportion to its work.
 const REST_PER_BATCH: u32 = 20;
 const LONGEST_REST: Duration = Duration::from_millis(50);
+/// So much idle time counts as rest, and a few commits on a quiet cluster are applied at once.
+const REST_IN_ADVANCE: Duration = Duration::from_millis(200);
 
 /// How many databases the applier stays connected to.
 const WRITERS: usize = 8;
@@ -154,7 +156,8 @@ impl Applier {
             let started = Instant::now();
             let applied = self.apply_some(&mut waiting[..uncommitted]).await?;
             failpoint::reach("after-apply");
-            next_batch_at = started + (started.elapsed() * REST_PER_BATCH).min(LONGEST_REST);
+            let rest = (started.elapsed() * REST_PER_BATCH).min(LONGEST_REST);
+            next_batch_at = next_batch_at.clamp(started - REST_IN_ADVANCE, started) + rest;
             queue.drain(..applied);
         }
     }

@@ -35,6 +35,8 @@ use crate::order::{Entry, LogIndex, Order, ReadError, Status};
 use crate::writeset::Version;
 
 const TICK: Duration = Duration::from_millis(100);
+/// A report costs an entry of the log, and mere progress can wait.
+const REPORT_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -79,7 +81,7 @@ pub struct Certify {
     pace: Pace,
     /// Commits that flow control holds back, oldest first.
     held_back: VecDeque<(Instant, Submission)>,
-    reported: Option<Report>,
+    reported: Option<(Report, Instant)>,
 }
 
 impl Certify {
@@ -259,7 +261,11 @@ impl Certify {
             }
             let resumes_at = self.retention.resumes_at();
             let report = Report { applied: progress.applied, is_serving: progress.is_serving, resumes_at };
-            if self.reported.replace(report) != Some(report) {
+            let is_due = |(last, at): (Report, Instant)| {
+                last != report && (last.is_serving != report.is_serving || now >= at + REPORT_EVERY)
+            };
+            if self.reported.is_none_or(is_due) {
+                self.reported = Some((report, now));
                 self.proposer.mention(&Proposal::Report(report));
             }
         }
