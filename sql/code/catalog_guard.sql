@@ -35,8 +35,9 @@ end $$;
 create or replace function pgchorus.check_catalog_writes() returns void language plpgsql as $$
 declare
     noted constant oid[] := nullif(current_setting('pgchorus.locked_catalogs', true), '');
+    locked constant oid[] := pgchorus.locked_catalogs();
     written constant regclass := (
-        select min(catalog) from unnest(pgchorus.locked_catalogs()) catalog
+        select min(catalog) from unnest(locked) catalog
         where catalog <> all (coalesce(noted, '{}')) and pgchorus.catalog_changes(catalog) > 0);
 begin
     -- RESET ALL wipes out the note. The trial of that DDL still sees what else has been written.
@@ -44,6 +45,8 @@ begin
         or not exists (select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'd'))
     then
         perform pgchorus.refuse(format('a write to the system catalog %s', written), 'Use a DDL command.');
+    elsif not locked::regclass[] <@ '{pg_depend, pg_trigger}' then
+        perform pgchorus.widen_reach();
     end if;
 end $$;
 

@@ -175,7 +175,8 @@ end $$;
 
 -- The indexes and the own sequences of some tables, in the order of their making. PostgreSQL may have chosen their
 -- names.
-create or replace function pgchorus.owned_relations(tables oid[]) returns text[] language plpgsql stable as $$
+create or replace function pgchorus.owned_relations(tables oid[]) returns text[]
+language plpgsql stable set enable_seqscan = off as $$
 begin
     return array(select pgchorus.qualified_name(oid) from pg_class
         where oid = any (array(
@@ -277,15 +278,19 @@ end $$;
 create or replace function pgchorus.finish_command(command pgchorus.command) returns void language plpgsql as $$
 declare
     affected constant pgchorus.affected_objects := pgchorus.collect_affected();
+    is_local constant bool := affected.schemas <@ '{pg_temp}'
+        or affected.notes = 0 and command.tag ~ '^(CREATE|DROP) ' and command.tag <> 'DROP OWNED';
 begin
     perform pgchorus.refresh_affected(command, affected);
     perform pgchorus.publish_routine_summary();
     if pgchorus.mode() = 'apply' then
         delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'x';
-    elsif affected.schemas <@ '{pg_temp}' or affected.notes = 0 and command.tag ~ '^(CREATE|DROP) ' and command.tag <> 'DROP OWNED' then
-        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'w';
+    elsif is_local then
+        delete from pgchorus.capture
+        where xid = pg_current_xact_id() and kind in ('w', 'a') and (kind = 'w' or cmin::text::bigint > command.id);
         -- Nothing to replay. But where one string holds several commands, the proxy finds each by counting them.
         perform pgchorus.record_ddl(command, affected, '{"local": true}') where (command.context -> 'nested')::bool;
+        return;
     elsif pgchorus.is_built_on_temporary() then
         perform pgchorus.refuse('a permanent object that depends on a temporary one', 'Make both permanent, or both temporary.');
     elsif pgchorus.runs_query(command.tag) then
@@ -295,4 +300,5 @@ begin
         perform pgchorus.check_replayable(command, affected), pgchorus.check_dumpable(command, affected);
         perform pgchorus.record_statement(command, affected, pgchorus.computed_by(command, affected));
     end if;
+    perform pgchorus.record_reach(is_confined => command.tag ~ '^(CREATE|ALTER|DROP) (TABLE|INDEX|SEQUENCE)$');
 end $$;

@@ -127,7 +127,7 @@ begin
     then
         perform pgchorus.refuse('a change to the pgchorus schema', 'Leave that schema to pgchorus.');
     end if;
-    if catalog = any ('{pg_proc, pg_class, pg_rewrite, pg_type}'::regclass[]) and schema <> 'pg_temp' then
+    if catalog = any ('{pg_proc, pg_class, pg_rewrite, pg_type, pg_operator, pg_cast}'::regclass[]) and schema <> 'pg_temp' then
         perform pgchorus.record_references(object);
     end if;
     insert into pgchorus.capture (kind, subject, old) values ('k', name,
@@ -241,6 +241,7 @@ begin
     end loop;
     if pgchorus.is_enclosed() then
         perform pgchorus.check_inner_command(started.command_id) where (started.old::jsonb -> 'is_ordinary')::bool;
+        perform pgchorus.record_reach(is_confined => false);
         return;
     end if;
     if tag like '% MATERIALIZED VIEW' then

@@ -76,16 +76,18 @@ end $$;
 -- about. Left out are dependencies, which follow from the rest, and what PostgreSQL makes and names by itself.
 --
 -- These are the catalogs that a command on a table writes. The rest are kept apart, since merely starting a query over
--- them all takes longer than most DDL.
-create or replace view pgchorus.usual_catalog_row (catalog, writer, classid, objid, objsubid, definition) as
-select 'pg_class'::regclass, xmin, tableoid, oid, 0, row(relkind, relpersistence, relrowsecurity, relforcerowsecurity,
+-- them all takes longer than most DDL. Such a command locks the `relation` of each row that it writes, or its table.
+-- Triggers count as of relation 0, which is always looked at, since our own writes to their catalog hide a client's from
+-- pgchorus.check_catalog_writes.
+create or replace view pgchorus.usual_catalog_row (relation, catalog, writer, classid, objid, objsubid, definition) as
+select oid, 'pg_class'::regclass, xmin, tableoid, oid, 0, row(relkind, relpersistence, relrowsecurity, relforcerowsecurity,
     relispopulated, pgchorus.replica_identity(pg_class), reloftype::regtype, pg_get_expr(relpartbound, oid),
     (select amname from pg_am where oid = relam), (select spcname from pg_tablespace where oid = reltablespace),
     pgchorus.as_set(reloptions),
     pgchorus.privileges(relacl, case relkind when 'S' then 's' else 'r' end::"char", relowner))::text
 from pg_class
 union all
-select 'pg_attribute'::regclass, xmin, 'pg_class'::regclass, attrelid, attnum, row(
+select attrelid, 'pg_attribute'::regclass, xmin, 'pg_class'::regclass, attrelid, attnum, row(
     (select count(*) from pg_attribute where attrelid = a.attrelid and attnum between 1 and a.attnum
         and not attisdropped),
     format_type(atttypid, atttypmod), attcollation::regcollation, attnotnull, attidentity, attgenerated,
@@ -95,23 +97,24 @@ select 'pg_attribute'::regclass, xmin, 'pg_class'::regclass, attrelid, attnum, r
 from pg_attribute a
 where attnum > 0 and not attisdropped and (select relkind not in ('i', 'I') from pg_class where oid = attrelid)
 union all
-select 'pg_attrdef'::regclass, xmin, tableoid, oid, 0, nullif(pgchorus.normalized(pg_get_expr(adbin, adrelid)), 'NULL') from pg_attrdef
+select adrelid, 'pg_attrdef'::regclass, xmin, tableoid, oid, 0, nullif(pgchorus.normalized(pg_get_expr(adbin, adrelid)), 'NULL')
+from pg_attrdef
 union all
-select 'pg_constraint'::regclass, xmin, tableoid, oid, 0, pgchorus.normalized(pg_get_constraintdef(oid)) from pg_constraint
-where conparentid = 0
+select conrelid, 'pg_constraint'::regclass, xmin, tableoid, oid, 0, pgchorus.normalized(pg_get_constraintdef(oid))
+from pg_constraint where nullif(conparentid, 0) is null
 union all
-select 'pg_index'::regclass, xmin, 'pg_class'::regclass, indexrelid, 0,
+select indexrelid, 'pg_index'::regclass, xmin, 'pg_class'::regclass, indexrelid, 0,
     row(pgchorus.normalized(pg_get_indexdef(indexrelid)), indisreplident)::text
 from pg_index
 union all
-select 'pg_sequence'::regclass, xmin, 'pg_class'::regclass, seqrelid, 0,
+select seqrelid, 'pg_sequence'::regclass, xmin, 'pg_class'::regclass, seqrelid, 0,
     row(seqtypid::regtype, seqstart, seqincrement, seqmin, seqmax, seqcache, seqcycle)::text
 from pg_sequence
 union all
-select 'pg_trigger'::regclass, xmin, tableoid, oid, 0, row(tgenabled, pgchorus.normalized(pg_get_triggerdef(oid)))::text
+select 0::oid, 'pg_trigger'::regclass, xmin, tableoid, oid, 0, row(tgenabled, pgchorus.normalized(pg_get_triggerdef(oid)))::text
 from pg_trigger where not tgisinternal
 union all
-select 'pg_type'::regclass, xmin, tableoid, oid, 0, row(typtype, typcategory, typinput, typoutput, typnotnull,
+select null::oid, 'pg_type'::regclass, xmin, tableoid, oid, 0, row(typtype, typcategory, typinput, typoutput, typnotnull,
     format_type(nullif(typbasetype, 0), typtypmod), typcollation::regcollation,
     coalesce(pgchorus.normalized(pg_get_expr(typdefaultbin, 0)), typdefault),
     pgchorus.privileges(typacl, 'T', typowner))::text
@@ -119,7 +122,7 @@ from pg_type t
 where typtype <> 'm' and (typelem = 0 or (select typarray <> t.oid from pg_type where oid = t.typelem))
     and (typrelid = 0 or (select relkind = 'c' from pg_class where oid = typrelid))
 union all
-select 'pg_proc'::regclass, xmin, tableoid, oid, 0, row(prokind, (select lanname from pg_language where oid = prolang),
+select null::oid, 'pg_proc'::regclass, xmin, tableoid, oid, 0, row(prokind, (select lanname from pg_language where oid = prolang),
     pgchorus.normalized(pg_get_function_arguments(oid)), pg_get_function_result(oid), provolatile, proparallel, proisstrict,
     prosecdef, proleakproof, procost, prorows, prosupport, probin, prosrc,
     -- A dump quotes and spaces the items of a list afresh.
@@ -199,7 +202,9 @@ select catalog, writer, classid, objid, 0, pgchorus.portable_row(catalog, fields
     union all select 'pg_ts_template', xmin, tableoid, oid, to_jsonb(r) from pg_ts_template r
 ) _ (catalog, writer, classid, objid, fields);
 
-create or replace view pgchorus.catalog_row as table pgchorus.usual_catalog_row union all table pgchorus.other_catalog_row;
+create or replace view pgchorus.catalog_row as
+select catalog, writer, classid, objid, objsubid, definition from pgchorus.usual_catalog_row
+union all table pgchorus.other_catalog_row;
 
 -- Every catalog that may have rows in the second view. That never changes, so plans may hold it as a constant.
 create or replace function pgchorus.other_catalogs() returns oid[] language plpgsql immutable as $$
@@ -243,25 +248,55 @@ exception when invalid_parameter_value then
     return false;
 end $$;
 
+create or replace function pgchorus.is_own_row(catalog oid, writer xid) returns bool language sql stable
+return pgchorus.has_written(catalog) and case when age(writer) <= 0 then pgchorus.is_own_write(writer) end;
+
+-- Whether all of the transaction's DDL was commands on tables, indexes and sequences, with none inside them. What it has
+-- written can then be found from its locks, however large the schema. Each command leaves a record that says so.
+create or replace function pgchorus.is_confined_to_locks() returns bool language plpgsql stable as $$
+begin
+    -- Reading the records once more could fail a serializable transaction.
+    if pgchorus.is_serializable() then
+        return false;
+    end if;
+    return (select bool_and(subject = 'locked') is true from pgchorus.capture
+            where xid = pg_current_xact_id_if_assigned() and kind = 'a');
+end $$;
+
+create or replace function pgchorus.record_reach(is_confined bool) returns void language sql
+return pgchorus.add_record('a', case when is_confined then 'locked' else 'anywhere' end);
+
+-- For when something else than a recorded command may have written to the catalogs.
+create or replace function pgchorus.widen_reach() returns void language plpgsql as $$
+begin
+    perform pgchorus.record_reach(is_confined => false)
+    where current_setting('transaction_read_only') = 'off' and pgchorus.is_confined_to_locks();
+end $$;
+
+create type pgchorus.definition as (catalog regclass, classid oid, objid oid, objsubid int, definition text);
+
 -- The definitions that this transaction has written, by their labels.
 create or replace function pgchorus.written_definitions() returns jsonb language plpgsql stable as $$
 declare
-    written jsonb;
+    written pgchorus.definition[];
+    locked oid[];
 begin
-    select coalesce(jsonb_object_agg(label, definition), '{}') into written
-    from (select * from pgchorus.usual_catalog_row
-          where pgchorus.has_written(catalog) and case when age(writer) <= 0 then pgchorus.is_own_write(writer) end offset 0) _,
-        pgchorus.row_label(catalog, classid, objid, objsubid) label
-    where label is not null and definition is not null;
-    if not exists (select from unnest(pgchorus.other_catalogs()) catalog where pgchorus.has_written(catalog)) then
-        return written;
+    if pgchorus.is_confined_to_locks() then
+        locked := array(select distinct relation from pgchorus.locked_relation);
+        locked := 0::oid || locked || array(select indexrelid from pg_index where indrelid = any (locked));
+        written := array(select (catalog, classid, objid, objsubid, definition)::pgchorus.definition
+            from pgchorus.usual_catalog_row where relation = any (locked) and pgchorus.is_own_row(catalog, writer));
+    else
+        written := array(select (catalog, classid, objid, objsubid, definition)::pgchorus.definition
+            from pgchorus.usual_catalog_row where pgchorus.is_own_row(catalog, writer));
     end if;
-    return written || (
-        select coalesce(jsonb_object_agg(label, definition), '{}')
-        from (select * from pgchorus.other_catalog_row
-              where pgchorus.has_written(catalog) and case when age(writer) <= 0 then pgchorus.is_own_write(writer) end offset 0) _,
-            pgchorus.row_label(catalog, classid, objid, objsubid) label
-        where label is not null and definition is not null);
+    if exists (select from unnest(pgchorus.other_catalogs()) catalog where pgchorus.has_written(catalog)) then
+        written := written || array(select (catalog, classid, objid, objsubid, definition)::pgchorus.definition
+            from pgchorus.other_catalog_row where pgchorus.is_own_row(catalog, writer));
+    end if;
+    return (select coalesce(jsonb_object_agg(label, definition), '{}')
+            from unnest(written), pgchorus.row_label(catalog, classid, objid, objsubid) label
+            where label is not null and definition is not null);
 exception when cardinality_violation then
     return pgchorus.fail_on_stale_snapshot();
 end $$;

@@ -13,6 +13,7 @@
 --   s     change count                   state        the roles and databases as they are now
 --   o                                                 a row names an object, which DDL must not have removed
 --   u                                                 definitions were written, though no DDL was recorded
+--   a     reach                                       how far DDL may have written: see pgchorus.is_confined_to_locks
 --   b, e, k, p, w                                     scratch notes of a command in progress
 
 -- The EUC encodings have two codes for some characters, and UTF-8 has one.
@@ -105,6 +106,24 @@ begin
             from pg_sequence s where seqrelid = any (string_to_array(sequences, ',')::oid[]) and not seqcycle);
 end $$;
 
+-- The dependencies that the transaction has recorded on users' relations, types and routines.
+create or replace function pgchorus.written_dependencies(locked oid[]) returns setof pg_depend
+language plpgsql stable rows 5 as $$
+begin
+    if not pgchorus.is_confined_to_locks() then
+        return query select * from pg_depend where pgchorus.is_own_row('pg_depend'::regclass, xmin) and refobjid >= 16384;
+        return;
+    end if;
+    return query
+    select d.* from (
+        select 'pg_class'::regclass::oid, unnest(locked)
+        union select classid, objid from pg_depend
+        where refclassid = 'pg_class'::regclass and refobjid = any (locked) and pgchorus.is_own_row('pg_depend'::regclass, xmin)
+    ) part (classid, objid), lateral (
+        select * from pg_depend where (classid, objid) = (part.classid, part.objid) and refobjid >= 16384
+            and pgchorus.is_own_row('pg_depend'::regclass, xmin) offset 0) d;
+end $$;
+
 -- What DDL has used or defined, whether or not its text names it.
 create or replace function pgchorus.name_records() returns bytea language plpgsql as $$
 begin
@@ -124,17 +143,16 @@ begin
                 (select relname from pg_class where oid = conrelid), (select typname from pg_type where oid = contypid)), 24))
                 then 'n' else 'N' end::"char", conname)
             from pg_constraint
-            where pg_stat_get_xact_tuples_inserted('pg_constraint'::regclass) > 0 and connamespace <> pg_my_temp_schema()
-                and case when age(xmin) <= 0 then pgchorus.is_own_write(xmin) end
+            where conrelid = any (0::oid || array(select relation from held))
+                and pg_stat_get_xact_tuples_inserted('pg_constraint'::regclass) > 0 and connamespace <> pg_my_temp_schema()
+                and pgchorus.is_own_row('pg_constraint'::regclass, xmin)
             union all
             select pgchorus.encode('N', coalesce(
                 (select relname from pg_class where (tableoid, oid) = (refclassid, refobjid)),
                 (select typname from pg_type where (tableoid, oid) = (refclassid, refobjid)),
                 (select proname from pg_proc where (tableoid, oid) = (refclassid, refobjid))))
-            from pg_depend
-            where pg_stat_get_xact_tuples_inserted('pg_depend'::regclass) > 0 and refobjid >= 16384 and deptype = 'n'
-                and refclassid = any ('{pg_class, pg_type, pg_proc}'::regclass[])
-                and case when age(xmin) <= 0 then pgchorus.is_own_write(xmin) end) _ (record));
+            from pgchorus.written_dependencies(array(select relation from held))
+            where deptype = 'n' and refclassid = any ('{pg_class, pg_type, pg_proc}'::regclass[])) _ (record));
 end $$;
 
 -- Predicate locks outlive their transactions, so the process id alone would find older ones too.
@@ -171,8 +189,9 @@ end;
 --   v  the isolation level and the visible version    x  a table locked against writers by DDL
 --   q  a sequence and how far it has got              n  the bare name of what DDL has changed
 --   R  a table read under SERIALIZABLE                N  the bare name of what DDL has used
-create or replace function pgchorus.extract_all(secret bytea, is_thorough bool, sets_event_triggers bool) returns bytea
-language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
+create or replace function pgchorus.extract_all(
+    secret bytea, is_thorough bool, sets_event_triggers bool, may_hide_ddl bool
+) returns bytea language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
 set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan set debug_print_plan = off as $$
 declare
     remaining refcursor := 'pgchorus records';
@@ -188,6 +207,8 @@ begin
     end if;
     if pg_current_xact_id_if_assigned() is not null then
         perform pgchorus.check_catalog_writes();
+        perform pgchorus.widen_reach()
+        where may_hide_ddl or sets_event_triggers or pgchorus.routines_use_sequences() or pgchorus.may_have_run_silent_ddl();
         perform pgchorus.check_unrecorded_ddl(sets_event_triggers)
         where (is_thorough or pgchorus.routines_use_sequences()) and current_setting('event_triggers', true) is not null
             or pgchorus.may_have_run_silent_ddl();
@@ -196,7 +217,7 @@ begin
     perform pgchorus.set_watermark();
     -- Reading the records takes a predicate lock on their index, to which other transactions add theirs. PostgreSQL may
     -- take that for a conflict, and would say so at the next read. So they are read once, and last.
-    if current_setting('transaction_isolation') = 'serializable' then
+    if pgchorus.is_serializable() then
         read := pgchorus.read_records();
         if not (is_thorough or pgchorus.routines_use_sequences() or current_setting('transaction_read_only')::bool) then
             few := (select * from pgchorus.few_rows());
@@ -230,9 +251,6 @@ begin
         || coalesce(read, '') || pgchorus.next_chunk(secret);
 end $$;
 grant execute on function pgchorus.extract_all to public;
-
-create or replace function pgchorus.is_serializable() returns bool language sql stable
-return current_setting('transaction_isolation') = 'serializable';
 
 -- Under READ COMMITTED the proxy knows a good enough version, unless it `is_blind` to what the last statement waited for.
 create or replace function pgchorus.needs_snapshot(is_blind bool) returns bool language sql stable
@@ -277,7 +295,8 @@ grant execute on function pgchorus.forget_reads to public;
 -- The commit point. Users' deferred triggers fire here with the client's own rights and search_path, as at COMMIT.
 -- The proxy asks for a thorough look if a statement may have done what no trigger reports, such as drawing a number.
 create or replace function pgchorus.extract_write_set(
-    secret bytea, is_thorough bool, is_blind bool default true, sets_event_triggers bool default false
+    secret bytea, is_thorough bool, is_blind bool default true, sets_event_triggers bool default false,
+    may_hide_ddl bool default true
 ) returns bytea language plpgsql set debug_print_plan = off as $$
 declare
     records pg_catalog.bytea;
@@ -295,6 +314,6 @@ begin
     if records is not null and not is_thorough and pgchorus.fast_path_suffices() then
         return records;
     end if;
-    return pgchorus.extract_all(secret, is_thorough, sets_event_triggers);
+    return pgchorus.extract_all(secret, is_thorough, sets_event_triggers, may_hide_ddl);
 end $$;
 grant execute on function pgchorus.extract_write_set to public;

@@ -5,7 +5,7 @@
 create or replace function pgchorus.image_call(relation oid, alias text) returns text language plpgsql stable as $$
 begin
     return (
-        select format('pg_catalog.format(''%%s'', %s)', case when bool_or(attgenerated = 'v')
+        select pgchorus.image_of(case when bool_or(attgenerated = 'v')
             then 'row(' || string_agg(case attgenerated when 'v' then 'null' else pgchorus.field(alias, attname) end, ', '
                 order by attnum) || ')'
             else alias || '.*' end)

@@ -1,5 +1,10 @@
 -- Writes capture_N, the trigger function that records the changed rows of table N.
 
+-- An expression for the image of a row. A table's owner can redefine the cast to text, and format() would look up each
+-- column's output function again for every row.
+create or replace function pgchorus.image_of(whole_row text) returns text language sql immutable
+return 'pg_catalog.textin(pg_catalog.record_out(' || whole_row || '))';
+
 -- The sequences that an insert draws from by default, which for a partition includes its ancestors'.
 create or replace function pgchorus.default_sequences(relation oid) returns text language plpgsql stable as $$
 declare
@@ -63,63 +68,91 @@ begin
         from unnest(keys) key where operation <> case side when 'new' then 'DELETE' else 'INSERT' end);
 end $$;
 
--- Captures all that one statement has done by an operation: a lone row by itself, and several in runs, which cost
--- a fraction as much. The two transition tables of an update hold their rows in the same order. The plan for a lone row
--- keeps the estimates of its first call, so without its limit it could be compiled by JIT at every later one.
-create or replace function pgchorus.statement_source(
-    operation text, name text, old_key text, new_key text, keys pgchorus.certification_key[], sequences text, read_back text
-) returns text language plpgsql stable as $$
+-- What the parts of a capture function need to know of their table. The keys and `read_back` are expressions.
+create type pgchorus.captured_table as (
+    name text, old_key text, new_key text, keys pgchorus.certification_key[], sequences text, read_back text);
+
+-- Records the row of a statement that has changed exactly one. The plan keeps the estimates of its first call, so without
+-- its limit it could be compiled by JIT at every later one.
+create or replace function pgchorus.lone_row_source(operation text, captured pgchorus.captured_table) returns text
+language plpgsql stable as $$
 declare
     has_old constant bool := operation <> 'INSERT';
     has_new constant bool := operation <> 'DELETE';
-    old_image constant text := case when has_old then 'format(''%s'', old.*)' end;
-    new_image constant text := case when has_new then 'format(''%s'', new.*)' end;
-    own_key constant text := 'decode(''6b0000000000000000'', ''hex'') || int8send(';
-    other_keys constant text := pgchorus.keys_expression(keys, operation);
-    run_keys constant text := nullif(concat_ws(' || ',
-        case when has_old then own_key || old_key || ')' end, case when has_new then own_key || new_key || ')' end, other_keys), '');
-    check_new constant text := case when has_new then '(' || read_back || ') is not true' end;
-    checked constant text := ' where ' || check_new;
-    each_row text;
 begin
-    each_row := case operation
-        when 'UPDATE' then format($loop$open old_rows no scroll for select * from deleted;
-            for new in select * from inserted new%s loop
-                fetch old_rows into old;
-                old_image := format('%%s', old);
-                new_image := format('%%s', new);
-                keys := %s;$loop$, checked, coalesce(run_keys, 'null'))
-        when 'INSERT' then format('for new_image, keys in select %s, %s from inserted new%s loop',
-            new_image, coalesce(run_keys, 'null::bytea'), checked)
-        else format('for old_image, keys in select %s, %s from deleted old loop',
-            old_image, coalesce(run_keys, 'null::bytea')) end;
-
     return format($body$
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
-        select 'r', %1$s, %2$s, %3$L, %4$s, %5$s, %6$s, %7$L from %8$s
-        where not exists (select from %10$s offset 1)%9$s limit 1;
+        select 'r', %s, %s, %L, %s, %s, %s, %L from %s
+        where not exists (select from %s offset 1)%s limit 1;$body$,
+        coalesce(case when has_old then captured.old_key end, 'null'),
+        coalesce(case when has_new then captured.new_key end, 'null'),
+        captured.name,
+        case when has_old then pgchorus.image_of('old.*') else 'null' end,
+        case when has_new then pgchorus.image_of('new.*') else 'null' end,
+        coalesce(pgchorus.keys_expression(captured.keys, operation), 'null'),
+        captured.sequences,
+        concat_ws(', ', case when has_old then 'deleted old' end, case when has_new then 'inserted new' end),
+        case when has_new then 'inserted' else 'deleted' end,
+        case when has_new then ' and (' || captured.read_back || ') is not true' end);
+end $$;
+
+-- Opens a loop over a statement's rows, which adds each to the run. The two transition tables of an update hold their
+-- rows in the same order.
+create or replace function pgchorus.row_loop_source(operation text, captured pgchorus.captured_table) returns text
+language plpgsql stable as $$
+declare
+    own_key constant text := 'decode(''6b0000000000000000'', ''hex'') || int8send(';
+    keys constant text := nullif(concat_ws(' || ',
+        case when operation <> 'INSERT' then own_key || captured.old_key || ')' end,
+        case when operation <> 'DELETE' then own_key || captured.new_key || ')' end,
+        pgchorus.keys_expression(captured.keys, operation)), '');
+    checked constant text := case when operation <> 'DELETE' then ' where (' || captured.read_back || ') is not true' end;
+    side constant text := case operation when 'INSERT' then 'new' else 'old' end;
+    keeping_keys constant text := case when keys is not null then E'\n                run_keys := array_append(run_keys, keys);' end;
+begin
+    if operation <> 'UPDATE' then
+        return format($loop$
+            for %1$s_image, keys in select %2$s, %3$s from %4$s %1$s%5$s loop
+                %1$s_images := array_append(%1$s_images, %1$s_image);
+                run_bytes := run_bytes + octet_length(%1$s_image);%6$s$loop$,
+            side, pgchorus.image_of(side || '.*'), coalesce(keys, 'null::bytea'),
+            case side when 'new' then 'inserted' else 'deleted' end, checked, keeping_keys);
+    end if;
+    return format($loop$
+            open old_rows no scroll for select * from deleted;
+            for new in select * from inserted new%s loop
+                fetch old_rows into old;
+                old_image := %s;
+                new_image := %s;
+                keys := %s;
+                old_images := array_append(old_images, old_image);
+                new_images := array_append(new_images, new_image);
+                run_bytes := run_bytes + octet_length(old_image) + octet_length(new_image);%s$loop$,
+        checked, pgchorus.image_of('old'), pgchorus.image_of('new'), coalesce(keys, 'null'), keeping_keys);
+end $$;
+
+-- Captures all that one statement has done by an operation: a lone row by itself, and several in runs, which cost
+-- a fraction as much.
+create or replace function pgchorus.statement_source(operation text, captured pgchorus.captured_table) returns text
+language plpgsql stable as $$
+begin
+    return format($body$%1$s
         if found then
             return null;
-        elsif exists (select from %10$s) then
-            run_bytes := 0;
-            %11$s%12$s%13$s%14$s
-                run_bytes := run_bytes + %15$s;
+        elsif exists (select from %2$s) then
+            run_bytes := 0;%3$s
                 if run_bytes > 250000 then
-                    perform pgchorus.add_run_record(%3$L, old_images, new_images, run_keys, %7$L);
+                    perform %4$s;
                     select 0, null, null, null into run_bytes, old_images, new_images, run_keys;
                 end if;
             end loop;
-            perform pgchorus.add_run_record(%3$L, old_images, new_images, run_keys, %7$L) where run_bytes > 0;%16$s
+            perform %4$s where run_bytes > 0;%5$s
         end if;$body$,
-        coalesce(case when has_old then old_key end, 'null'), coalesce(case when has_new then new_key end, 'null'), name,
-        coalesce(old_image, 'null'), coalesce(new_image, 'null'), coalesce(other_keys, 'null'), sequences,
-        concat_ws(', ', case when has_old then 'deleted old' end, case when has_new then 'inserted new' end), ' and ' || check_new,
-        case when has_new then 'inserted' else 'deleted' end, each_row,
-        case when has_old then E'\n                old_images := array_append(old_images, old_image);' end,
-        case when has_new then E'\n                new_images := array_append(new_images, new_image);' end,
-        case when run_keys is not null then E'\n                run_keys := array_append(run_keys, keys);' end,
-        concat_ws(' + ', case when has_old then 'octet_length(old_image)' end, case when has_new then 'octet_length(new_image)' end),
-        case when has_old and has_new then E'\n            close old_rows;' end);
+        pgchorus.lone_row_source(operation, captured),
+        case operation when 'DELETE' then 'deleted' else 'inserted' end,
+        pgchorus.row_loop_source(operation, captured),
+        format('pgchorus.add_run_record(%L, old_images, new_images, run_keys, %L)', captured.name, captured.sequences),
+        case operation when 'UPDATE' then E'\n            close old_rows;' end);
 end $$;
 
 create or replace function pgchorus.add_run_record(name text, old_images text[], new_images text[], keys bytea[], sequences text)
@@ -133,8 +166,10 @@ end $$;
 -- Code in C can stop a statement once it has returned enough rows, and then no statement trigger fires. PostGIS does so, and
 -- PL/Python and PL/Perl let any function. Only libraries that come with PostgreSQL are known not to.
 create or replace function pgchorus.may_cut_statements_short() returns bool language plpgsql stable as $$
+declare
+    c_language constant oid := 13;
 begin
-    return exists (select from pg_proc where oid >= 16384 and probin is not null and substring(probin from '[^/]*$') <> all (
+    return exists (select from pg_proc where oid >= 16384 and prolang = c_language and substring(probin from '[^/]*$') <> all (
         '{_int, amcheck, bloom, btree_gin, btree_gist, citext, cube, dblink, dict_int, earthdistance, file_fdw, fuzzystrmatch,
           hstore, isn, lo, ltree, moddatetime, pg_buffercache, pg_prewarm, pg_stat_statements, pg_trgm, pgcrypto, pgstattuple,
           postgres_fdw, seg, tablefunc, tsm_system_rows, unaccent, uuid-ossp}'));
@@ -154,22 +189,20 @@ begin
         or exists (select from pgchorus.naming_columns(relation.oid)) or pgchorus.may_cut_statements_short());
 end $$;
 
--- Images are made by format(), because a table's owner can redefine the cast to text. The triggers that fire under
--- session_replication_role = replica, and so perhaps for the applier, are those with an argument.
+-- The triggers that fire under session_replication_role = replica, and so perhaps for the applier, are those with an
+-- argument.
 create or replace function pgchorus.capture_source(
     relation pg_class, delegated bool, keys pgchorus.certification_key[], key_statements text
 ) returns text language plpgsql stable as $$
 declare
-    name constant text := pgchorus.qualified_name(relation.oid);
-    old_key constant text := pgchorus.row_key(relation.oid, 'old');
-    new_key constant text := pgchorus.row_key(relation.oid, 'new');
-    sequences constant text := pgchorus.default_sequences(relation.oid);
-    read_back constant text := pgchorus.read_back_call(relation.oid);
+    captured constant pgchorus.captured_table := row(pgchorus.qualified_name(relation.oid),
+        pgchorus.row_key(relation.oid, 'old'), pgchorus.row_key(relation.oid, 'new'), keys,
+        pgchorus.default_sequences(relation.oid), pgchorus.read_back_call(relation.oid));
     by_statement text;
 begin
     -- Whether or not those triggers are there, so that adding one of the user's own regenerates nothing.
     select '    if ' || string_agg(format(E'tg_name = ''!pgchorus %ss'' then%s\n        return null;\n', lower(operation),
-        pgchorus.statement_source(operation, name, old_key, new_key, keys, sequences, read_back)), '    elsif ') || E'    end if;\n'
+        pgchorus.statement_source(operation, captured)), '    elsif ') || E'    end if;\n'
     into by_statement from unnest('{UPDATE, INSERT, DELETE}'::text[]) operation where not delegated;
 
     return format($body$
@@ -190,13 +223,15 @@ begin
             return null;
         end if;
     end if;
-%7$s%8$s%4$s%5$s    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
-    values ('r', %2$s, %3$s, %1$L, nullif(format('%%s', old), ''), nullif(format('%%s', new), ''), keys, %6$L);
+%s%s%s%s    insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
+    values ('r', %s, %s, %L, %s, %s, keys, %L);
     return null;
 end
 $body$,
-        name, coalesce(old_key, 'null'), coalesce(new_key, 'null'), pgchorus.naming_statement(relation.oid), key_statements,
-        sequences, case when not delegated then pgchorus.type_statement(relation.oid, keys) end, by_statement);
+        case when not delegated then pgchorus.type_statement(relation.oid, keys) end, by_statement,
+        pgchorus.naming_statement(relation.oid), key_statements,
+        coalesce(captured.old_key, 'null'), coalesce(captured.new_key, 'null'), captured.name,
+        pgchorus.image_of('old'), pgchorus.image_of('new'), captured.sequences);
 end $$;
 
 -- Such a value travels as a name, which must lead every node to the same object.

@@ -15,13 +15,16 @@ end $$;
 create or replace function pgchorus.authenticate(offered bytea) returns bool language sql volatile
 return case when sha256(offered) = pgchorus.secret_hash() then true else pgchorus.deny() end;
 
+create or replace function pgchorus.is_serializable() returns bool language sql stable
+return current_setting('transaction_isolation') = 'serializable';
+
 -- The greatest version that is visible together with all before it.
 create or replace function pgchorus.visible_version() returns bigint language plpgsql as $$
 declare
     latest pgchorus.version;
 begin
     -- Reading the table would tie all serializable transactions to each other. The proxy has a bound for them.
-    if current_setting('transaction_isolation') = 'serializable' then
+    if pgchorus.is_serializable() then
         return 0;
     end if;
     select * into latest from pgchorus.version order by version desc limit 1;

@@ -257,6 +257,7 @@ begin
     if pgchorus.mode() = 'apply' then
         delete from pgchorus.capture where xid = pg_current_xact_id();
     end if;
+    perform pgchorus.record_reach(is_confined => false);
 end $$;
 call pgchorus.pin_settings('pgchorus.refresh_owners');
 

@@ -268,13 +268,11 @@ impl Writer {
         versions: Option<&[Version]>,
         manner: Manner,
     ) -> Result<(), Error> {
-        let (mut opening, mut closing) = (Call::default(), Call::default());
         if let Some(versions) = versions {
+            let mut opening = Call::default();
             opening.record(versions);
-            closing.advance(&changes.sequences);
+            self.call(&opening).await?;
         }
-
-        self.call(&opening).await?;
         let are_obituaries = |one: &Step, next: &Step| matches!((one, next), (Step::Obituary(..), Step::Obituary(..)));
         for (place, steps) in changes.steps.chunk_by(are_obituaries).enumerate() {
             self.position.count_statement();
@@ -299,7 +297,12 @@ impl Writer {
             }
             self.undo(&undo).await?;
         }
-        self.call(&closing).await
+        if versions.is_some() {
+            let mut closing = Call::default();
+            closing.advance(&changes.sequences);
+            self.call(&closing).await?;
+        }
+        Ok(())
     }
 
     async fn replay(&self, ddl: &Ddl, manner: Manner, is_without_code: bool) -> Result<(), Error> {

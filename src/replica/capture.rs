@@ -186,7 +186,7 @@ impl<'a> Capture<'a> {
                 self.sequences.push((record.subject.to_owned(), frontier));
             }
             b'R' => self.read(table),
-            b'm' => {}
+            b'a' | b'm' => {}
             _ => return Err(CaptureError::Malformed),
         }
         Ok(())

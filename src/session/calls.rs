@@ -57,9 +57,10 @@ impl Call<'_> {
         match *self {
             Self::ExtractPlain { is_blind } => call(functions.extract_plain, &[secret, &[u8::from(is_blind)]]),
             Self::ExtractWriteSet { hints, is_blind } => {
-                let flags = [hints.calls_for_thorough_look(), is_blind, hints.sets_event_triggers];
-                let [is_thorough, is_blind, sets_event_triggers] = flags.map(|flag| [u8::from(flag)]);
-                call(functions.extract_write_set, &[secret, &is_thorough, &is_blind, &sets_event_triggers]);
+                let flags = [hints.calls_for_thorough_look(), is_blind, hints.sets_event_triggers, hints.may_hide_ddl];
+                let [is_thorough, is_blind, sets_event_triggers, may_hide_ddl] = flags.map(|flag| [u8::from(flag)]);
+                let arguments = [secret, &is_thorough, &is_blind, &sets_event_triggers, &may_hide_ddl];
+                call(functions.extract_write_set, &arguments);
             }
             Self::NextChunk => call(functions.next_chunk, &[secret]),
             Self::DescribeDefinitions(labels) => {

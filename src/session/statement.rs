@@ -59,8 +59,7 @@ fn note_hints(cx: &mut Context, plan: &Plan) -> Hints {
     // Aligning is dear, and the other kinds can only mention setval.
     hints.sets_sequence &=
         matches!(plan.kind, Kind::Write | Kind::Copy | Kind::Local | Kind::Routine { .. } | Kind::Ddl(_));
-    // Event triggers may have been off since before the transaction.
-    hints.may_hide_ddl |= matches!(plan.kind, Kind::Ddl(_));
+    hints.is_ddl |= matches!(plan.kind, Kind::Ddl(_));
     // RESET ALL may turn them on again.
     cx.settings.has_set_event_triggers |= hints.sets_event_triggers;
     hints.sets_event_triggers |= cx.settings.has_set_event_triggers && hints.changes_setting;

@@ -135,3 +135,46 @@ fn ddl_conflicts_over_what_it_uses_or_defines_without_naming_it() {
         [true; 2]
     );
 }
+
+#[test]
+fn the_locks_of_a_command_on_tables_lead_to_all_that_it_has_written() {
+    let cluster = shared(
+        "create domain positive as int check (value > 0); create function one() returns int immutable return 1;
+         create function more() returns int language plpgsql as 'begin grant select on part to public; return 1; end';
+         create table parent (id serial primary key, code text not null unique); create table heir () inherits (parent);
+         create table whole (id int primary key, parent int references parent) partition by list (id);
+         create table part (id int primary key, parent int references parent); alter table parent cluster on parent_pkey",
+    );
+    let mut direct = cluster.backend(1);
+    let report = "select pgchorus.is_confined_to_locks(), pgchorus.definitions('{}'),
+                      array(select distinct refobjid from pgchorus.written_dependencies(
+                          array(select relation from pgchorus.locked_relation)) where deptype = 'n'
+                          and refclassid <> 'pg_namespace'::regclass and classid <> 'pg_proc'::regclass order by 1)";
+    for command in [
+        "create table t (id bigserial primary key, n positive default one() check (n > one()), up int references parent)",
+        "create table t (like parent including all)",
+        "create index on whole (parent, (id + one()))",
+        "alter table parent add n positive default one(), alter id type bigint",
+        "alter table parent cluster on parent_code_key, replica identity using index parent_code_key",
+        "alter table parent rename code to name",
+        "alter table parent set schema public",
+        "alter table parent owner to pg_monitor",
+        "alter table whole attach partition part default",
+        "alter sequence parent_id_seq maxvalue 1000",
+        "drop table parent cascade; create table parent ()",
+    ] {
+        direct.run(&format!("begin; {command}"));
+        let confined = direct.run(report);
+        direct.run("select pgchorus.record_reach(is_confined => false)");
+        assert_eq!(confined.strip_prefix("t|{\""), Some(&direct.run(report)["f|{\"".len()..]), "{command}");
+        direct.run("rollback");
+    }
+    for command in [
+        "grant select on parent to public",
+        "insert into heir values (1, 'a'); alter table heir add n int default more()",
+    ] {
+        direct.run(&format!("begin; create table t (); {command}"));
+        direct.sees("select pgchorus.is_confined_to_locks()", "f");
+        direct.run("rollback");
+    }
+}

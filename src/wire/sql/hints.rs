@@ -17,6 +17,8 @@ pub struct Hints {
     pub changes_setting: bool,
     /// May change a catalog unseen: it is a DO block, or declares a cursor whose query runs at the commit.
     pub may_hide_ddl: bool,
+    /// Event triggers should report it, but they may have been off since before the transaction. The session sets this.
+    pub is_ddl: bool,
     /// May turn `event_triggers` off or on.
     pub sets_event_triggers: bool,
     /// May do more than read and change rows with PostgreSQL's own harmless functions, even in a database without
@@ -42,13 +44,14 @@ impl Hints {
             may_hide_ddl: statement.at("do") || statement.at("declare") && mentions(b"hold", 0),
             sets_event_triggers: occurrences(text, b"event_triggers", 1)
                 .any(|end| statement.at("set|reset") || ends_in_setting(&text[..end - "event_triggers".len()])),
+            is_ddl: false,
             is_opaque: true,
         }
     }
 
     /// Whether the extraction has to look for what no trigger has reported.
     pub fn calls_for_thorough_look(self) -> bool {
-        self.sets_sequence || self.draws_sequence || self.may_hide_ddl || self.sets_event_triggers
+        self.sets_sequence || self.draws_sequence || self.may_hide_ddl || self.is_ddl || self.sets_event_triggers
     }
 }
 
@@ -78,6 +81,7 @@ impl BitOr for Hints {
             draws_sequence: self.draws_sequence | other.draws_sequence,
             changes_setting: self.changes_setting | other.changes_setting,
             may_hide_ddl: self.may_hide_ddl | other.may_hide_ddl,
+            is_ddl: self.is_ddl | other.is_ddl,
             sets_event_triggers: self.sets_event_triggers | other.sets_event_triggers,
             is_opaque: self.is_opaque | other.is_opaque,
         }

@@ -30,12 +30,12 @@ declare
     strays bigint;
 begin
     if pg_catalog.cardinality($1) > 0 then
-        delete from only library.book target using (select old_image, old_image::library.book as old_row, new_image::library.book as new_row from rows from (pg_catalog.unnest($1), pg_catalog.unnest(null::text[])) _ (old_image, new_image) offset 0) change where target.id::bigint operator(pg_catalog.=) (change.old_row).id::bigint and pg_catalog.format('%s', target.*) = change.old_image;
+        delete from only library.book target using (select old_image, old_image::library.book as old_row, new_image::library.book as new_row from rows from (pg_catalog.unnest($1), pg_catalog.unnest(null::text[])) _ (old_image, new_image) offset 0) change where target.id::bigint operator(pg_catalog.=) (change.old_row).id::bigint and pg_catalog.textin(pg_catalog.record_out(target.*)) = change.old_image;
         get diagnostics deleted = row_count;
     end if;
     if pg_catalog.cardinality($2) > 0 then
         update only library.book target set author = (change.new_row).author, isbn = (change.new_row).isbn, printed = (change.new_row).printed
-        from (select old_image, old_image::library.book as old_row, new_image::library.book as new_row from rows from (pg_catalog.unnest($2), pg_catalog.unnest($3)) _ (old_image, new_image) offset 0) change where target.id::bigint operator(pg_catalog.=) (change.old_row).id::bigint and pg_catalog.format('%s', target.*) = change.old_image and target.id = (change.new_row).id;
+        from (select old_image, old_image::library.book as old_row, new_image::library.book as new_row from rows from (pg_catalog.unnest($2), pg_catalog.unnest($3)) _ (old_image, new_image) offset 0) change where target.id::bigint operator(pg_catalog.=) (change.old_row).id::bigint and pg_catalog.textin(pg_catalog.record_out(target.*)) = change.old_image and target.id = (change.new_row).id;
         get diagnostics updated = row_count;
     end if;
     if deleted <> pg_catalog.cardinality($1) or updated <> pg_catalog.cardinality($2) then
@@ -76,7 +76,7 @@ begin
     end if;
     if tg_name = '!pgchorus updates' then
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
-        select 'r', pg_catalog.hash_record_extended(row((old."id")), 0), pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', format('%s', old.*), format('%s', new.*), coalesce(case when not pg_catalog.record_image_eq(row(old."author"), row(new."author")) then case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end end, '') || coalesce(case when not pg_catalog.record_image_eq(row(old."isbn"), row(new."isbn")) then case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end end, ''), 'S' from deleted old, inserted new
+        select 'r', pg_catalog.hash_record_extended(row((old."id")), 0), pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', pg_catalog.textin(pg_catalog.record_out(old.*)), pg_catalog.textin(pg_catalog.record_out(new.*)), coalesce(case when not pg_catalog.record_image_eq(row(old."author"), row(new."author")) then case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end end, '') || coalesce(case when not pg_catalog.record_image_eq(row(old."isbn"), row(new."isbn")) then case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end end, ''), 'S' from deleted old, inserted new
         where not exists (select from inserted offset 1) limit 1;
         if found then
             return null;
@@ -85,13 +85,13 @@ begin
             open old_rows no scroll for select * from deleted;
             for new in select * from inserted new loop
                 fetch old_rows into old;
-                old_image := format('%s', old);
-                new_image := format('%s', new);
+                old_image := pg_catalog.textin(pg_catalog.record_out(old));
+                new_image := pg_catalog.textin(pg_catalog.record_out(new));
                 keys := decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((old."id")), 0)) || decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."id")), 0)) || coalesce(case when not pg_catalog.record_image_eq(row(old."author"), row(new."author")) then case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end end, '') || coalesce(case when not pg_catalog.record_image_eq(row(old."isbn"), row(new."isbn")) then case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end end, '');
                 old_images := array_append(old_images, old_image);
                 new_images := array_append(new_images, new_image);
-                run_keys := array_append(run_keys, keys);
                 run_bytes := run_bytes + octet_length(old_image) + octet_length(new_image);
+                run_keys := array_append(run_keys, keys);
                 if run_bytes > 250000 then
                     perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S');
                     select 0, null, null, null into run_bytes, old_images, new_images, run_keys;
@@ -103,16 +103,16 @@ begin
         return null;
     elsif tg_name = '!pgchorus inserts' then
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
-        select 'r', null, pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', null, format('%s', new.*), coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, ''), 'S' from inserted new
+        select 'r', null, pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', null, pg_catalog.textin(pg_catalog.record_out(new.*)), coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, ''), 'S' from inserted new
         where not exists (select from inserted offset 1) limit 1;
         if found then
             return null;
         elsif exists (select from inserted) then
             run_bytes := 0;
-            for new_image, keys in select format('%s', new.*), decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."id")), 0)) || coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, '') from inserted new loop
+            for new_image, keys in select pg_catalog.textin(pg_catalog.record_out(new.*)), decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."id")), 0)) || coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, '') from inserted new loop
                 new_images := array_append(new_images, new_image);
-                run_keys := array_append(run_keys, keys);
                 run_bytes := run_bytes + octet_length(new_image);
+                run_keys := array_append(run_keys, keys);
                 if run_bytes > 250000 then
                     perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S');
                     select 0, null, null, null into run_bytes, old_images, new_images, run_keys;
@@ -123,16 +123,16 @@ begin
         return null;
     elsif tg_name = '!pgchorus deletes' then
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
-        select 'r', pg_catalog.hash_record_extended(row((old."id")), 0), null, 'library.book', format('%s', old.*), null, null, 'S' from deleted old
+        select 'r', pg_catalog.hash_record_extended(row((old."id")), 0), null, 'library.book', pg_catalog.textin(pg_catalog.record_out(old.*)), null, null, 'S' from deleted old
         where not exists (select from deleted offset 1) limit 1;
         if found then
             return null;
         elsif exists (select from deleted) then
             run_bytes := 0;
-            for old_image, keys in select format('%s', old.*), decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((old."id")), 0)) from deleted old loop
+            for old_image, keys in select pg_catalog.textin(pg_catalog.record_out(old.*)), decode('6b0000000000000000', 'hex') || int8send(pg_catalog.hash_record_extended(row((old."id")), 0)) from deleted old loop
                 old_images := array_append(old_images, old_image);
-                run_keys := array_append(run_keys, keys);
                 run_bytes := run_bytes + octet_length(old_image);
+                run_keys := array_append(run_keys, keys);
                 if run_bytes > 250000 then
                     perform pgchorus.add_run_record('library.book', old_images, new_images, run_keys, 'S');
                     select 0, null, null, null into run_bytes, old_images, new_images, run_keys;
@@ -149,7 +149,7 @@ begin
         keys := coalesce(keys, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, '');
     end if;
     insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
-    values ('r', pg_catalog.hash_record_extended(row((old."id")), 0), pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', nullif(format('%s', old), ''), nullif(format('%s', new), ''), keys, 'S');
+    values ('r', pg_catalog.hash_record_extended(row((old."id")), 0), pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', pg_catalog.textin(pg_catalog.record_out(old)), pg_catalog.textin(pg_catalog.record_out(new)), keys, 'S');
     return null;
 end
 $function$
