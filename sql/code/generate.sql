@@ -86,6 +86,8 @@ begin
     end;
 $body$, relation.oid);
     end if;
-    return definitions || format(define, format('capture_%s()', relation.oid), 'trigger', own_path, discreet,
+    -- Its plans keep the estimates of their first call. After a large statement, JIT would compile them for each small one.
+    return definitions || format(define, format('capture_%s()', relation.oid), 'trigger', own_path,
+        discreet || ' set jit = off',
         pgchorus.capture_source(relation, delegated, keys, statements));
 end $$;

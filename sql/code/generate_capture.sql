@@ -72,8 +72,7 @@ end $$;
 create type pgchorus.captured_table as (
     name text, old_key text, new_key text, keys pgchorus.certification_key[], sequences text, read_back text);
 
--- Records the row of a statement that has changed exactly one. The plan keeps the estimates of its first call, so without
--- its limit it could be compiled by JIT at every later one.
+-- Records the row of a statement that has changed exactly one.
 create or replace function pgchorus.lone_row_source(operation text, captured pgchorus.captured_table) returns text
 language plpgsql stable as $$
 declare
@@ -83,7 +82,7 @@ begin
     return format($body$
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
         select 'r', %s, %s, %L, %s, %s, %s, %L from %s
-        where not exists (select from %s offset 1)%s limit 1;$body$,
+        where not exists (select from %s offset 1)%s;$body$,
         coalesce(case when has_old then captured.old_key end, 'null'),
         coalesce(case when has_new then captured.new_key end, 'null'),
         captured.name,

@@ -56,6 +56,7 @@ CREATE OR REPLACE FUNCTION pgchorus.capture_N()
  SET search_path TO 'pg_catalog', 'pg_temp'
  SET "DateStyle" TO 'ISO, YMD'
  SET debug_print_plan TO 'off'
+ SET jit TO 'off'
 AS $function$
 #variable_conflict use_column
 declare
@@ -77,7 +78,7 @@ begin
     if tg_name = '!pgchorus updates' then
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
         select 'r', pg_catalog.hash_record_extended(row((old."id")), 0), pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', pg_catalog.textin(pg_catalog.record_out(old.*)), pg_catalog.textin(pg_catalog.record_out(new.*)), coalesce(case when not pg_catalog.record_image_eq(row(old."author"), row(new."author")) then case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end end, '') || coalesce(case when not pg_catalog.record_image_eq(row(old."isbn"), row(new."isbn")) then case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end end, ''), 'S' from deleted old, inserted new
-        where not exists (select from inserted offset 1) limit 1;
+        where not exists (select from inserted offset 1);
         if found then
             return null;
         elsif exists (select from inserted) then
@@ -104,7 +105,7 @@ begin
     elsif tg_name = '!pgchorus inserts' then
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
         select 'r', null, pg_catalog.hash_record_extended(row((new."id")), 0), 'library.book', null, pg_catalog.textin(pg_catalog.record_out(new.*)), coalesce(case when pg_catalog.num_nulls(new."author") = 0 then decode('72daf20212a4d5f491', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."author")), 0)) end, '') || coalesce(case when pg_catalog.num_nulls(new."isbn") = 0 then decode('758c65ee2d947d92d9', 'hex') || int8send(pg_catalog.hash_record_extended(row((new."isbn") collate pg_catalog."default"), 0)) end, ''), 'S' from inserted new
-        where not exists (select from inserted offset 1) limit 1;
+        where not exists (select from inserted offset 1);
         if found then
             return null;
         elsif exists (select from inserted) then
@@ -124,7 +125,7 @@ begin
     elsif tg_name = '!pgchorus deletes' then
         insert into pgchorus.capture (kind, old_key, new_key, subject, old, new, keys, sequences)
         select 'r', pg_catalog.hash_record_extended(row((old."id")), 0), null, 'library.book', pg_catalog.textin(pg_catalog.record_out(old.*)), null, null, 'S' from deleted old
-        where not exists (select from deleted offset 1) limit 1;
+        where not exists (select from deleted offset 1);
         if found then
             return null;
         elsif exists (select from deleted) then
