@@ -286,8 +286,10 @@ begin
     if pgchorus.mode() = 'apply' then
         delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'x';
     elsif is_local then
-        delete from pgchorus.capture
-        where xid = pg_current_xact_id() and kind in ('w', 'a') and (kind = 'w' or cmin::text::bigint > command.id);
+        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'w';
+        -- Commands inside this one have left their reach. Without other DDL, the guard would take that for a write.
+        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'a'
+            and not exists (select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'd');
         -- Nothing to replay. But where one string holds several commands, the proxy finds each by counting them.
         perform pgchorus.record_ddl(command, affected, '{"local": true}') where (command.context -> 'nested')::bool;
         return;

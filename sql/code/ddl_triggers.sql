@@ -127,7 +127,9 @@ begin
     then
         perform pgchorus.refuse('a change to the pgchorus schema', 'Leave that schema to pgchorus.');
     end if;
-    if catalog = any ('{pg_proc, pg_class, pg_rewrite, pg_type, pg_operator, pg_cast}'::regclass[]) and schema <> 'pg_temp' then
+    if catalog = any ('{pg_proc, pg_class, pg_rewrite, pg_type, pg_operator, pg_cast}'::regclass[])
+        and schema is distinct from 'pg_temp'
+    then
         perform pgchorus.record_references(object);
     end if;
     insert into pgchorus.capture (kind, subject, old) values ('k', name,

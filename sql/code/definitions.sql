@@ -76,9 +76,9 @@ end $$;
 -- about. Left out are dependencies, which follow from the rest, and what PostgreSQL makes and names by itself.
 --
 -- These are the catalogs that a command on a table writes. The rest are kept apart, since merely starting a query over
--- them all takes longer than most DDL. Such a command locks the `relation` of each row that it writes, or its table.
--- Triggers count as of relation 0, which is always looked at, since our own writes to their catalog hide a client's from
--- pgchorus.check_catalog_writes.
+-- them all takes longer than most DDL. Such a command locks the `relation` of each row that it writes, or its table
+-- or its index. It writes no row whose relation is null. Relation 0 is always looked at. Triggers count as that, since our
+-- own writes to their catalog hide a client's from pgchorus.check_catalog_writes.
 create or replace view pgchorus.usual_catalog_row (relation, catalog, writer, classid, objid, objsubid, definition) as
 select oid, 'pg_class'::regclass, xmin, tableoid, oid, 0, row(relkind, relpersistence, relrowsecurity, relforcerowsecurity,
     relispopulated, pgchorus.replica_identity(pg_class), reloftype::regtype, pg_get_expr(relpartbound, oid),
@@ -101,6 +101,7 @@ select adrelid, 'pg_attrdef'::regclass, xmin, tableoid, oid, 0, nullif(pgchorus.
 from pg_attrdef
 union all
 select conrelid, 'pg_constraint'::regclass, xmin, tableoid, oid, 0, pgchorus.normalized(pg_get_constraintdef(oid))
+-- A plain comparison would be taken for selective, and have the planner choose the index on it.
 from pg_constraint where nullif(conparentid, 0) is null
 union all
 select indexrelid, 'pg_index'::regclass, xmin, 'pg_class'::regclass, indexrelid, 0,
@@ -283,7 +284,8 @@ declare
 begin
     if pgchorus.is_confined_to_locks() then
         locked := array(select distinct relation from pgchorus.locked_relation);
-        locked := 0::oid || locked || array(select indexrelid from pg_index where indrelid = any (locked));
+        locked := 0::oid || locked || array(
+            select unnest(array[indrelid, indexrelid]) from pg_index where indrelid = any (locked) or indexrelid = any (locked));
         written := array(select (catalog, classid, objid, objsubid, definition)::pgchorus.definition
             from pgchorus.usual_catalog_row where relation = any (locked) and pgchorus.is_own_row(catalog, writer));
     else

@@ -32,7 +32,8 @@ pub enum Built<'a> {
 
 impl<'a> Builder<'a> {
     pub fn new(proxy: &'a Proxy, database: &str, began: Version, applied: Version) -> Box<Self> {
-        let capture = Box::new(Capture::new(&proxy.replica, database, began, applied));
+        let capture =
+            Box::new(Capture::new(&proxy.replica, database, (began, applied), proxy.protocol.is_optimistic()));
         Box::new(Self { proxy, began, stage: Stage::Records(capture) })
     }
 
@@ -47,8 +48,7 @@ impl<'a> Builder<'a> {
                 } else if has_more? {
                     return partly(Stage::Records(capture), Extraction::NeedsChunk);
                 }
-                // A tentative commit waits for no other site.
-                match capture.finish(!proxy.protocol.is_optimistic())? {
+                match capture.finish()? {
                     None => return Ok(Built::Nothing),
                     Some(taken) if taken.definitions.is_none() => taken,
                     Some(taken) => return partly(Stage::Definitions(taken), Extraction::NeedsDefinitions),

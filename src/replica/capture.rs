@@ -81,13 +81,20 @@ pub struct Capture<'a> {
     names_objects: bool,
     /// Members of release 0.1.0 know none.
     has_trials: bool,
+    stages_rows: bool,
     changes_definitions: bool,
 }
 
 impl<'a> Capture<'a> {
     /// `began` and `applied` are what this node had applied before the transaction's first statement, and before the
-    /// take.
-    pub fn new(replica: &'a Replica, database: &str, began: Version, applied: Version) -> Self {
+    /// take. A commit that `may_be_undone` waits for no other site. Nor is it compressed, since its size must tell how
+    /// much memory undoing it would take.
+    pub fn new(
+        replica: &'a Replica,
+        database: &str,
+        (began, applied): (Version, Version),
+        may_be_undone: bool,
+    ) -> Self {
         let format = replica.format.get();
         let has_trials = format >= Format::TWO;
         Self {
@@ -98,7 +105,7 @@ impl<'a> Capture<'a> {
             snapshot: began,
             locked: applied,
             taken_bytes: 0,
-            draft: Draft::new(&replica.spill_folder, format),
+            draft: Draft::new(&replica.spill_folder, format >= Format::TWO && !may_be_undone),
             sequences: Vec::new(),
             tables: Claims::default(),
             claims: Vec::new(),
@@ -106,6 +113,7 @@ impl<'a> Capture<'a> {
             shared_state: None,
             names_objects: false,
             has_trials,
+            stages_rows: has_trials && !may_be_undone,
             changes_definitions: false,
         }
     }
@@ -237,9 +245,9 @@ impl<'a> Capture<'a> {
     }
 
     /// Nothing, if the transaction changed nothing that other nodes need.
-    pub fn finish(mut self, may_stage_rows: bool) -> Result<Option<Taken>, CaptureError> {
+    pub fn finish(mut self) -> Result<Option<Taken>, CaptureError> {
         let definitions = (self.has_trials && self.changes_definitions).then(Definitions::default);
-        let needs_trial = definitions.is_some() || self.has_trials && may_stage_rows && self.taken_bytes > STAGED_BYTES;
+        let needs_trial = definitions.is_some() || self.stages_rows && self.taken_bytes > STAGED_BYTES;
         if needs_trial {
             self.draft.step(&Step::Trial(rand::random()))?;
         }

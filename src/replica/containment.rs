@@ -372,7 +372,10 @@ impl Replica {
 fn allowance(timeout: Duration, decided: &Decided, changes: &Changes, exposure: &Exposure) -> Duration {
     let on_origin =
         changes.steps.iter().filter_map(|step| if let Step::Ddl(ddl) = step { ddl.duration() } else { None });
-    time_for_rows(timeout, decided.write_set.size_bytes().min(STATEMENT_BYTES_MAX))
+    // Its size says little about its runs, which may be compressed.
+    let has_runs = changes.steps.iter().any(|step| matches!(step, Step::Bulk(_)));
+    let size_bytes = if has_runs { STATEMENT_BYTES_MAX } else { decided.write_set.size_bytes() };
+    time_for_rows(timeout, size_bytes.min(STATEMENT_BYTES_MAX))
         .saturating_add(exposure.time_to_scan)
         .saturating_add(on_origin.max().unwrap_or_default().saturating_mul(SLACK))
 }

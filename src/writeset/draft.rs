@@ -6,7 +6,6 @@ use std::path::Path;
 
 use super::bulk::{Bulk, Pile, Shelf};
 use super::{Change, Changes, Claim, Extent, Run, Spool, Step, TableChanges, WriteSet, net};
-use crate::format::Format;
 
 /// Rows past this go to the spool.
 const INLINE_BYTES: usize = 2 << 20;
@@ -24,8 +23,7 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(folder: &'a Path, format: Format) -> Self {
-        let compresses_runs = format >= Format::TWO;
+    pub fn new(folder: &'a Path, compresses_runs: bool) -> Self {
         let [scratch, output] = [(); 2].map(|()| Shelf { spool: Spool::default(), folder, compresses_runs });
         Self { steps: Vec::new(), rows: BTreeMap::new(), rows_bytes: 0, piles: BTreeMap::new(), scratch, output }
     }

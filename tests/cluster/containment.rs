@@ -86,6 +86,16 @@ fn in_rows() {
 
 /// Node 3 is away, and so cannot object before the verdict.
 #[test]
+fn rows_that_compress_well_get_as_much_time_as_any() {
+    let (cluster, mut ann) = start("certify");
+    ann.run("create table wide (id int, filler text); create index on wide (f(id)) where id = 1");
+    arm(&mut ann, "perform pg_sleep(1.5)");
+    ann.run("insert into wide select id, repeat('x', 10000) from generate_series(1, 300) id");
+    all_agree(&cluster, &mut ann);
+    cluster.backend(3).sees(SUSPENDED, "");
+}
+
+#[test]
 fn in_ddl() {
     let (mut cluster, mut ann) = start("certify");
     ann.run("create table t (id int); insert into t values (1), (2); create domain number as int; create table n (id number); insert into n values (1)");

@@ -157,6 +157,7 @@ fn the_locks_of_a_command_on_tables_lead_to_all_that_it_has_written() {
         "alter table parent add n positive default one(), alter id type bigint",
         "alter table parent cluster on parent_code_key, replica identity using index parent_code_key",
         "alter table parent rename code to name",
+        "alter index parent_code_key rename to other",
         "alter table parent set schema public",
         "alter table parent owner to pg_monitor",
         "alter table whole attach partition part default",
@@ -171,6 +172,7 @@ fn the_locks_of_a_command_on_tables_lead_to_all_that_it_has_written() {
     }
     for command in [
         "grant select on parent to public",
+        "create temp table scratch as select more()",
         "insert into heir values (1, 'a'); alter table heir add n int default more()",
     ] {
         direct.run(&format!("begin; create table t (); {command}"));
