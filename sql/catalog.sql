@@ -33,6 +33,17 @@ begin
         and dbid = (select oid from pg_database where datname = current_database());
 end $$;
 
+-- pg_proc. Gives one of PostgreSQL's advisory lock functions a body in SQL, or its own code back. The planner puts such
+-- a body in the place of each call, in routines and views too. CREATE OR REPLACE would record dependencies, which a
+-- built-in object must not have. Ours cannot run in a parallel query.
+create or replace function pgchorus.redefine_builtin(routine oid, language name, source text) returns void
+language plpgsql as $$
+begin
+    update pg_proc set prolang = (select oid from pg_language where lanname = language), prosrc = source,
+        proparallel = case language when 'internal' then 'r' else 'u' end
+    where oid = routine;
+end $$;
+
 -- pg_db_role_setting. The statements that copy a row as it is, in the form of pgchorus.shared_fact. ALTER ROLE SET
 -- would check each value again, on a server that may lack the locale or the library that it names, and a replica must
 -- not fail.

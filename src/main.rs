@@ -13,6 +13,7 @@ mod format;
 mod fuzz;
 mod mark;
 mod member;
+mod mesh;
 mod metrics;
 mod node;
 mod order;

@@ -57,7 +57,7 @@ begin
         done := done + deleted + 2 * updated + inserted;
     end loop;
     for place in 1 .. cardinality(sequences) loop
-        perform pgchorus.align_sequence(to_regclass(sequences[place]), high_water_marks[place]::numeric);
+        perform pgchorus.follow_sequence(to_regclass(sequences[place]), high_water_marks[place]::numeric);
     end loop;
 end $$;
 

@@ -170,7 +170,9 @@ end $$;
 create or replace function pgchorus.copy_remainder() returns setof text language sql
 begin atomic
     select statement from (
-        select 1, 0, format('select pgchorus.align(%L::regclass, %s)', pgchorus.qualified_name(seqrelid), pgchorus.next_value(s))
+        select 1, 0, case when pgchorus.is_dense(s) and pgchorus.cluster_format() >= 2
+            then format('select pgchorus.follow_sequence(%L::regclass, %s)', pgchorus.qualified_name(seqrelid), pgchorus.high_water_mark(s))
+            else format('select pgchorus.align(%L::regclass, %s)', pgchorus.qualified_name(seqrelid), pgchorus.next_value(s)) end
         from pg_sequence s join pg_class c on c.oid = seqrelid where pgchorus.is_replicated(c)
         union all select 1, 0, format('select pgchorus.name_not_null(%L, %L, %L)', pgchorus.qualified_name(conrelid), attname, conname)
         from pg_constraint join pg_attribute on (attrelid, attnum) = (conrelid, conkey[1]) join pg_class c on c.oid = conrelid

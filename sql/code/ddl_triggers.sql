@@ -26,7 +26,8 @@ return jsonb_build_object('role', current_user, 'settings', (
         'search_path', 'standard_conforming_strings', 'backslash_quote', 'array_nulls', 'transform_null_equals',
         'DateStyle', 'IntervalStyle', 'TimeZone', 'timezone_abbreviations', 'extra_float_digits', 'bytea_output',
         'lc_monetary', 'lc_numeric', 'lc_time', 'xmlbinary', 'xmloption', 'default_text_search_config',
-        'default_tablespace', 'default_table_access_method', 'default_toast_compression']) name));
+        'default_tablespace', 'default_table_access_method', 'default_toast_compression']) name)
+    || jsonb_build_object('pgchorus.route', coalesce(current_setting('pgchorus.route', true), '')));
 grant execute on function pgchorus.caller to public;
 
 -- The custom settings that a command's functions may read. Its strings may be their names, or the ends of their names.

@@ -98,12 +98,17 @@ begin
 end $$;
 grant execute on function pgchorus.next_chunk to public;
 
--- Takes OIDs that are joined by commas.
-create or replace function pgchorus.sequence_records(sequences text) returns bytea language plpgsql strict
-set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan as $$
+-- Takes OIDs that are joined by commas. Unless the transaction is known to have used them, only what its session has
+-- drawn counts. Otherwise nodes would report how far each other's reports had moved them, and never stop.
+create or replace function pgchorus.sequence_records(sequences text, are_used bool default false) returns bytea
+language plpgsql strict set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan as $$
 begin
-    return (select string_agg(pgchorus.encode('q', pgchorus.qualified_name(seqrelid), pgchorus.high_water_mark(s)::text), '')
-            from pg_sequence s where seqrelid = any (string_to_array(sequences, ',')::oid[]) and not seqcycle);
+    return (
+        select string_agg(pgchorus.encode(case when pgchorus.is_dense(s) then 'Q' else 'q' end::"char",
+            pgchorus.qualified_name(seqrelid), mark::text), '')
+        from pg_sequence s, lateral (
+            select case when are_used then pgchorus.high_water_mark(s) else pgchorus.session_mark(s) end offset 0) _ (mark)
+        where seqrelid = any (string_to_array(sequences, ',')::oid[]) and not seqcycle and mark is not null);
 end $$;
 
 -- The dependencies that the transaction has recorded on users' relations, types and routines.
@@ -188,9 +193,10 @@ end;
 -- none. Before them come:
 --   v  the isolation level and the visible version    x  a table locked against writers by DDL
 --   q  a sequence and how far it has got              n  the bare name of what DDL has changed
---   R  a table read under SERIALIZABLE                N  the bare name of what DDL has used
+--   Q  the same, for a dense sequence                 N  the bare name of what DDL has used
+--   R  a table read under SERIALIZABLE                l, L, K  locks: see pgchorus.lock_records
 create or replace function pgchorus.extract_all(
-    secret bytea, is_thorough bool, sets_event_triggers bool, may_hide_ddl bool
+    secret bytea, is_thorough bool, sets_event_triggers bool, may_hide_ddl bool, lockings bytea
 ) returns bytea language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
 set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan set debug_print_plan = off as $$
 declare
@@ -198,6 +204,7 @@ declare
     only_rows bool;
     defaults text;
     sequences oid[];
+    looks_at_locks bool;
     drawn bytea;
     read bytea;
     few bytea;
@@ -235,11 +242,12 @@ begin
     end if;
 
     sequences := string_to_array(defaults, ',');
-    if is_thorough or pgchorus.routines_use_sequences() or not only_rows then
+    looks_at_locks := is_thorough or pgchorus.routines_use_sequences() or only_rows is false;
+    if looks_at_locks then
         sequences := pgchorus.used_sequences();
         perform pgchorus.align_sequence(unnest(sequences));
     end if;
-    drawn := case when sequences <> '{}' then pgchorus.sequence_records(array_to_string(sequences, ',')) end;
+    drawn := case when sequences <> '{}' then pgchorus.sequence_records(array_to_string(sequences, ','), looks_at_locks) end;
     if only_rows is null and drawn is null then
         return null;
     end if;
@@ -249,6 +257,7 @@ begin
     from (select * from pgchorus.capture where xid = pg_current_xact_id_if_assigned() order by cmin::text::bigint offset 0) _;
     return pgchorus.snapshot_record() || coalesce(drawn, '')
         || coalesce(case when not only_rows then pgchorus.name_records() end, '')
+        || coalesce(case when looks_at_locks then pgchorus.lock_records(convert_from(lockings, 'UTF8')::jsonb) end, '')
         || coalesce(read, '') || pgchorus.next_chunk(secret);
 end $$;
 grant execute on function pgchorus.extract_all to public;
@@ -297,7 +306,7 @@ grant execute on function pgchorus.forget_reads to public;
 -- The proxy asks for a thorough look if a statement may have done what no trigger reports, such as drawing a number.
 create or replace function pgchorus.extract_write_set(
     secret bytea, is_thorough bool, is_blind bool default true, sets_event_triggers bool default false,
-    may_hide_ddl bool default true
+    may_hide_ddl bool default true, lockings bytea default '[]'
 ) returns bytea language plpgsql set debug_print_plan = off as $$
 declare
     records pg_catalog.bytea;
@@ -315,6 +324,6 @@ begin
     if records is not null and not is_thorough and pgchorus.fast_path_suffices() then
         return records;
     end if;
-    return pgchorus.extract_all(secret, is_thorough, sets_event_triggers, may_hide_ddl);
+    return pgchorus.extract_all(secret, is_thorough, sets_event_triggers, may_hide_ddl, lockings);
 end $$;
 grant execute on function pgchorus.extract_write_set to public;

@@ -157,17 +157,31 @@ begin
 end $$;
 grant execute on function pgchorus.table_families to public;
 
--- Called at login. Defines the consistency setting, so that SHOW can later read it without taking a snapshot.
+-- The session's channels, as a JSON array.
+create or replace function pgchorus.listening_channels() returns bytea language sql stable
+return convert_to(to_jsonb(array(select pg_listening_channels()))::text, 'UTF8');
+grant execute on function pgchorus.listening_channels to public;
+
+-- Fails if PostgreSQL has meanwhile chosen this serializable transaction to be rolled back, as any read of a row then does.
+create or replace function pgchorus.check_serializable() returns void language plpgsql security definer
+set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
+begin
+    perform from pgchorus.capture where xid = pg_current_xact_id_if_assigned() and old_key is not distinct from old_key limit 1;
+end $$;
+grant execute on function pgchorus.check_serializable to public;
+
+-- Called at login. Defines the proxy's settings, so that SHOW can later read them without taking a snapshot.
 create or replace function pgchorus.session_info() returns text
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     return (select encode(convert_to(jsonb_build_object(
         'database', current_database(),
-        'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'local', false)),
+        'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'fresh', false)),
+        'route', coalesce(current_setting('pgchorus.route', true), set_config('pgchorus.route', 'local', false)),
         'functions', (select jsonb_object_agg(name, ('pgchorus.' || name)::regproc::oid::bigint) from unnest(array[
             'extract_plain', 'extract_write_set', 'next_chunk', 'dependencies', 'record_version', 'align_used_sequences',
             'record_untriggered_ddl', 'record_clustering', 'describe_definitions', 'describe_session', 'tables_named',
-            'abort_transaction']) name))::text, 'UTF8'), 'hex')
+            'abort_transaction', 'listening_channels', 'check_serializable']) name))::text, 'UTF8'), 'hex')
     from pgchorus.node where database = (select oid from pg_database where datname = current_database()));
 end $$;
 grant execute on function pgchorus.session_info to public;

@@ -1,4 +1,4 @@
--- Tracks which of users' routines name a sequence function, event_triggers or a custom setting.
+-- Tracks which of users' routines name a sequence function, a lock, event_triggers or a custom setting.
 
 -- nextval usually leaves no trace in its transaction, so one that a routine may have called has to be looked for.
 -- Every commit asks whether any routine might, so the answer is the very body of pgchorus.routines_use_sequences.
@@ -22,6 +22,10 @@ return E'(set|local|session|set_config)\\W+event_triggers\\M|[{,]event_triggers=
 -- What a routine says if it may change a catalog unseen. Such a one calls for the same thorough look as nextval does.
 create or replace function pgchorus.catalog_write_pattern() returns text language sql immutable
 return E'\\m(update|delete\\s+from|(insert|merge)\\s+into)\\s+(only\\s+)?"?pg_(?!temp)|' || pgchorus.event_triggers_pattern();
+
+-- What a routine or view says if it locks rows or a table. That calls for a thorough look too.
+create or replace function pgchorus.locking_pattern() returns text language sql immutable
+return E'\\mfor\\s+(update|share|no\\s+key\\s+update|key\\s+share)\\M|(^|[;''$\\n]|\\m(begin|then|else|loop))\\s*lock\\s+[\\w"%]';
 
 create or replace function pgchorus.large_object_writers() returns text language sql immutable
 return 'lo_(creat|create|import|from_bytea|put|truncate|truncate64|unlink)|lowrite';
@@ -56,12 +60,14 @@ end $$;
 create or replace function pgchorus.record_references(routine_oid oid) returns void language plpgsql as $$
 declare
     body constant text := pgchorus.routine_text(routine_oid);
-    draws constant bool := body ~* '(next|set)val' or body ~* pgchorus.catalog_write_pattern();
+    locks constant bool := body ~* pgchorus.locking_pattern();
+    draws constant bool := locks or body ~* '(next|set)val' or body ~* pgchorus.catalog_write_pattern();
     drew constant bool := exists (select from pgchorus.routine_reference where word = 'sequence' and routine = routine_oid);
 begin
     delete from pgchorus.routine_reference where routine = routine_oid;
     insert into pgchorus.routine_reference (routine, word)
     select routine_oid, 'sequence' where draws
+    union select routine_oid, 'lock' where locks
     union select routine_oid, 'event_triggers' where body ~* pgchorus.event_triggers_pattern()
     union select routine_oid, pgchorus.custom_settings(body);
     if draws or drew then
@@ -84,7 +90,8 @@ declare
 begin
     perform pgchorus.record_references(oid) from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
     perform pgchorus.record_references(object) from (
-        select case rulename when '_RETURN' then ev_class else oid end, ev_class from pg_rewrite where ev_action::text ~ calls
+        select case rulename when '_RETURN' then ev_class else oid end, ev_class from pg_rewrite
+            where ev_action::text ~ calls or ev_action::text ~ ':hasForUpdate true'
         union select adrelid, adrelid from pg_attrdef where adbin::text ~ calls) _ (object, relation)
     join pg_class on oid = relation where oid >= 16384 and relnamespace <> 'pgchorus'::regnamespace and relpersistence <> 't';
     perform pgchorus.record_references(oid) from pg_type where oid >= 16384 and typdefaultbin::text ~ calls;
@@ -118,4 +125,15 @@ begin
                     and concat(prosrc, pg_get_function_sqlbody(oid))
                         ~* concat_ws('|', E'\\m(next|set)val\\M', pgchorus.untriggered_write_pattern(),
                             pgchorus.catalog_write_pattern()));
+end $$;
+
+-- Whether some routine or rule has a command such as NOTIFY in it, or calls the built-in function that is named after it.
+create or replace function pgchorus.routines_mention(command text) returns bool language plpgsql stable as $$
+declare
+    calls constant text := pgchorus.call_pattern('pg_' || command);
+begin
+    return exists (select from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace
+                   and concat_ws(' ', prosrc, pg_get_function_sqlbody(oid)) ~* (command || E'\\M|^triggered_change_'))
+        or exists (select from pg_rewrite where oid >= 16384
+                   and (ev_action::text ~* ('[{]' || command) or ev_action::text ~ calls));
 end $$;

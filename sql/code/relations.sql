@@ -326,7 +326,7 @@ declare
 begin
     perform pgchorus.ensure_logged(relation);
     if relation.relkind = 'S' then
-        perform pgchorus.interleave_sequence(relation_oid);
+        perform pgchorus.interleave_sequence(relation_oid, is_copied => is_accepted);
     else
         perform pgchorus.check_portable(relation_oid), pgchorus.check_comparable(relation_oid),
             pgchorus.check_acts_once(relation_oid), pgchorus.dry_run(relation_oid)

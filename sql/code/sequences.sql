@@ -1,5 +1,16 @@
 -- Sequences interleave. Every increment is multiplied by the cluster's stride, and each node draws only the values
 -- whose distance from the start, counted in the original increment, leaves its slot as the remainder.
+--
+-- A sequence that is made for a single writer stays dense instead: it keeps its increment, and every node would draw the
+-- same values. So of two transactions that draw from it on different nodes at once, only one commits.
+
+create or replace function pgchorus.stride() returns int language plpgsql immutable as $$
+begin
+    return (select stride from pgchorus.node);
+end $$;
+
+create or replace function pgchorus.is_dense(sequence pg_sequence) returns bool language sql stable
+return sequence.seqincrement % pgchorus.stride() <> 0 and not sequence.seqcycle;
 
 -- The first value that this node's copy of a sequence has not used or passed.
 create or replace function pgchorus.high_water_mark(sequence pg_sequence) returns numeric language plpgsql as $$
@@ -11,6 +22,15 @@ begin
         execute format('select last_value, is_called from %s', sequence.seqrelid::regclass) into last_value, is_called;
     end if;
     return last_value + case when is_called then sign(sequence.seqincrement::numeric) else 0 end;
+end $$;
+
+-- The first value past those that this session has drawn or cached, or null if it has none.
+create or replace function pgchorus.session_mark(sequence pg_sequence) returns numeric language plpgsql as $$
+begin
+    return currval(sequence.seqrelid) + sequence.seqincrement::numeric * (sequence.seqcache - 1)
+        + sign(sequence.seqincrement::numeric);
+exception when object_not_in_prerequisite_state then
+    return null;
 end $$;
 
 -- Puts a sequence on this node's values, at or past `reached` if that is given. It never moves backwards.
@@ -49,19 +69,40 @@ begin
         exception when sequence_generator_limit_exceeded then
             return;
         end;
+    elsif reached is not null and target - s.seqincrement between s.seqmin and s.seqmax then
+        perform setval(relation, (target - s.seqincrement)::bigint, true);
     else
         perform setval(relation, target::bigint, false);
     end if;
 end $$;
 
--- Gives a new or altered sequence its stride. A short cycle keeps its increment, and turns on each node alone.
-create or replace function pgchorus.interleave_sequence(relation oid) returns void language plpgsql as $$
+-- Moves a sequence until its last value is at or past another node's, whose high-water mark is `reached`.
+create or replace function pgchorus.follow_sequence(relation oid, reached numeric) returns void language plpgsql as $$
+declare
+    s constant pg_sequence := (select q from pg_sequence q where seqrelid = relation);
+    direction constant int := sign(s.seqincrement::numeric);
+    has_drawn constant bool := direction * (reached - s.seqstart) > 0;
+begin
+    if not pgchorus.is_dense(s) then
+        perform pgchorus.align_sequence(relation, reached + case when has_drawn then s.seqincrement - direction else 0 end);
+    elsif direction * (reached - pgchorus.high_water_mark(s)) > 0 then
+        perform setval(relation, greatest(least(reached - direction, s.seqmax), s.seqmin)::bigint, true);
+    end if;
+end $$;
+
+-- Gives a new or altered sequence its stride. A short cycle keeps its increment, and turns on each node alone. One that
+-- `is_copied` has been dealt with on another node.
+create or replace function pgchorus.interleave_sequence(relation oid, is_copied bool default false) returns void
+language plpgsql as $$
 declare
     stride constant int := (select stride from pgchorus.node);
     s constant pg_sequence := (select q from pg_sequence q where seqrelid = relation);
     before constant pgchorus.sequence := (select q from pgchorus.sequence q where relid = relation);
+    stays_dense constant bool := not s.seqcycle and pgchorus.cluster_format() >= 2 and (is_copied
+        or before.increment is not distinct from s.seqincrement
+        or lower(current_setting('pgchorus.route', true)) is not distinct from 'writer');
 begin
-    if s.seqincrement % stride <> 0
+    if s.seqincrement % stride <> 0 and not stays_dense
         and not (s.seqcycle and (s.seqmax::numeric - s.seqmin) / abs(s.seqincrement::numeric) < 10000)
     then
         perform pgchorus.refuse('a sequence with so large an increment', 'Make the increment smaller.')

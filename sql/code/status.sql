@@ -38,7 +38,7 @@ grant execute on function pgchorus.report to pg_monitor;
 create or replace view pgchorus.status as
 select * from json_to_recordset(pgchorus.report('status') -> 'members')
     _ (name text, address text, role text, weight int, state text, version bigint, lag bigint, undecided bigint, detail text,
-       release text);
+       release text, is_writer bool);
 grant select on pgchorus.status to pg_monitor;
 
 -- Of the last thousand conflicts that this node's clients lost, those in this database.

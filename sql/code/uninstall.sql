@@ -1,7 +1,7 @@
 -- The way out of the cluster.
 
--- One statement for each relation, after which it owes nothing to pgchorus. Sequences get their increments back.
--- The last ones turn off the event triggers, which would defend the schema.
+-- One statement for each relation, after which it owes nothing to pgchorus. Sequences get their increments back, and
+-- the advisory lock functions their code. The last ones turn off the event triggers, which would defend the schema.
 create or replace function pgchorus.release_relations() returns setof text language sql
 begin atomic
     select format('alter sequence %s increment by %s; select setval(%s, %s, %L)', seqrelid::regclass,
@@ -17,6 +17,8 @@ begin atomic
     union all
     select format('drop trigger %I on %s', tgname, tgrelid::regclass)
     from pg_trigger join pg_partitioned_table on partrelid = tgrelid where tgname ~ '^!pgchorus '
+    union all
+    select format('select pgchorus.redefine_builtin(%s, ''internal'', %L)', oid, symbol) from pgchorus.advisory_function
     union all
     select format('alter event trigger %I disable', evtname) from pg_event_trigger where evtname ~ '^[!~]pgchorus ';
 end;

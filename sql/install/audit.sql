@@ -43,7 +43,8 @@ select format('%s is open to PUBLIC', name) from (
 ) _ (name, bare_name, acl), aclexplode(acl)
 where grantee = 0 and ($1 or bare_name ~ '_[0-9]+$') and (privilege_type not in ('EXECUTE', 'SELECT')
     or bare_name <> all (array[
-    'abort_transaction', 'aborted_rows', 'acts_for', 'align_used_sequences', 'await_fate', 'caller',
+    'abort_transaction', 'aborted_rows', 'acts_for', 'advisory', 'advisory_void', 'check_serializable', 'listening_channels',
+    'align_used_sequences', 'await_fate', 'caller',
     'capture_watermark', 'catalog_changes', 'check_reads_back', 'clustering_statements', 'counter_obstacle', 'counters',
     'declare_counter', 'dependencies', 'describe_definitions', 'describe_session', 'dismiss', 'extract_all',
     'extract_fast', 'extract_plain', 'extract_write_set', 'fast_path_suffices', 'fate', 'forget_reads', 'has_timeouts',

@@ -7,7 +7,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::roll::Roll;
+pub use self::roll::{Roll, is_majority};
 
 /// The most nodes that a cluster can hold, and the stride of every sequence.
 ///

@@ -15,6 +15,16 @@ pub struct Roll {
     weights: BTreeMap<NodeId, u32>,
 }
 
+/// A voter that `weights` leaves out has one vote.
+pub fn is_majority(
+    voters: &BTreeSet<NodeId>,
+    weights: &BTreeMap<NodeId, u32>,
+    counts: impl Fn(NodeId) -> bool,
+) -> bool {
+    let signed = |id: &NodeId| i64::from(weights.get(id).copied().unwrap_or(1)) * if counts(*id) { 1 } else { -1 };
+    voters.iter().map(signed).sum::<i64>() > 0
+}
+
 impl Roll {
     pub fn new(members: Members, voters: BTreeSet<NodeId>) -> Self {
         Self { members, voters, weights: BTreeMap::new() }
@@ -41,8 +51,7 @@ impl Roll {
 
     /// Whether the voters that `counts` picks hold more than half of the weight.
     pub fn is_majority(&self, counts: impl Fn(NodeId) -> bool) -> bool {
-        let signed = |&id: &NodeId| i64::from(self.weight(id)) * if counts(id) { 1 } else { -1 };
-        self.voters.iter().map(signed).sum::<i64>() > 0
+        is_majority(&self.voters, &self.weights, counts)
     }
 
     /// The roll after `change`, which differs by one voter at most. A change that was made already changes nothing.

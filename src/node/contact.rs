@@ -61,7 +61,8 @@ impl Contact {
         let asking = async {
             let status: Status = node.ask(&Request::Status).await?;
             if node.0.format() >= Format::TWO {
-                Ok(Status { formats: node.hear().await?, ..status })
+                let (formats, writer) = node.hear().await?;
+                Ok(Status { formats, writer, ..status })
             } else {
                 Ok(status)
             }

@@ -76,6 +76,13 @@ impl Engine {
         }
     }
 
+    /// The next writer is the next leader, so that is settled first.
+    pub async fn hand_over(&self) {
+        if let Self::Certify(order) = self {
+            order.hand_over().await;
+        }
+    }
+
     pub async fn shutdown(&self) {
         if let Self::Certify(order) = self {
             order.shutdown().await;

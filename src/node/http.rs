@@ -52,7 +52,16 @@ async fn answer(mut stream: TcpStream, metrics: &Metrics, subject: &Subject) -> 
             None => ("200 OK", TEXT, "takes writes\n".into()),
             Some(reason) => ("503 Service Unavailable", TEXT, format!("{reason}\n")),
         },
-        ("GET" | "HEAD", _) => ("404 Not Found", TEXT, "there are /metrics, /live and /ready\n".into()),
+        ("GET" | "HEAD", Some("/writer")) => {
+            match subject.as_ref().and_then(|(node, proxy)| Some((node, proxy, proxy.writer()?))) {
+                Some((node, proxy, writer)) => {
+                    let status = if proxy.is_writer() { "200 OK" } else { "503 Service Unavailable" };
+                    (status, TEXT, format!("{}\n", node.protocol.name_of(writer)))
+                }
+                None => ("503 Service Unavailable", TEXT, "\n".into()),
+            }
+        }
+        ("GET" | "HEAD", _) => ("404 Not Found", TEXT, "there are /metrics, /live, /ready and /writer\n".into()),
         _ => ("405 Method Not Allowed\r\nAllow: GET, HEAD", TEXT, String::new()),
     };
     let (length, body) = (body.len(), if method == "HEAD" { "" } else { &body });
@@ -81,6 +90,7 @@ fn gauges(subject: &Subject) -> Vec<(&'static str, &'static str, u64)> {
         ready,
         ("in_majority", "Whether this node reaches a majority", view.in_majority.into()),
         ("leader", "Whether this node is the leader", (view.leader == Some(node.protocol.this_node())).into()),
+        ("writer", "Whether this node is the writer", proxy.is_writer().into()),
         ("members", "Members of the cluster", view.members.len() as u64),
         ("clients", "Open sessions", proxy.clients() as u64),
         ("version", "The latest version that is visible here", applied.0),

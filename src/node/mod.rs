@@ -13,7 +13,7 @@ mod state;
 mod switch;
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use futures_util::FutureExt;
@@ -36,7 +36,7 @@ use crate::peer::{self, Conversation, Greeting, Listener, Service};
 use crate::postgres;
 use crate::protocol::{JournalError, Protocol, certify, elect, vote};
 use crate::proxy::{self, Limits, Proxy, Rules};
-use crate::replica::{self, Health, Replica, Trials};
+use crate::replica::{self, Health, Replica};
 use crate::writeset::Version;
 
 /// A process that already shows as ended keeps its ports and its state folder until the last of its threads has gone.
@@ -89,6 +89,8 @@ struct Node {
     /// As of a version of the replica.
     lack: std::sync::Mutex<(Version, Lack)>,
     complaints: repair::Complaints,
+    /// Only a node that serves clients has one.
+    proxy: OnceLock<Arc<Proxy>>,
 }
 
 /// A node that takes part in its cluster's protocol.
@@ -140,16 +142,19 @@ async fn listen_for_clients(config: &Config) -> Result<proxy::Listener, Error> {
 }
 
 impl Node {
-    fn proxy(self: &Arc<Self>, config: &Config, metrics: Arc<Metrics>) -> Arc<Proxy> {
+    fn start_proxy(self: &Arc<Self>, config: &Config, rules: Arc<Rules>, metrics: Arc<Metrics>) -> Arc<Proxy> {
         let limits = Limits {
             write_set_bytes: config.max_write_set_bytes,
             autocommit_retries: config.autocommit_retries,
             allows_trust: config.allow_trust,
+            rules,
         };
         let node = Arc::clone(self);
         let survey = move || Overview::gather(node.status(), node.greeting.clone()).map(|it| it.json()).boxed();
-        let trials = Trials::new(self.protocol.clone(), self.greeting.clone());
-        Proxy::new(Arc::clone(&self.replica), self.protocol.clone(), trials, limits, metrics, Box::new(survey))
+        let (replica, protocol, greeting) = (Arc::clone(&self.replica), self.protocol.clone(), self.greeting.clone());
+        Arc::clone(
+            self.proxy.get_or_init(|| Proxy::start(replica, protocol, greeting, limits, metrics, Box::new(survey))),
+        )
     }
 }
 
@@ -179,11 +184,11 @@ pub async fn run(config: Config) -> Result<(), Error> {
         () = &mut stop => return Ok(()),
     };
 
-    let proxy = node.proxy(&config, Arc::clone(&metrics));
+    let proxy = node.start_proxy(&config, Arc::clone(&clients.rules), Arc::clone(&metrics));
     subject.send_replace(Some((Arc::clone(&node), Arc::clone(&proxy))));
     tokio::spawn(Arc::clone(&proxy).serve(clients));
     let outcome = tokio::select! {
-        () = async { stop.await; proxy.drain().await } => Ok(()),
+        () = async { stop.await; engine.hand_over().await; proxy.drain().await } => Ok(()),
         Ok(Err(error)) = work => Err(error),
         Err(error) = node.keep_replica(&config, &state, &metrics) => Err(error),
         Err(error) = node.keep_seat(&config, &state) => Err(error),
@@ -291,6 +296,7 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
         rebuild: Notify::new(),
         lack: Default::default(),
         complaints: Default::default(),
+        proxy: OnceLock::new(),
     });
 
     let (served_engine, served_node) = (engine.clone(), Arc::clone(&node));
@@ -306,6 +312,8 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
                 let (replica, protocol) = (Arc::clone(&node.replica), node.protocol.clone());
                 drop(tokio::spawn(replica.answer_trial(protocol, Conversation(connection))))
             }
+            Service::Mesh => drop(node.proxy.get().map(|it| tokio::spawn(Arc::clone(it).answer_mesh(connection)))),
+            Service::Relay => drop(node.proxy.get().map(|it| tokio::spawn(Arc::clone(it).answer_relay(connection)))),
             Service::Admission => {
                 drop(tokio::spawn(async move { node.answer_admission(Conversation(connection)).await }))
             }

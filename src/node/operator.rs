@@ -19,7 +19,7 @@ const COMPARISON_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// Answered with a [`Status`], and from format 2 on then with its [`Formats`].
+    /// Answered with a [`Status`], and from format 2 on then with its [`Formats`] and its writer.
     Status,
     /// Answered with an [`Outcome`] of nothing.
     Remove {
@@ -76,6 +76,8 @@ pub struct Status {
     pub leader: Option<NodeId>,
     #[serde(skip)]
     pub formats: Formats,
+    #[serde(skip)]
+    pub writer: Option<NodeId>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -115,7 +117,11 @@ impl Node {
             Request::Status => {
                 let status = self.status();
                 caller.say(&status).await?;
-                if caller.0.format() >= Format::TWO { caller.say(&status.formats).await } else { Ok(()) }
+                if caller.0.format() >= Format::TWO {
+                    caller.say(&(status.formats, status.writer)).await
+                } else {
+                    Ok(())
+                }
             }
             Request::Remove { name, force } => {
                 let change = if force && self.protocol.is_optimistic() {
@@ -185,6 +191,7 @@ impl Node {
             weights: view.weights,
             leader: view.leader,
             formats: Formats { in_force: self.greeting.format.get(), newest: Format::NEWEST },
+            writer: self.proxy.get().and_then(|proxy| proxy.writer()),
         }
     }
 

@@ -33,6 +33,8 @@ struct Line {
     undecided: Option<u64>,
     detail: Option<String>,
     release: Option<String>,
+    /// It takes the sessions that have asked for the writer.
+    is_writer: bool,
     #[serde(skip)]
     newest_format: Option<Format>,
 }
@@ -93,6 +95,7 @@ impl Overview {
                 undecided,
                 detail,
                 release,
+                is_writer: id.is_some() && id == view.writer,
                 newest_format,
             }
         };
@@ -136,6 +139,8 @@ impl Overview {
                 row.iter().enumerate().map(|(column, cell)| format!("{cell:0$}", width(column))).collect();
             cells.trim_end().to_owned()
         };
-        rows.iter().map(padded).chain([self.format_in_words()]).collect::<Vec<_>>().join("\n")
+        let writer =
+            self.members.iter().find(|line| line.is_writer).map(|line| format!("The writer is {}.", line.name));
+        rows.iter().map(padded).chain(writer).chain([self.format_in_words()]).collect::<Vec<_>>().join("\n")
     }
 }

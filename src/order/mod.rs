@@ -298,9 +298,14 @@ impl Order {
         self.0.store.disk_bytes()
     }
 
+    /// If this node leads, lets another take over.
+    pub async fn hand_over(&self) {
+        leadership::hand_over(&self.0.raft).await;
+    }
+
     /// Hands over leadership if this node has it, then stops and flushes.
     pub async fn shutdown(&self) {
-        leadership::hand_over(&self.0.raft).await;
+        self.hand_over().await;
         self.halt().await;
     }
 

@@ -45,6 +45,12 @@ impl Connection {
         self.sender.flush().await
     }
 
+    /// For when no more messages follow, but only bytes. All that was queued must have been flushed.
+    pub fn into_stream(self) -> impl AsyncRead + AsyncWrite + Send + Sync + Unpin {
+        let Receiver { stream, buffer } = self.receiver;
+        tokio::io::join(AsyncReadExt::chain(std::io::Cursor::new(buffer), stream), self.sender.stream)
+    }
+
     /// See [`Receiver::receive`].
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
         self.receiver.receive().await

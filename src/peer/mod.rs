@@ -60,6 +60,10 @@ pub enum Service {
     Elect,
     /// From format 2 on.
     Trial,
+    /// From format 2 on.
+    Mesh,
+    /// From format 2 on. Carries one client's session to the writer.
+    Relay,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -9,9 +9,9 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use clap::ValueEnum;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 use tokio_postgres::config::Host;
-use tokio_postgres::{Client, SimpleQueryMessage};
+use tokio_postgres::{AsyncMessage, Client, Notification, SimpleQueryMessage};
 
 use super::Error;
 use crate::config::Login;
@@ -83,6 +83,8 @@ pub struct Connection {
     /// The settings of its login.
     options: String,
     closed: watch::Receiver<()>,
+    /// What it has heard since it began to listen, in order. Whoever has it listen must take them.
+    pub notifications: Option<mpsc::UnboundedReceiver<Notification>>,
 }
 
 impl Connection {
@@ -177,16 +179,27 @@ impl Server {
             Err(error) => error.code().is_some_and(|code| code.code() == TRANSACTION_TIMEOUT),
         };
         self.is_17_or_later.fetch_or(is_17_or_later, Ordering::Relaxed);
-        let (client, connection) = login?;
-        let (open, closed) = watch::channel(());
+        let (client, mut connection) = login?;
+        let ((open, closed), (heard, notifications)) = (watch::channel(()), mpsc::unbounded_channel());
         tokio::spawn(async move {
             // The client's next call reports any error.
-            let _ = connection.await;
+            while let Some(Ok(message)) = std::future::poll_fn(|context| connection.poll_message(context)).await {
+                if let AsyncMessage::Notification(notification) = message {
+                    let _ = heard.send(notification);
+                }
+            }
             drop(open);
         });
         client.batch_execute(SAFE_PATH).await?;
         let pid = client.query_typed_one("select pg_backend_pid()", &[]).await?.get(0);
-        Ok(Connection { client, database: database.to_owned(), pid, options, closed })
+        Ok(Connection {
+            client,
+            database: database.to_owned(),
+            pid,
+            options,
+            closed,
+            notifications: Some(notifications),
+        })
     }
 
     /// Has one of PostgreSQL's programs log in as `model` has. The password stays out of the process list.

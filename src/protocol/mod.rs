@@ -139,6 +139,13 @@ pub struct View {
     pub is_optimistic: bool,
 }
 
+impl View {
+    /// Whether the voters that `counts` picks hold more than half of the weight.
+    pub fn is_majority(&self, counts: impl Fn(NodeId) -> bool) -> bool {
+        crate::member::is_majority(&self.voters, &self.weights, counts)
+    }
+}
+
 fn name_among(members: &Members, node: NodeId) -> Arc<str> {
     members.get(&node).map_or("(since removed)", |member| &member.name).into()
 }
@@ -238,6 +245,10 @@ impl Protocol {
 
     pub fn is_optimistic(&self) -> bool {
         self.view.borrow().is_optimistic
+    }
+
+    pub fn member_count(&self) -> usize {
+        self.view.borrow().members.len()
     }
 
     pub fn name_of(&self, node: NodeId) -> Arc<str> {

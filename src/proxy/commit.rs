@@ -22,7 +22,10 @@ pub struct Commit<'a> {
     proxy: &'a Proxy,
     write_set: Arc<WriteSet>,
     terms: Option<Arc<Terms>>,
-    began: Version,
+    /// It had locked no row or table as of this version.
+    unlocked_at: Version,
+    /// If it trusts its server's checks for SERIALIZABLE, the version since which those must have seen every commit.
+    trusted_since: Option<Version>,
     trial: Option<Trial>,
     /// Only DDL has this. Rows alone have a trial just to be applied early, and commit whatever becomes of that.
     proof: Option<Proof>,
@@ -56,15 +59,24 @@ pub enum Progress {
     Turn(Option<Turn>),
 }
 
+impl Proxy {
+    /// Every write set of a client goes this way, so that no other node still takes its own reads to be fresh.
+    pub(super) async fn commit(&self, write_set: Arc<WriteSet>, origin: Origin, terms: Option<Arc<Terms>>) -> Verdict {
+        let _committing = self.mesh.begin_commit().await;
+        self.protocol.commit(write_set, origin, terms).await
+    }
+}
+
 impl<'a> Commit<'a> {
-    pub fn new(proxy: &'a Proxy, taken: Taken, began: Version) -> Self {
+    pub fn new(proxy: &'a Proxy, taken: Taken, began: Version, unlocked_at: Version) -> Self {
         failpoint::reach("after-take");
         let now = Instant::now();
         Self {
             proxy,
             write_set: Arc::new(taken.write_set),
             terms: taken.terms,
-            began,
+            unlocked_at,
+            trusted_since: taken.trusts_server.then_some(began),
             trial: None,
             proof: taken.definitions.map(|written| Proof { written, replays: None, is_given: false }),
             turn: TurnState::None,
@@ -137,7 +149,7 @@ impl<'a> Commit<'a> {
         &mut self,
         is_held: bool,
         locks_checked_at: Option<Version>,
-    ) -> impl Future<Output = Progress> + use<> {
+    ) -> impl Future<Output = Progress> + use<'a> {
         if let Some(applied) = locks_checked_at {
             for claim in Arc::make_mut(&mut self.write_set).claims.iter_mut().filter(|claim| claim.basis == Basis::Lock)
             {
@@ -149,7 +161,7 @@ impl<'a> Commit<'a> {
         }
         let (offer, turn) = oneshot::channel();
         self.turn = if is_held { TurnState::Awaited(turn) } else { TurnState::None };
-        let verdict = self.proxy.protocol.commit(Arc::clone(&self.write_set), Origin::Holds(offer), self.terms.clone());
+        let verdict = self.proxy.commit(Arc::clone(&self.write_set), Origin::Holds(offer), self.terms.clone());
         Either::Right(verdict.map(Progress::Verdict))
     }
 
@@ -162,9 +174,12 @@ impl<'a> Commit<'a> {
             }
             Health::Stopped(reason) => return Some(Decision::Failed(ClientError::Stopped(reason))),
         }
-        let (claim, winner) = self.proxy.replica.overtaken(&self.write_set, self.began)?;
-        let error =
-            ClientError::Conflict { subject: claim.subject.clone(), node: self.proxy.protocol.name_of(winner.origin) };
+        let unseen = self.trusted_since.and_then(|since| self.proxy.replica.applied_since(since));
+        let (subject, winner) = match self.proxy.replica.overtaken(&self.write_set, self.unlocked_at) {
+            Some((claim, winner)) => (claim.subject.clone(), winner),
+            None => (format!("database {}", self.write_set.database), unseen?),
+        };
+        let error = ClientError::Conflict { subject, node: self.proxy.protocol.name_of(winner.origin) };
         Some(Decision::Lost { error, winner: winner.version, is_locked: false, is_local: false })
     }
 

@@ -30,7 +30,7 @@ pub async fn run(proxy: &Proxy, current: &str, command: DatabaseCommand, is_forc
         answers.await.map_err(ClientError::Unrepeatable)?;
     }
     let (reporter, refusal) = oneshot::channel();
-    match proxy.protocol.commit(write_set, Origin::Waits(reporter), None).await {
+    match proxy.commit(write_set, Origin::Waits(reporter), None).await {
         Verdict::Granted(version) if proxy.replica.reach(version).await => {
             refusal.await.map_or(Ok(()), |refusal| Err(refused(&refusal)))
         }

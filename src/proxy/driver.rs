@@ -8,7 +8,7 @@ use std::time::Instant;
 use tokio::time::Sleep;
 
 use super::Proxy;
-use super::operations::Operations;
+use super::operations::{Caller, Operations};
 use super::registry::Signals;
 use super::socket::{Socket, Transport};
 use crate::replica::{Finding, Tenancy};
@@ -25,7 +25,7 @@ pub struct Connection {
 }
 
 struct Driver<'a> {
-    proxy: &'a Proxy,
+    proxy: &'a Arc<Proxy>,
     session: Session,
     client: Transport,
     /// None once the session has closed it.
@@ -38,8 +38,10 @@ struct Driver<'a> {
     operations: Operations<'a>,
 }
 
-pub async fn run(proxy: &Proxy, connection: Connection) {
+pub async fn run(proxy: &Arc<Proxy>, connection: Connection) {
     let Connection { client, backend, pid, database, login, signals } = connection;
+    let caller =
+        Caller { database: &database, pid, is_routed: login.is_routed, terminator: signals.terminator.clone() };
     let mut driver = Driver {
         proxy,
         session: Session::new(login, client.buffers, backend.buffers, facts(proxy, &database)),
@@ -50,12 +52,19 @@ pub async fn run(proxy: &Proxy, connection: Connection) {
         signals,
         tenancy: proxy.replica.admit(pid),
         timer: None,
-        operations: Operations::new(proxy, &database),
+        operations: Operations::new(proxy, &caller),
     };
     // The client may have sent a query behind its login.
     let mut event = Event::Moved;
     loop {
-        driver.session.handle(event, facts(proxy, &database));
+        let facts = facts(proxy, &database);
+        // Those may have shown that the process was paused for longer than the session's locks last.
+        for event in driver.signals.pending_termination().into_iter().chain([event]) {
+            if let Event::Terminated(_) = event {
+                Box::pin(proxy.replica.terminate(pid)).await;
+            }
+            driver.session.handle(event, facts);
+        }
         while let Some(action) = driver.session.next_action() {
             driver.perform(action).await;
         }
@@ -65,6 +74,7 @@ pub async fn run(proxy: &Proxy, connection: Connection) {
         event = std::future::poll_fn(|context| driver.poll_event(context)).await;
     }
     let client = Socket { buffers: std::mem::take(driver.session.client_buffers()), transport: driver.client };
+    proxy.stop_listening(pid, caller.terminator.clone());
     drop((driver.tenancy, driver.signals));
     client.close().await;
 }
@@ -73,9 +83,12 @@ fn facts(proxy: &Proxy, database: &str) -> Facts {
     // While that matters, the extraction also keeps a read from counting among the dependencies of the next commit.
     let reads_count = proxy.protocol.levels().undecided > 0;
     let finding = proxy.replica.finding(database);
+    let (leased, applied) = (proxy.mesh.leased_version(), proxy.replica.applied());
     Facts {
         now: Instant::now(),
-        applied: proxy.replica.applied(),
+        applied,
+        is_fresh: leased.is_some_and(|leased| leased <= applied),
+        has_listeners: proxy.has_listeners(database),
         finding: finding.map(|found| Finding { reads_are_harmless: found.reads_are_harmless && !reads_count, ..found }),
     }
 }
@@ -87,13 +100,18 @@ impl Driver<'_> {
             Action::Start(operation) => self.operations.start(operation),
             Action::Abandon => self.operations.abandon(),
             Action::LiftFences => self.operations.lift_fences(),
+            Action::PostponeNotifications => self.operations.postpone_notifications(),
+            Action::EndPrecedence => self.operations.end_precedence(),
+            Action::Lock(request) => self.operations.locks().acquire(request),
+            Action::ReviewLocks => self.operations.locks().review(None),
             Action::GiveUpTurn => self.operations.commit().give_up_turn(),
             Action::ConfirmTurn => self.operations.commit().confirm_turn(),
             Action::Acknowledge => self.operations.acknowledge().await,
             Action::DropWriteSet => self.operations.drop_write_set(),
             // These are rare, and would make the future of every connection larger.
             Action::CancelBackend => Box::pin(proxy.replica.cancel(self.pid)).await,
-            Action::Answer(question) => Box::pin(proxy.answer(database, question)).await,
+            Action::Answer(question) => Box::pin(proxy.answer_statement(database, question)).await,
+            Action::RelayNotifications { are_lost } => Box::pin(self.operations.relay_notifications(are_lost)).await,
             Action::AlignSequences => Box::pin(proxy.replica.realign(database)).await,
             Action::SurveySchema => proxy.replica.survey_schema(database),
             Action::Count(error) => {
@@ -101,7 +119,10 @@ impl Driver<'_> {
                     proxy.metrics.count_abort(cause, database, rival);
                 }
             }
-            Action::Disconnect => (self.backend, self.operations) = (None, Operations::new(proxy, database)),
+            Action::Disconnect => {
+                self.backend = None;
+                self.operations.end_all();
+            }
         }
     }
 

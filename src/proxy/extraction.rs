@@ -1,6 +1,7 @@
 //! Builds a write set from the results of a session's calls, and says which call it needs next.
 
 use super::Proxy;
+use super::operations::Caller;
 use crate::replica::{Capture, CaptureError, Definitions, Taken, draw_up_terms};
 use crate::session::{ClientError, Extraction};
 use crate::wire::backend::first_value;
@@ -10,6 +11,7 @@ use crate::writeset::{Version, in_proportion};
 pub struct Builder<'a> {
     proxy: &'a Proxy,
     began: Version,
+    is_routed: bool,
     stage: Stage<'a>,
 }
 
@@ -31,15 +33,15 @@ pub enum Built<'a> {
 }
 
 impl<'a> Builder<'a> {
-    pub fn new(proxy: &'a Proxy, database: &str, began: Version, applied: Version) -> Box<Self> {
+    pub fn new(proxy: &'a Proxy, caller: &Caller, began: Version, applied: Version) -> Box<Self> {
         let capture =
-            Box::new(Capture::new(&proxy.replica, database, (began, applied), proxy.protocol.is_optimistic()));
-        Box::new(Self { proxy, began, stage: Stage::Records(capture) })
+            Box::new(Capture::new(&proxy.replica, caller.database, (began, applied), proxy.protocol.is_optimistic()));
+        Box::new(Self { proxy, began, is_routed: caller.is_routed, stage: Stage::Records(capture) })
     }
 
     pub async fn add(self, result: Frame) -> Result<Built<'a>, ClientError> {
-        let (Self { proxy, began, stage }, value) = (self, first_value(&result).unwrap_or_default());
-        let partly = |stage, need| Ok(Built::Partly(Box::new(Self { proxy, began, stage }), need));
+        let (Self { proxy, began, is_routed, stage }, value) = (self, first_value(&result).unwrap_or_default());
+        let partly = |stage, need| Ok(Built::Partly(Box::new(Self { proxy, began, is_routed, stage }), need));
         let taken = match stage {
             Stage::Records(mut capture) => {
                 let (has_more, limit_bytes) = (capture.add(value).await, proxy.limits.write_set_bytes);
@@ -48,7 +50,7 @@ impl<'a> Builder<'a> {
                 } else if has_more? {
                     return partly(Stage::Records(capture), Extraction::NeedsChunk);
                 }
-                match capture.finish()? {
+                match capture.finish(is_routed)? {
                     None => return Ok(Built::Nothing),
                     Some(taken) if taken.definitions.is_none() => taken,
                     Some(taken) => return partly(Stage::Definitions(taken), Extraction::NeedsDefinitions),

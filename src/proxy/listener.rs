@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout_at};
 use super::socket::Socket;
 use crate::peer::Acceptor;
 use crate::session::Disconnect;
-use crate::tls::{Certificate, Identity};
+use crate::tls::Certificate;
 use crate::wire::frame::startup_packet;
 use crate::wire::frontend::Startup;
 use crate::wire::sql::Refusal;
@@ -50,7 +50,10 @@ pub struct Client {
     pub packet: Bytes,
     /// It comes from an address that PostgreSQL's own default rules take for this machine.
     pub is_local: bool,
-    pub tls: Option<Arc<Identity>>,
+    /// The node that relays it would not let it in without one.
+    pub needs_password: bool,
+    /// What SCRAM binds the login to.
+    pub end_point: Option<Vec<u8>>,
     /// For the whole login.
     pub deadline: Instant,
     pub _slot: OwnedSemaphorePermit,
@@ -111,15 +114,19 @@ impl Rules {
                     socket.flush().await.ok()?;
                 }
                 Startup::Cancel { key_data } => return Some(Request::Cancel { key_data: key_data.to_vec() }),
-                Startup::Login { .. } if self.requires_tls && tls.is_none() => break Disconnect::NeedsTls,
-                Startup::Login { replication: true, .. } => break Disconnect::Refused(REPLICATION),
-                Startup::Login { .. } => {
+                Startup::Login(_) if self.requires_tls && tls.is_none() => break Disconnect::NeedsTls,
+                Startup::Login(parameters) if parameters.asks_for_replication() => {
+                    break Disconnect::Refused(REPLICATION);
+                }
+                Startup::Login(_) => {
                     let Ok(slot) = Arc::clone(&self.slots).try_acquire_owned() else {
                         break Disconnect::TooManyClients;
                     };
                     let is_local =
                         [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()].contains(&from.to_canonical());
-                    return Some(Request::Login(Client { socket, packet, is_local, tls, deadline, _slot: slot }));
+                    let (needs_password, end_point) = (false, tls.and_then(|tls| tls.end_point.clone()));
+                    let client = Client { socket, packet, is_local, needs_password, end_point, deadline, _slot: slot };
+                    return Some(Request::Login(client));
                 }
             }
         };

@@ -1,16 +1,20 @@
 //! A login, up to its first ReadyForQuery. The server does the authenticating.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 use pgwire::messages::startup::ParameterStatus;
-use tokio::time::timeout_at;
+use tokio::time::{timeout, timeout_at};
 
 use super::Proxy;
 use super::driver::{self, Connection};
 use super::listener::{Client, Request};
+use super::registry::Route;
+use super::relay;
 use super::scram::{self, Exchange};
 use super::socket::Socket;
+use crate::mesh::Question;
 use crate::replica::{Greeting, Health};
 use crate::session::{Disconnect, Login};
 use crate::wire::backend::{AUTHENTICATION, DATA_ROW, KEY_DATA, PARAMETER_STATUS, READY_FOR_QUERY, first_value};
@@ -18,6 +22,9 @@ use crate::wire::frame::{Frame, Header};
 use crate::wire::frontend::{self, Startup};
 
 const AUTHENTICATED: u32 = 0;
+const ROUTE: &str = "pgchorus.route";
+/// After this long a login goes ahead, so that a node which lags can still be looked into.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Backend {
     socket: Socket,
@@ -27,20 +34,72 @@ struct Backend {
 }
 
 pub async fn serve(proxy: Arc<Proxy>, request: Request) {
-    let mut client = match request {
+    let client = match request {
         Request::Login(client) => client,
-        Request::Cancel { key_data } => return proxy.sessions.cancel(&key_data),
+        Request::Cancel { key_data } if proxy.sessions.cancel(&key_data) => return,
+        Request::Cancel { key_data } => return drop(proxy.mesh.ask_all(&Question::Cancel { key_data }).await),
     };
-    let logged_in = Box::pin(timeout_at(client.deadline, log_in(&proxy, &mut client))).await;
+    let route = async {
+        if !asks_for_writer(&proxy, &client).await? {
+            return Ok((Route::Local, None));
+        }
+        Ok((Route::Writer { via: proxy.protocol.this_node() }, relay::find_writer(&proxy, &client).await?))
+    };
+    match Box::pin(timeout_at(client.deadline, route)).await {
+        Ok(Ok((_, Some(relay)))) => Box::pin(relay.run(&proxy, client)).await,
+        Ok(Ok((route, None))) => start_session(&proxy, client, route).await,
+        Ok(Err(reason)) => client.socket.turn_away(&reason).await,
+        Err(_) => {}
+    }
+}
+
+/// The session has to be routed before its login, and so before any backend could say what its settings are.
+async fn asks_for_writer(proxy: &Proxy, client: &Client) -> Result<bool, Disconnect> {
+    admit(proxy).await?;
+    let Startup::Login(parameters) = Startup::read(&client.packet) else { return Err(Disconnect::HungUp) };
+    let route = match parameters.setting(ROUTE) {
+        Some(given) => String::from_utf8_lossy(given).into(),
+        None => {
+            let [role, database] = [parameters.user(), parameters.database()].map(String::from_utf8_lossy);
+            proxy.replica.stored_setting(ROUTE, &role, &database).await.ok().flatten().unwrap_or_default()
+        }
+    };
+    match &*route.to_ascii_lowercase() {
+        "" | "local" => Ok(false),
+        "writer" if proxy.mesh.has_quorums() => Ok(true),
+        "writer" if !proxy.protocol.is_optimistic() => {
+            Err(Disconnect::NotServing("there is no writer until every node has been upgraded".into()))
+        }
+        _ => Err(Disconnect::UnknownRoute(route)),
+    }
+}
+
+/// The client's role or database may have just been made on another node.
+async fn admit(proxy: &Proxy) -> Result<(), Disconnect> {
+    match proxy.replica.health() {
+        Health::Serving => {}
+        Health::Starting | Health::Copying { .. } => return Err(starting()),
+        Health::Stopped(reason) => return Err(Disconnect::NotServing(format!("this node has stopped: {reason}"))),
+    }
+    let _ = timeout(CATCH_UP_TIMEOUT, proxy.catch_up()).await;
+    Ok(())
+}
+
+pub async fn start_session(proxy: &Arc<Proxy>, mut client: Client, route: Route) {
+    let logged_in = Box::pin(timeout_at(client.deadline, log_in(proxy, &mut client, route))).await;
     let Backend { socket: backend, key_data, mut parameters, greeting } = match logged_in {
         Ok(Ok(backend)) => backend,
         Ok(Err(reason)) => return client.socket.turn_away(&reason).await,
         Err(_) => return,
     };
 
-    let Some((_entry, signals)) = proxy.sessions.enter(key_data.body()) else {
+    let Some((_entry, signals)) = proxy.sessions.enter(key_data.body(), route) else {
         return client.socket.turn_away(&Disconnect::NotServing("this node is shutting down".into())).await;
     };
+    let is_routed = route != Route::Local;
+    if is_routed {
+        proxy.dismiss_if_replaced();
+    }
     // This is what libpq's target_session_attrs=read-write looks at.
     if !proxy.protocol.view().borrow().in_majority {
         parameters.push(Frame::of(&ParameterStatus::new("default_transaction_read_only".into(), "on".into())));
@@ -50,11 +109,12 @@ pub async fn serve(proxy: Arc<Proxy>, request: Request) {
         parameters,
         key_data,
         consistency: greeting.consistency,
+        is_routed,
         functions: greeting.functions,
         secret: proxy.replica.secret().to_vec(),
         autocommit_retries: proxy.limits.autocommit_retries,
     };
-    Box::pin(driver::run(&proxy, Connection { client: client.socket, backend, pid, database, login, signals })).await;
+    Box::pin(driver::run(proxy, Connection { client: client.socket, backend, pid, database, login, signals })).await;
 }
 
 pub async fn turn_away(request: Request) {
@@ -67,26 +127,29 @@ fn starting() -> Disconnect {
     Disconnect::NotServing("this node is starting or catching up".into())
 }
 
-async fn log_in(proxy: &Proxy, client: &mut Client) -> Result<Backend, Disconnect> {
-    match proxy.replica.health() {
-        Health::Serving => {}
-        Health::Starting | Health::Copying { .. } => return Err(starting()),
-        Health::Stopped(reason) => return Err(Disconnect::NotServing(format!("this node has stopped: {reason}"))),
+async fn log_in(proxy: &Proxy, client: &mut Client, route: Route) -> Result<Backend, Disconnect> {
+    if matches!(route, Route::Writer { via } if via != proxy.protocol.this_node()) {
+        admit(proxy).await?;
     }
     let mut server = Socket::new(proxy.replica.server().dial().await.map_err(|_| starting())?);
-    server.buffers.output.put_slice(&client.packet);
+    // See `pgchorus.is_proxied`. A site that may work offline has advisory locks of its own.
+    let takes_locks = if proxy.protocol.is_optimistic() { "off" } else { "on" };
+    server.buffers.output.put_slice(&frontend::with_parameter(&client.packet, "pgchorus.proxied", takes_locks));
     authenticate(proxy, client, &mut server).await?;
     let (key_data, parameters) = await_ready(&mut client.socket, &mut server).await?;
     let greeting = greet(&mut server).await?;
+    if greeting.route.eq_ignore_ascii_case("writer") == (route == Route::Local) {
+        return Err(Disconnect::HiddenRoute);
+    }
     proxy.replica.vouch(&greeting.database).await.map_err(|_| starting())?;
     Ok(Backend { socket: server, key_data, parameters, greeting })
 }
 
 /// Relays both ways until the server has accepted the login.
 async fn authenticate(proxy: &Proxy, client: &mut Client, server: &mut Socket) -> Result<(), Disconnect> {
-    let Client { socket: client, packet, is_local, tls, .. } = client;
-    let end_point = tls.as_ref().and_then(|tls| tls.end_point.as_deref());
-    let (mut needs_challenge, mut exchange) = (!*is_local && !proxy.limits.allows_trust, None::<Exchange>);
+    let (mut needs_challenge, mut exchange) = (proxy.needs_password(client), None::<Exchange>);
+    let Client { socket: client, packet, end_point, .. } = client;
+    let end_point = end_point.as_deref();
     loop {
         let frame = relay_until(&[AUTHENTICATION], client, server).await?;
         let mut data = frame.body();
@@ -109,7 +172,8 @@ async fn authenticate(proxy: &Proxy, client: &mut Client, server: &mut Socket) -
             }
             (scram::CHALLENGE, Some(exchange)) => {
                 let proof = ask(client, &frame).await?;
-                let Startup::Login { user, .. } = Startup::read(packet) else { return Err(Disconnect::HungUp) };
+                let Startup::Login(parameters) = Startup::read(packet) else { return Err(Disconnect::HungUp) };
+                let user = parameters.user();
                 let verifier = proxy.replica.verifier(&String::from_utf8_lossy(user)).await.map_err(|_| starting())?;
                 exchange.restate(data, &proof, verifier.as_deref())?
             }

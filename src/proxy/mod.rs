@@ -1,16 +1,23 @@
 //! Stands between each client and a backend of its own, and does the I/O that its [`crate::session`] asks for.
 //!
 //! A connection passes from `listener` through `login` to `driver`. That hands whatever takes time to `operations`.
+//! One that asks for the writer goes through `relay` first. `locks` and `notifications` make the nodes act as one server,
+//! with the help of [`crate::mesh`].
 
+mod attendant;
 mod commit;
 mod databases;
 mod driver;
 mod extraction;
+mod host;
 mod listener;
+mod locks;
 mod login;
+mod notifications;
 mod operations;
 mod questions;
 mod registry;
+mod relay;
 mod scram;
 mod socket;
 
@@ -20,11 +27,19 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
+use self::attendant::Attendants;
+use self::listener::Client;
 pub use self::listener::{Listener, Rules};
+use self::locks::WaitGraph;
+use self::notifications::Notifications;
 use self::registry::Registry;
+use crate::member::NodeId;
+use crate::mesh::{Mesh, Question};
 use crate::metrics::Metrics;
+use crate::peer::{self, Connection, Greeting};
 use crate::protocol::Protocol;
 use crate::replica::{Replica, Trials};
+use crate::session::ClientError;
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
@@ -33,6 +48,7 @@ pub struct Limits {
     pub autocommit_retries: u32,
     /// Whether a client on another machine may log in unasked for a password.
     pub allows_trust: bool,
+    pub rules: Arc<Rules>,
 }
 
 /// Gives the status of every member, as JSON.
@@ -46,18 +62,87 @@ pub struct Proxy {
     metrics: Arc<Metrics>,
     survey: Survey,
     sessions: Registry,
+    mesh: Arc<Mesh>,
+    attendants: Attendants,
+    notifications: Notifications,
+    wait_graph: WaitGraph,
 }
 
 impl Proxy {
-    pub fn new(
+    /// Starts its part in the mesh.
+    pub fn start(
         replica: Arc<Replica>,
         protocol: Protocol,
-        trials: Trials,
+        greeting: Greeting,
         limits: Limits,
         metrics: Arc<Metrics>,
         survey: Survey,
     ) -> Arc<Self> {
-        Arc::new(Self { replica, protocol, trials, limits, metrics, survey, sessions: Registry::default() })
+        let (notifications, deliveries) = Notifications::new();
+        let proxy = Arc::new(Self {
+            trials: Trials::new(protocol.clone(), greeting.clone()),
+            mesh: Mesh::new(protocol.clone(), greeting),
+            sessions: Registry::default(),
+            attendants: Attendants::default(),
+            wait_graph: WaitGraph::default(),
+            notifications,
+            replica,
+            protocol,
+            limits,
+            metrics,
+            survey,
+        });
+        let running = Arc::clone(&proxy);
+        tokio::spawn(async move {
+            tokio::select! {
+                never = Arc::clone(&running.mesh).run(running.clone()) => never,
+                never = running.deliver_notifications(deliveries) => never,
+                never = running.follow_writer() => never,
+            }
+        });
+        proxy
+    }
+
+    async fn follow_writer(&self) -> Infallible {
+        let (mut writers, mut health) = (self.mesh.writer(), self.replica.watch_health());
+        let mut known = None;
+        loop {
+            tokio::select! {
+                _ = writers.changed() => self.dismiss_if_replaced(),
+                _ = health.changed() => self.mesh.observe(self),
+            }
+            let writer = *writers.borrow();
+            if let Some(writer) = writer.filter(|_| std::mem::replace(&mut known, writer) != writer) {
+                tracing::info!("node {} is the writer", self.protocol.name_of(writer));
+            }
+        }
+    }
+
+    pub async fn answer_mesh(self: Arc<Self>, connection: Connection) -> Result<(), peer::Error> {
+        Arc::clone(&self.mesh).serve(self, connection).await
+    }
+
+    /// As far as this node knows.
+    pub fn writer(&self) -> Option<NodeId> {
+        *self.mesh.writer().borrow()
+    }
+
+    /// Waits until this node shows every commit that has been acknowledged anywhere. A site that works offline is content
+    /// with its own.
+    async fn catch_up(&self) -> Result<(), ClientError> {
+        let works_offline = self.protocol.is_optimistic();
+        if works_offline && !self.mesh.reaches_all() {
+            return Ok(());
+        }
+        let has_caught_up = match self.mesh.latest_version().await {
+            Some(version) => self.replica.reach(version).await,
+            None => false,
+        };
+        (has_caught_up || works_offline).then_some(()).ok_or(ClientError::NoMajority)
+    }
+
+    fn needs_password(&self, client: &Client) -> bool {
+        client.needs_password || !client.is_local && !self.limits.allows_trust
     }
 
     pub async fn serve(self: Arc<Self>, listener: Listener) -> Infallible {
@@ -77,8 +162,12 @@ impl Proxy {
         self.sessions.is_closing()
     }
 
-    /// Lets no new transaction start, and gives those under way some time to end.
+    /// Lets no new transaction start, and gives those under way some time to end. Then another node
+    /// becomes the writer.
     pub async fn drain(&self) {
-        let _ = tokio::time::timeout(DRAIN_LIMIT, self.sessions.close_all()).await;
+        self.sessions.begin_closing();
+        drop(self.mesh.ask_all(&Question::Drain));
+        let _ = tokio::time::timeout(DRAIN_LIMIT, self.sessions.all_closed()).await;
+        self.mesh.leave().await;
     }
 }

@@ -1,4 +1,4 @@
-//! Runs a session's [`Operation`]s, one at a time, and keeps what they leave: fences, and the write set.
+//! Runs a session's [`Operation`]s, one at a time, and keeps what they leave: fences, locks and the write set.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -6,40 +6,78 @@ use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout, timeout_at};
 
 use super::commit::{Commit, Progress};
 use super::extraction::{Builder, Built};
+use super::locks::SessionLocks;
+use super::notifications::Notifying;
+use super::registry::Terminator;
 use super::{Proxy, databases};
+use crate::mesh::{Holder, LockMode, Resource, ResourceKind};
 use crate::protocol::{Fence, Verdict};
 use crate::replica::Health;
-use crate::session::{ClientError, Extraction, FENCE_TIMEOUT, Operation, Outcome, Visibility};
+use crate::session::{
+    ClientError, Disconnect, Extraction, FENCE_TIMEOUT, LONGEST_PRECEDENCE, Operation, Outcome, Visibility,
+};
+use crate::wire::backend::first_value;
 use crate::wire::frame::Frame;
 use crate::writeset::Version;
 
 /// How long a second attempt waits for the transaction that beat the first to become visible.
 const WINNER_TIMEOUT: Duration = Duration::from_secs(5);
+const LONGEST_BACK_OFF: Duration = Duration::from_millis(50);
+
+/// The session that they are for.
+pub struct Caller<'a> {
+    pub database: &'a str,
+    pub pid: i32,
+    pub is_routed: bool,
+    pub terminator: Terminator,
+}
 
 pub struct Operations<'a> {
-    proxy: &'a Proxy,
-    database: &'a str,
+    proxy: &'a Arc<Proxy>,
+    caller: &'a Caller<'a>,
     running: Option<BoxFuture<'a, Completion<'a>>>,
     fences: Vec<Fence>,
     builder: Option<Box<Builder<'a>>>,
     commit: Option<Commit<'a>>,
+    locks: Option<SessionLocks>,
+    notifying: Option<Notifying>,
+    precedence: Option<Precedence>,
 }
+
+/// The turn of a statement that keeps losing. It ends when this is dropped.
+type Precedence = oneshot::Sender<()>;
 
 /// An [`Outcome`], or something to keep that stands for one.
 enum Completion<'a> {
     Outcome(Outcome),
     Fenced(Fence),
+    Notifying(Notifying),
+    Precedence(Precedence),
     Built(Built<'a>),
     Commit(Progress),
 }
 
 impl<'a> Operations<'a> {
-    pub fn new(proxy: &'a Proxy, database: &'a str) -> Self {
-        Self { proxy, database, running: None, fences: Vec::new(), builder: None, commit: None }
+    pub fn new(proxy: &'a Arc<Proxy>, caller: &'a Caller<'a>) -> Self {
+        let (running, fences, builder, commit, locks, notifying, precedence) = Default::default();
+        Self { proxy, caller, running, fences, builder, commit, locks, notifying, precedence }
+    }
+
+    pub fn end_all(&mut self) {
+        *self = Self::new(self.proxy, self.caller);
+    }
+
+    pub fn locks(&mut self) -> &SessionLocks {
+        self.locks.get_or_insert_with(|| {
+            let terminator = self.caller.terminator.clone();
+            let on_loss = Arc::new(move || terminator.terminate(Disconnect::LocksLost));
+            SessionLocks::new(self.proxy, self.caller.database, Holder { pid: self.caller.pid, on_loss })
+        })
     }
 
     pub fn commit(&mut self) -> &mut Commit<'a> {
@@ -47,10 +85,31 @@ impl<'a> Operations<'a> {
     }
 
     pub fn start(&mut self, operation: Operation) {
-        let (proxy, database) = (self.proxy, self.database);
+        let (proxy, &Caller { database, pid, is_routed, .. }) = (self.proxy, self.caller);
+        let done = move |()| Completion::Outcome(Outcome::Finished(Ok(())));
         let finished = |result| Completion::Outcome(Outcome::Finished(result));
         let running = match operation {
             Operation::Barrier => barrier(proxy).map(finished).boxed(),
+            Operation::CatchUp => proxy.catch_up().map(finished).boxed(),
+            Operation::ReviewLocks => {
+                let (review, reviewed) = oneshot::channel();
+                self.locks().review(Some(review));
+                reviewed.map(drop).map(done).boxed()
+            }
+            Operation::Listen(result) => {
+                let channels = first_value(&result).and_then(|json| serde_json::from_slice(json).ok());
+                proxy
+                    .listen(pid, database, channels.unwrap_or_default(), self.caller.terminator.clone())
+                    .map(done)
+                    .boxed()
+            }
+            Operation::OrderNotifications { may_overtake } => {
+                proxy.order_notifications(database, pid, (may_overtake, is_routed)).map(Completion::Notifying).boxed()
+            }
+            Operation::TakePrecedence(table) => {
+                self.end_precedence();
+                take_precedence(proxy, self.caller, table).map(Completion::Precedence).boxed()
+            }
             Operation::Fence(tables) => fence(proxy, database, tables)
                 .map(move |result| result.map_or_else(|error| finished(Err(error)), Completion::Fenced))
                 .boxed(),
@@ -59,7 +118,7 @@ impl<'a> Operations<'a> {
                 databases::run(proxy, database, command, is_forced).map(finished).boxed()
             }
             Operation::Extract { result, began, applied } => {
-                build(Builder::new(proxy, database, began, applied), result).boxed()
+                build(Builder::new(proxy, self.caller, began, applied), result).boxed()
             }
             Operation::Extend(result) => build(self.builder.take().expect("it has asked for this"), result).boxed(),
             Operation::Trial { age } => self.commit().begin_trial(age).map(Completion::Commit).boxed(),
@@ -87,14 +146,27 @@ impl<'a> Operations<'a> {
                 self.fences.push(fence);
                 Outcome::Finished(Ok(()))
             }
+            Completion::Notifying(notifying) => {
+                self.notifying = Some(notifying);
+                Outcome::Finished(Ok(()))
+            }
+            Completion::Precedence(precedence) => {
+                self.precedence = Some(precedence);
+                Outcome::Finished(Ok(()))
+            }
             Completion::Built(Built::Nothing) => Outcome::Extracted(Ok(Extraction::Empty)),
             Completion::Built(Built::Partly(builder, need)) => {
                 self.builder = Some(builder);
                 Outcome::Extracted(Ok(need))
             }
-            Completion::Built(Built::Whole { taken, began }) => {
+            Completion::Built(Built::Whole { mut taken, began }) => {
                 let complete = Extraction::Complete { isolation: taken.isolation, needs_trial: taken.needs_trial };
-                self.commit = Some(Commit::new(self.proxy, taken, began));
+                let mut unlocked_at = began;
+                if let Some(locks) = &self.locks {
+                    taken.write_set.claims.extend(locks.claims(self.caller.database, began));
+                    unlocked_at = began.max(locks.unlocked_at());
+                }
+                self.commit = Some(Commit::new(self.proxy, taken, began, unlocked_at));
                 Outcome::Extracted(Ok(complete))
             }
             Completion::Commit(progress) => self.commit().note(progress),
@@ -110,7 +182,21 @@ impl<'a> Operations<'a> {
     }
 
     pub fn drop_write_set(&mut self) {
-        (self.builder, self.commit) = (None, None);
+        (self.builder, self.commit, self.notifying) = (None, None, None);
+    }
+
+    pub fn postpone_notifications(&mut self) {
+        self.notifying = None;
+    }
+
+    pub fn end_precedence(&mut self) {
+        self.precedence = None;
+    }
+
+    pub async fn relay_notifications(&mut self, are_lost: bool) {
+        if let Some(notifying) = self.notifying.take() {
+            self.proxy.relay_notifications(self.caller.database, notifying, are_lost).await;
+        }
     }
 
     pub async fn acknowledge(&mut self) {
@@ -151,6 +237,24 @@ async fn fence(proxy: &Proxy, database: &str, tables: Vec<String>) -> Result<Fen
 
 async fn catch_up(proxy: &Proxy, version: Version) -> Result<(), ClientError> {
     proxy.replica.reach(version).await.then_some(()).ok_or(ClientError::NoMajority)
+}
+
+/// Such statements queue for the table, so that each gets its turn. Whatever fails, the statement is run again.
+async fn take_precedence(proxy: &Proxy, caller: &Caller<'_>, table: String) -> Precedence {
+    let (precedence, ended) = oneshot::channel();
+    if !proxy.mesh.has_quorums() {
+        back_off(proxy, Some(proxy.protocol.levels().decided), LONGEST_BACK_OFF).await;
+        return precedence;
+    }
+    let resource = Resource { database: caller.database.to_owned(), kind: ResourceKind::Precedence(table.clone()) };
+    let holder = Holder::unconcerned(caller.pid);
+    let lock = timeout(FENCE_TIMEOUT, proxy.mesh.lock(&holder, resource, LockMode::Exclusive, true)).await;
+    let fence = fence(proxy, caller.database, vec![table]).await;
+    tokio::spawn(async move {
+        let _ = timeout(LONGEST_PRECEDENCE, ended).await;
+        drop((fence, lock));
+    });
+    precedence
 }
 
 async fn back_off(proxy: &Proxy, winner: Option<Version>, up_to: Duration) {

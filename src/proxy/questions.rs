@@ -25,13 +25,14 @@ impl Proxy {
         }
     }
 
-    pub(super) async fn answer(&self, database: &str, Question { number, topic }: Question) {
+    pub(super) async fn answer_statement(&self, database: &str, Question { number, topic }: Question) {
         let answer = match topic {
             Topic::Fate { id } => self.fate(&id).await.to_owned(),
             Topic::Tentative => {
                 serde_json::to_string(&self.protocol.list_tentative(database).await).expect("it is plain data")
             }
             Topic::Status => (self.survey)().await,
+            Topic::Lock(_) | Topic::Unlock => unreachable!("the session has actions of their own for these"),
             Topic::Conflicts => self.metrics.conflicts_as_json(database),
         };
         if let Err(error) = self.replica.reply(database, number, &answer).await {

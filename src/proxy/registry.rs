@@ -1,4 +1,4 @@
-//! The sessions that are open, and the two things that can be asked of them from outside: to cancel, and to close.
+//! The sessions that are open, and what can be asked of them from outside: to cancel, to close, and to end at once.
 
 use std::collections::HashMap;
 use std::pin::Pin;
@@ -6,7 +6,8 @@ use std::task::{Context, Poll};
 
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::session::Event;
+use crate::member::NodeId;
+use crate::session::{Disconnect, Event};
 
 #[derive(Default)]
 pub struct Registry(watch::Sender<Sessions>);
@@ -18,15 +19,41 @@ struct Sessions {
     is_closing: bool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Route {
+    Local,
+    /// Its client has asked for the writer, and is connected to the node `via`, which may be this one.
+    Writer {
+        via: NodeId,
+    },
+    /// It runs on the writer, and passes through this node.
+    Passing,
+}
+
 struct Handle {
+    route: Route,
     cancel: mpsc::Sender<()>,
-    keep_open: Option<oneshot::Sender<()>>,
+    close: Option<oneshot::Sender<Disconnect>>,
+    terminator: Terminator,
+}
+
+/// Has a session's backend ended, whatever it is doing.
+#[derive(Clone)]
+pub struct Terminator(mpsc::Sender<Disconnect>);
+
+impl Terminator {
+    pub fn terminate(&self, reason: Disconnect) {
+        // One that is already pending will do.
+        let _ = self.0.try_send(reason);
+    }
 }
 
 /// A session's end of its [`Handle`].
 pub struct Signals {
     cancels: mpsc::Receiver<()>,
-    kept_open: Option<oneshot::Receiver<()>>,
+    closed: Option<oneshot::Receiver<Disconnect>>,
+    terminations: mpsc::Receiver<Disconnect>,
+    pub terminator: Terminator,
 }
 
 /// Takes the session out of the registry when dropped.
@@ -34,38 +61,59 @@ pub struct Entry<'a>(&'a Registry, Vec<u8>);
 
 impl Registry {
     /// Nothing, once the node has begun to shut down.
-    pub fn enter(&self, key_data: &[u8]) -> Option<(Entry<'_>, Signals)> {
-        let ((cancel, cancels), (keep_open, kept_open)) = (mpsc::channel(1), oneshot::channel());
+    pub fn enter(&self, key_data: &[u8], route: Route) -> Option<(Entry<'_>, Signals)> {
+        let ((cancel, cancels), (close, closed)) = (mpsc::channel(1), oneshot::channel());
+        let (terminator, terminations) = mpsc::channel(1);
+        let terminator = Terminator(terminator);
         let entered = self.0.send_if_modified(|sessions| {
             if !sessions.is_closing {
-                sessions.open.insert(key_data.to_vec(), Handle { cancel, keep_open: Some(keep_open) });
+                let handle = Handle { route, cancel, close: Some(close), terminator: terminator.clone() };
+                sessions.open.insert(key_data.to_vec(), handle);
             }
             !sessions.is_closing
         });
-        entered.then(|| (Entry(self, key_data.to_vec()), Signals { cancels, kept_open: Some(kept_open) }))
+        let signals = Signals { cancels, closed: Some(closed), terminations, terminator };
+        entered.then(|| (Entry(self, key_data.to_vec()), signals))
     }
 
-    pub fn cancel(&self, key_data: &[u8]) {
-        if let Some(session) = self.0.borrow().open.get(key_data) {
-            // One that is already pending will do.
-            let _ = session.cancel.try_send(());
-        }
+    /// Returns whether there is such a session.
+    pub fn cancel(&self, key_data: &[u8]) -> bool {
+        // One that is already pending will do.
+        self.0.borrow().open.get(key_data).map(|session| session.cancel.try_send(())).is_some()
     }
 
     pub fn count(&self) -> usize {
         self.0.borrow().open.len()
     }
 
+    pub fn has_writers_sessions(&self) -> bool {
+        self.0.borrow().open.values().any(|session| matches!(session.route, Route::Writer { .. }))
+    }
+
     pub fn is_closing(&self) -> bool {
         self.0.borrow().is_closing
     }
 
-    /// Each session closes as soon as it is between transactions.
-    pub async fn close_all(&self) {
+    /// Each closes as soon as it is between transactions.
+    pub fn close_where(&self, is_meant: impl Fn(Route) -> bool, reason: impl Fn() -> Disconnect) {
         self.0.send_modify(|sessions| {
-            sessions.is_closing = true;
-            sessions.open.values_mut().for_each(|session| session.keep_open = None);
+            let meant = sessions.open.values_mut().filter(|session| is_meant(session.route));
+            meant.filter_map(|session| session.close.take()).for_each(|close| drop(close.send(reason())));
         });
+    }
+
+    pub fn terminate_all_of(&self, route: Route) {
+        for session in self.0.borrow().open.values().filter(|session| session.route == route) {
+            session.terminator.terminate(Disconnect::HungUp);
+        }
+    }
+
+    pub fn begin_closing(&self) {
+        self.0.send_modify(|sessions| sessions.is_closing = true);
+        self.close_where(|_| true, || Disconnect::ShuttingDown);
+    }
+
+    pub async fn all_closed(&self) {
         let _ = self.0.subscribe().wait_for(|sessions| sessions.open.is_empty()).await;
     }
 }
@@ -80,8 +128,17 @@ impl Signals {
     pub fn poll(&mut self, context: &mut Context) -> Poll<Event> {
         if let Poll::Ready(Some(())) = self.cancels.poll_recv(context) {
             return Poll::Ready(Event::Cancel);
+        } else if let Poll::Ready(Some(reason)) = self.terminations.poll_recv(context) {
+            return Poll::Ready(Event::Terminated(reason));
         }
-        let asked = self.kept_open.take_if(|kept_open| Pin::new(kept_open).poll(context).is_ready());
-        if asked.is_some() { Poll::Ready(Event::Shutdown) } else { Poll::Pending }
+        let Some(Poll::Ready(reason)) = self.closed.as_mut().map(|closed| Pin::new(closed).poll(context)) else {
+            return Poll::Pending;
+        };
+        self.closed = None;
+        Poll::Ready(Event::Shutdown(reason.unwrap_or(Disconnect::ShuttingDown)))
+    }
+
+    pub fn pending_termination(&mut self) -> Option<Event> {
+        self.terminations.try_recv().ok().map(Event::Terminated)
     }
 }

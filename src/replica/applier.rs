@@ -270,8 +270,10 @@ impl Applier {
     fn note_unchecked(&self, batch: &[Decided]) {
         let mut unchecked = lock(&self.replica.unchecked);
         for decided in batch {
+            let stamp = Stamp { version: decided.version, origin: decided.node.id };
+            *lock(&self.replica.last_applied) = stamp;
             for claim in decided.write_set.claims.iter().filter(|claim| claim.unchecked) {
-                unchecked.record(claim, Stamp { version: decided.version, origin: decided.node.id });
+                unchecked.record(claim, stamp);
             }
         }
     }

@@ -9,7 +9,7 @@ use super::{Definitions, Error, Replica};
 use crate::format::Format;
 use crate::wire::sql::Refusal;
 use crate::writeset::{
-    Basis, Change, Claim, Draft, Mode, Operation, Space, Step, Terms, Version, WriteSet, in_proportion,
+    Basis, Change, Claim, Draft, Mode, Operation, Slot, Space, Step, Terms, Version, WriteSet, in_proportion,
 };
 
 /// Applying more than this would hold up the commits behind it, so members stage it beforehand, as they do DDL.
@@ -51,6 +51,8 @@ pub struct Taken {
     pub isolation: Isolation,
     pub terms: Option<Arc<Terms>>,
     pub needs_trial: bool,
+    /// Its reads were left to the server's own checks for SERIALIZABLE, which know only of that server's clients.
+    pub trusts_server: bool,
     /// What it has defined, if it has DDL for a trial. The capture leaves this empty, for the session to fill.
     pub definitions: Option<Definitions>,
 }
@@ -83,6 +85,10 @@ pub struct Capture<'a> {
     has_trials: bool,
     stages_rows: bool,
     changes_definitions: bool,
+    /// None under `elect`, and while members of release 0.1.0 would not claim theirs.
+    slot: Option<Slot>,
+    /// The tables that it has read under SERIALIZABLE.
+    serializable_reads: Vec<String>,
 }
 
 impl<'a> Capture<'a> {
@@ -115,6 +121,8 @@ impl<'a> Capture<'a> {
             has_trials,
             stages_rows: has_trials && !may_be_undone,
             changes_definitions: false,
+            slot: (has_trials && !may_be_undone).then_some(Slot(replica.enrolment.slot)),
+            serializable_reads: Vec::new(),
         }
     }
 
@@ -189,11 +197,20 @@ impl<'a> Capture<'a> {
             b'x' => self.tables.whole_table(table),
             b'n' => self.ddl.changes(record.subject),
             b'N' => self.ddl.uses(record.subject),
-            b'q' => {
+            b'q' | b'Q' => {
+                if let (b'Q', Some(slot)) = (record.kind, self.slot) {
+                    self.draw_alone(record.subject, slot);
+                }
                 let frontier = record.detail().parse().map_err(|_| CaptureError::Malformed)?;
                 self.sequences.push((record.subject.to_owned(), frontier));
             }
-            b'R' => self.read(table),
+            b'R' => self.serializable_reads.push(table.to_owned()),
+            b'l' | b'L' | b'K' if self.slot.is_none() => {}
+            b'L' | b'K' => self.tables.lock_table(table, record.kind == b'L'),
+            b'l' => {
+                let mode = if record.detail() == "share" { Mode::Shared } else { Mode::Exclusive };
+                self.tables.lock_row(table, mode, record.new_key().ok_or(CaptureError::Malformed)?);
+            }
             b'a' | b'm' => {}
             _ => return Err(CaptureError::Malformed),
         }
@@ -237,6 +254,35 @@ impl<'a> Capture<'a> {
         self.snapshot_claim(format!("table {table}"), Space::table(&self.database, table), Mode::Read, self.snapshot);
     }
 
+    /// The transaction loses if another node has drawn from the sequence since this node last followed it.
+    fn draw_alone(&mut self, sequence: &str, slot: Slot) {
+        let (subject, space) = (format!("sequence {sequence}"), Space::dense_sequence(&self.database, sequence));
+        let whole = Claim::whole(subject, space, Mode::Shared, Basis::Snapshot, self.began);
+        self.claims.push(Claim { mode: Mode::Read, keys: slot.keys_of_others(), ..whole.clone() });
+        self.claims.push(Claim { keys: vec![slot.key()], ..whole });
+    }
+
+    /// Reads are certified by table. But if all commits since the transaction began were made by clients of this server,
+    /// and it `is_routed` there, the server's finer checks do instead. They are final only once the serializable writers
+    /// before it have committed, so it waits for those. Returns whether they do.
+    fn certify_reads(&mut self, is_routed: bool) -> bool {
+        let mut trusts_server = false;
+        if let (Isolation::Serializable, Some(slot)) = (self.isolation, self.slot) {
+            trusts_server = is_routed && self.replica.applied_since(self.began).is_none();
+            let (subject, space) = (format!("database {}", self.database), Space::serializable(&self.database));
+            let mode = if trusts_server { Mode::Exclusive } else { Mode::Shared };
+            let own = Claim { keys: vec![slot.key()], ..Claim::whole(subject, space, mode, Basis::Lock, self.locked) };
+            let (space, keys) = (Space::database(&self.database), slot.keys_of_others());
+            let others =
+                Claim { space, keys, mode: Mode::Read, basis: Basis::Snapshot, since: self.began, ..own.clone() };
+            self.claims.extend([own].into_iter().chain(trusts_server.then_some(others)));
+        }
+        if !trusts_server {
+            std::mem::take(&mut self.serializable_reads).iter().for_each(|table| self.read(table));
+        }
+        trusts_server
+    }
+
     fn snapshot_claim(&mut self, subject: String, space: Space, mode: Mode, since: Version) {
         let claim = Claim::whole(subject, space, mode, Basis::Snapshot, since);
         if self.claims.last() != Some(&claim) {
@@ -245,7 +291,7 @@ impl<'a> Capture<'a> {
     }
 
     /// Nothing, if the transaction changed nothing that other nodes need.
-    pub fn finish(mut self) -> Result<Option<Taken>, CaptureError> {
+    pub fn finish(mut self, is_routed: bool) -> Result<Option<Taken>, CaptureError> {
         let definitions = (self.has_trials && self.changes_definitions).then(Definitions::default);
         let needs_trial = definitions.is_some() || self.stages_rows && self.taken_bytes > STAGED_BYTES;
         if needs_trial {
@@ -258,19 +304,21 @@ impl<'a> Capture<'a> {
             self.snapshot_claim("the schema".into(), Space::catalog(&self.database), Mode::Read, self.began);
             self.snapshot_claim("the roles".into(), Space::roles(), Mode::Read, self.began);
         }
-        let Self { database, isolation, snapshot, locked, mut draft, .. } = self;
+        let trusts_server = self.certify_reads(is_routed);
+        let Self { database, isolation, snapshot, locked, slot, mut draft, .. } = self;
         let footing = match isolation {
             Isolation::ReadCommitted => (Basis::Lock, locked),
             Isolation::RepeatableRead | Isolation::Serializable => (Basis::Snapshot, snapshot),
         };
-        let mut claims = self.tables.finish(&database, footing, locked, &mut draft)?;
+        let mut claims = self.tables.finish(&database, footing, locked, slot, &mut draft)?;
         claims.extend(self.claims);
         claims.extend(self.ddl.finish(&database)?);
         let (subject, space) = (format!("database {database}"), Space::database(&database));
-        claims.push(Claim::whole(subject, space, Mode::Shared, Basis::Lock, snapshot.max(locked)));
+        let keys = [0].into_iter().chain(slot.map(Slot::key)).collect();
+        claims.push(Claim { keys, ..Claim::whole(subject, space, Mode::Shared, Basis::Lock, snapshot.max(locked)) });
 
         let sequences = self.sequences.iter().map(|(name, frontier)| (name.as_str(), *frontier)).collect();
         let write_set = in_proportion(self.taken_bytes, || draft.finish(&database, claims, sequences))?;
-        Ok(Some(Taken { write_set, isolation, terms: None, needs_trial, definitions }))
+        Ok(Some(Taken { write_set, isolation, terms: None, needs_trial, trusts_server, definitions }))
     }
 }

@@ -1,9 +1,9 @@
 //! Gathers the keys that a transaction claims in each table, and stows them away if there are too many to hold.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use crate::writeset::{Basis, Change, Claim, Draft, Extent, Mode, Space, Version};
+use crate::writeset::{Basis, Change, Claim, Draft, Extent, Mode, Slot, Space, Version};
 
 const KEYS_IN_MEMORY: usize = 100_000;
 /// A claim that is stowed stands for its whole space once it has committed, so a short list never is.
@@ -21,6 +21,17 @@ struct TableClaims {
     rows: Keys,
     /// By the mode and the key space that the trigger gave.
     values: BTreeMap<(u8, u64), Keys>,
+    locks: Option<Locks>,
+}
+
+/// What a transaction has locked in a table. No replica takes these locks.
+#[derive(Default)]
+struct Locks {
+    /// Against all its writers.
+    is_whole: bool,
+    /// By an update that changes nothing, and so does not travel.
+    has_idle_update: bool,
+    rows: BTreeMap<Mode, BTreeSet<u64>>,
 }
 
 #[derive(Default)]
@@ -52,11 +63,23 @@ impl Claims {
         self.of(table).exclusive = true;
     }
 
+    pub fn lock_table(&mut self, table: &str, is_whole: bool) {
+        self.of(table).locks.get_or_insert_default().is_whole |= is_whole;
+    }
+
+    pub fn lock_row(&mut self, table: &str, mode: Mode, key: u64) {
+        self.of(table).locks.get_or_insert_default().rows.entry(mode).or_default().insert(key);
+    }
+
     /// Without a primary key an old row is claimed by its image, and a new one not at all.
     pub fn row(&mut self, table: &str, change: &Change) {
         let old = change.before().map(|row| row.key.unwrap_or_else(|| Claim::key_of(row.image)));
         let new = change.after().and_then(|row| row.key).filter(|&new| Some(new) != old);
-        self.of(table).rows.held.extend(old.into_iter().chain(new));
+        let claims = self.of(table);
+        claims.rows.held.extend(old.into_iter().chain(new));
+        if matches!(change, Change::Update(before, after) if before == after) {
+            claims.locks.get_or_insert_default().has_idle_update = true;
+        }
         self.keys_since_stowing += usize::from(old.or(new).is_some());
     }
 
@@ -81,12 +104,14 @@ impl Claims {
         database: &str,
         (basis, since): (Basis, Version),
         locked: Version,
+        slot: Option<Slot>,
         draft: &mut Draft,
     ) -> io::Result<Vec<Claim>> {
         let mut claims = Vec::new();
         for (table, held) in self.tables {
             let subject = format!("table {table}");
-            let rows = (Space::rows(database, &table), Mode::Exclusive, false, held.rows);
+            let has_idle_update = slot.is_some() && held.locks.as_ref().is_some_and(|locks| locks.has_idle_update);
+            let rows = (Space::rows(database, &table), Mode::Exclusive, has_idle_update, held.rows);
             let values = held.values.into_iter().map(|((mode, number), keys)| {
                 let space = Space::values(database, number);
                 (space, if mode == b'r' { Mode::Shared } else { Mode::Exclusive }, mode != b'u', keys)
@@ -98,8 +123,27 @@ impl Claims {
                     claims.push(Claim { subject: subject.clone(), space, mode, basis, since, unchecked, keys, stowed });
                 }
             }
-            let mode = if held.exclusive { Mode::Exclusive } else { Mode::Shared };
-            claims.push(Claim::whole(subject, Space::table(database, &table), mode, Basis::Lock, locked));
+            let mut whole = Claim::whole(subject, Space::table(database, &table), Mode::Shared, Basis::Lock, locked);
+            if held.exclusive {
+                whole.mode = Mode::Exclusive;
+            } else if let Some(slot) = slot {
+                whole.keys.push(slot.key());
+                whole.unchecked = held.locks.is_some();
+                let Locks { is_whole, rows, .. } = held.locks.unwrap_or_default();
+                let space = Space::rows(database, &table);
+                claims.extend(rows.into_iter().map(|(mode, keys)| Claim {
+                    space,
+                    mode,
+                    keys: Vec::from_iter(keys),
+                    ..whole.clone()
+                }));
+                claims.extend(is_whole.then(|| Claim {
+                    mode: Mode::Exclusive,
+                    keys: slot.keys_of_others(),
+                    ..whole.clone()
+                }));
+            }
+            claims.push(whole);
         }
         Ok(claims)
     }

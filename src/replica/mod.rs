@@ -114,6 +114,7 @@ pub enum Health {
 pub struct Greeting {
     pub database: String,
     pub consistency: String,
+    pub route: String,
     pub functions: Functions,
 }
 
@@ -132,6 +133,8 @@ pub struct Functions {
     pub describe_session: u32,
     pub tables_named: u32,
     pub abort_transaction: u32,
+    pub listening_channels: u32,
+    pub check_serializable: u32,
 }
 
 impl Greeting {
@@ -172,6 +175,8 @@ pub struct Replica {
     doubts: watch::Sender<BTreeSet<(String, String)>>,
     /// The unchecked keys that the applier has written. No lock told a local transaction about these.
     unchecked: Mutex<Sequencer>,
+    /// The latest commit that the applier has begun to make, and no session of a client.
+    last_applied: Mutex<Stamp>,
 }
 
 impl Replica {
@@ -202,6 +207,7 @@ impl Replica {
             findings: Findings::default(),
             doubts: watch::Sender::default(),
             unchecked: Mutex::new(Sequencer::new(UNCHECKED_KEYS_PER_GENERATION)),
+            last_applied: Mutex::default(),
         })
     }
 
@@ -280,9 +286,40 @@ impl Replica {
         Ok(())
     }
 
+    /// The latest commit after `version` that no client's session on this server has made.
+    pub fn applied_since(&self, version: Version) -> Option<Stamp> {
+        Some(*lock(&self.last_applied)).filter(|stamp| stamp.version > version)
+    }
+
+    /// Ends a backend. On return the signal has been sent, so it will run no later statement.
+    pub async fn terminate(&self, pid: i32) {
+        let terminate = async { Ok(self.anchor()?.client.execute("select pg_terminate_backend($1)", &[&pid]).await?) };
+        if let Err::<_, Error>(error) = terminate.await {
+            tracing::debug!(pid, %error, "could not terminate");
+        }
+    }
+
+    /// Each backend that waits for a lock, with each that it waits for.
+    pub async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, Error> {
+        let query = "select pid, unnest(pg_blocking_pids(pid)) from pg_locks where not granted";
+        Ok(self.anchor()?.client.query_typed(query, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
+    }
+
+    /// The value that ALTER ROLE and ALTER DATABASE would give a setting at a login.
+    pub async fn stored_setting(&self, name: &str, role: &str, database: &str) -> Result<Option<String>, Error> {
+        let query = "select substr(setting, length($1) + 2) from pg_db_role_setting, unnest(setconfig) setting
+                     where starts_with(lower(setting), $1 || '=')
+                         and setrole in (0, (select oid from pg_authid where rolname = $2::name))
+                         and setdatabase in (0, (select oid from pg_database where datname = $3::name))
+                     order by setrole = 0, setdatabase = 0 limit 1";
+        let text = tokio_postgres::types::Type::TEXT;
+        let parameters = [(&name as _, text.clone()), (&role as _, text.clone()), (&database as _, text)];
+        Ok(self.anchor()?.client.query_typed(query, &parameters).await?.first().map(|row| row.get(0)))
+    }
+
     /// The first claim that rests on a lock which the applier has gone past since `began`.
     pub fn overtaken<'a>(&self, write_set: &'a WriteSet, began: Version) -> Option<(&'a Claim, Stamp)> {
-        let mut exposed = write_set.claims.iter().filter(|claim| claim.unchecked && claim.basis == Basis::Lock);
+        let mut exposed = write_set.claims.iter().filter(|claim| claim.basis == Basis::Lock);
         exposed.find_map(|claim| Some((claim, lock(&self.unchecked).likely_conflict(claim, began, &write_set.spool)?)))
     }
 }

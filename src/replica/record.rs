@@ -60,6 +60,10 @@ impl<'a> Record<'a> {
         self.new.map_or("", |row| row.image)
     }
 
+    pub fn new_key(&self) -> Option<u64> {
+        self.new?.key
+    }
+
     pub fn change(&self) -> Option<Change<'a>> {
         Change::between(self.old, self.new)
     }

@@ -29,6 +29,8 @@ static EXECUTE: LazyLock<Frame> = LazyLock::new(|| Frame::of(&Execute::new(Some(
 pub struct Answer {
     /// The last DataRow or FunctionCallResponse.
     pub result: Option<Frame>,
+    /// The one before it.
+    pub earlier_result: Option<Frame>,
     /// The first error.
     pub error: Option<Report>,
     /// The backend died before it had answered them all.

@@ -58,6 +58,7 @@ pub fn undo(cx: &mut Context, statement: Statement) -> State {
         return State::BeforeRollback(statement);
     }
     cx.backend.forward(&statement.message);
+    cx.unsettled.advisory_locks |= cx.transaction.has_advisory_lock;
     if cx.transaction.hints.changes_setting {
         cx.settings.consistency = None;
     }

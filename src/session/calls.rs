@@ -3,9 +3,9 @@
 use bytes::BytesMut;
 
 use super::replies::Audience;
+use super::transaction::Transaction;
 use crate::replica::Functions;
 use crate::wire::frontend::{function_call, text_array};
-use crate::wire::sql::Hints;
 use crate::writeset::Version;
 
 pub enum Call<'a> {
@@ -13,7 +13,7 @@ pub enum Call<'a> {
         is_blind: bool,
     },
     ExtractWriteSet {
-        hints: Hints,
+        transaction: &'a Transaction,
         is_blind: bool,
     },
     NextChunk,
@@ -32,6 +32,8 @@ pub enum Call<'a> {
     DescribeSession(&'a [&'a [u8]]),
     TablesNamed(&'a [Vec<u8>]),
     AbortTransaction,
+    ListeningChannels,
+    CheckSerializable,
 }
 
 impl Call<'_> {
@@ -48,6 +50,8 @@ impl Call<'_> {
             | Self::DescribeDefinitions(_)
             | Self::Dependencies
             | Self::RecordVersion { .. }
+            | Self::ListeningChannels
+            | Self::CheckSerializable
             | Self::AbortTransaction => Audience::Proxy,
         }
     }
@@ -56,10 +60,11 @@ impl Call<'_> {
         let mut call = |function, arguments: &[&[u8]]| function_call(output, function, arguments);
         match *self {
             Self::ExtractPlain { is_blind } => call(functions.extract_plain, &[secret, &[u8::from(is_blind)]]),
-            Self::ExtractWriteSet { hints, is_blind } => {
+            Self::ExtractWriteSet { transaction: Transaction { hints, lockings, .. }, is_blind } => {
                 let flags = [hints.calls_for_thorough_look(), is_blind, hints.sets_event_triggers, hints.may_hide_ddl];
                 let [is_thorough, is_blind, sets_event_triggers, may_hide_ddl] = flags.map(|flag| [u8::from(flag)]);
-                let arguments = [secret, &is_thorough, &is_blind, &sets_event_triggers, &may_hide_ddl];
+                let lockings = serde_json::to_vec(lockings).expect("their parameters have been bound");
+                let arguments = [secret, &is_thorough, &is_blind, &sets_event_triggers, &may_hide_ddl, &lockings];
                 call(functions.extract_write_set, &arguments);
             }
             Self::NextChunk => call(functions.next_chunk, &[secret]),
@@ -77,6 +82,8 @@ impl Call<'_> {
             Self::RecordClustering(table) => call(functions.record_clustering, &[table]),
             Self::DescribeSession(texts) => call(functions.describe_session, &[&text_array(texts)]),
             Self::TablesNamed(names) => call(functions.tables_named, &[&text_array(names)]),
+            Self::ListeningChannels => call(functions.listening_channels, &[]),
+            Self::CheckSerializable => call(functions.check_serializable, &[]),
             Self::AbortTransaction => call(functions.abort_transaction, &[]),
         }
     }

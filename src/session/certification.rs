@@ -1,13 +1,15 @@
 //! The stage of a commit in which the cluster decides. The write set is submitted until it has a final verdict.
 
 use super::backend::Answer;
-use super::commit;
+use super::calls::Call;
 use super::context::Context;
 use super::error::{ClientError, committed_tentatively};
 use super::fence::FENCE_TIMEOUT;
 use super::interface::{Action, Decision, Operation};
 use super::replies::Audience;
-use super::state::{Certified, State, Submission};
+use super::state::{Certified, Extracted, State, Submission};
+use super::{commit, notification};
+use crate::replica::Isolation;
 use crate::wire::backend::TransactionStatus;
 use crate::writeset::Version;
 
@@ -44,8 +46,16 @@ pub fn on_decision(cx: &mut Context, mut submission: Submission, decision: Decis
             State::AwaitingWinner(submission, error)
         }
         Decision::Fenced(_) if submission.is_held => {
+            // The fence's owner may be waiting for its own turn to notify.
+            if std::mem::take(&mut cx.transaction.is_notifying) {
+                cx.act(Action::PostponeNotifications);
+            }
             cx.start(Operation::AwaitLift { deadline });
             State::AwaitingLift(submission)
+        }
+        Decision::Failed(error @ ClientError::InDoubt { .. }) => {
+            cx.relay_notifications(true);
+            commit::refuse(cx, error)
         }
         Decision::Fenced(error) | Decision::Failed(error) => commit::refuse(cx, error),
     }
@@ -58,15 +68,24 @@ pub fn on_obstacle_gone(cx: &mut Context, submission: Submission, result: Result
         cx.forgo_retry();
         return commit::refuse(cx, error);
     }
-    cx.backend.sync(Audience::Proxy);
+    if submission.isolation == Isolation::Serializable {
+        cx.backend.call(Call::CheckSerializable);
+    } else {
+        cx.backend.sync(Audience::Proxy);
+    }
     State::CheckingLocks(submission, cx.facts.applied)
 }
 
-pub fn on_locks_checked(cx: &mut Context, submission: Submission, applied: Version, answer: &Answer) -> State {
+pub fn on_locks_checked(cx: &mut Context, submission: Submission, applied: Version, answer: Answer) -> State {
+    if let Some(error) = answer.error {
+        cx.client.withdraw_completion();
+        cx.pass_on(error);
+        return commit::discard(cx);
+    }
     if answer.is_lost || cx.backend.status != TransactionStatus::Transaction {
         return commit::refuse(cx, ClientError::backend_lost());
     }
-    submit(cx, submission, Some(applied))
+    notification::order(cx, Extracted::Certification(submission, Some(applied)))
 }
 
 /// Rolls the transaction back and goes on `waiting`. If the write set is certified, the applier commits it instead.

@@ -118,6 +118,11 @@ impl Client {
         }
     }
 
+    /// A notice of ours, which outlives a second attempt and may come while a row is passing through.
+    pub fn warn(&mut self, notice: &Frame) {
+        self.notifications.put_slice(notice.bytes());
+    }
+
     pub fn set_parameter(&mut self, status: &Frame) {
         let mut body = status.body();
         let name = take_string(&mut body);

@@ -31,7 +31,11 @@ pub fn commit_locally(cx: &mut Context, point: CommitPoint) -> State {
 }
 
 pub fn on_committed_locally(cx: &mut Context, chain: bool) -> State {
-    if cx.has_failed() { discard(cx) } else { conclude(cx, chain) }
+    if cx.has_failed() {
+        return discard(cx);
+    }
+    cx.relay_notifications(false);
+    conclude(cx, chain)
 }
 
 /// Tells the client why the transaction cannot commit, and rolls it back.
@@ -105,6 +109,7 @@ pub fn await_applier(cx: &mut Context, certified: Certified, rollback: &Answer) 
 }
 
 pub fn on_applied(cx: &mut Context, certified: Certified, has_backend: bool, visibility: Visibility) -> State {
+    cx.relay_notifications(true);
     let reason =
         if has_backend { Disconnect::NotServing("this node has stopped serving".into()) } else { Disconnect::HungUp };
     match visibility {
@@ -128,6 +133,7 @@ pub fn on_applied(cx: &mut Context, certified: Certified, has_backend: bool, vis
 
 /// `disconnect` is why the session cannot go on afterwards, if it cannot.
 pub fn acknowledge(cx: &mut Context, certified: &Certified, disconnect: Option<Disconnect>) -> State {
+    cx.relay_notifications(false);
     cx.act(Action::Acknowledge);
     if let CommitPoint::Statement { .. } = certified.point {
         cx.client.say(&command_complete("COMMIT"));

@@ -4,12 +4,13 @@ use std::collections::VecDeque;
 
 use super::backend::Backend;
 use super::client::Client;
-use super::error::{ClientError, RetryClass};
+use super::error::{ClientError, Disconnect, RetryClass};
 use super::interface::{Action, Facts, Login, Operation};
 use super::prepared::Prepared;
-use super::question::Question;
+use super::question::{Question, Topic};
 use super::replies::Audience;
 use super::rewrite::{self, Rewritten};
+use super::snapshot::Consistency;
 use super::state::Task;
 use super::transaction::{Block, Request, Retry, Stage, Transaction};
 use crate::replica::Finding;
@@ -28,19 +29,38 @@ pub struct Context {
     pub request: Request,
     pub retry: Retry,
     pub tasks: VecDeque<Task>,
-    /// The session ends as soon as it is between transactions.
-    pub is_shutting_down: bool,
+    /// `pgchorus.consistency` has been acted on since the client's last bytes came.
+    pub is_caught_up: bool,
+    /// How many of those were left after the last event.
+    pub unread_bytes: usize,
+    pub unsettled: Unsettled,
+    /// Why the session ends as soon as it is between transactions, if it does.
+    pub shutdown: Option<Disconnect>,
+    /// Why the node has ended the backend, if it has.
+    pub termination: Option<Disconnect>,
     actions: VecDeque<Action>,
+}
+
+/// What may have changed in the backend since other nodes were last told.
+#[derive(Default)]
+pub struct Unsettled {
+    pub advisory_locks: bool,
+    pub channels: bool,
 }
 
 /// What outlasts a transaction.
 pub struct Settings {
     pub autocommit_retries: u32,
     /// The value of `pgchorus.consistency`, unless it may have changed.
-    pub consistency: Option<String>,
+    pub consistency: Option<Consistency>,
     /// Those of statements prepared in SQL, which EXECUTE does not show.
     pub standing_hints: Hints,
     pub has_set_event_triggers: bool,
+    pub is_routed: bool,
+    pub has_heard_of_old_reads: bool,
+    /// It has taken an advisory lock, or listened, at some time. DISCARD ALL undoes both.
+    pub has_locked: bool,
+    pub has_listened: bool,
 }
 
 impl Context {
@@ -57,15 +77,23 @@ impl Context {
             prepared: Prepared::default(),
             settings: Settings {
                 autocommit_retries: login.autocommit_retries,
-                consistency: Some(login.consistency),
+                consistency: Some(Consistency::named(&login.consistency)),
                 standing_hints: Hints::default(),
                 has_set_event_triggers: false,
+                is_routed: login.is_routed,
+                has_heard_of_old_reads: false,
+                has_locked: false,
+                has_listened: false,
             },
             transaction: Transaction::default(),
             request: Request::default(),
             retry: Retry::default(),
             tasks: VecDeque::new(),
-            is_shutting_down: false,
+            is_caught_up: false,
+            unread_bytes: 0,
+            unsettled: Unsettled::default(),
+            shutdown: None,
+            termination: None,
             actions: VecDeque::new(),
         }
     }
@@ -76,8 +104,29 @@ impl Context {
 
     /// A statement waits for one answer at a time, so any earlier question is stale.
     pub fn ask(&mut self, question: Question) {
-        self.actions.retain(|action| !matches!(action, Action::Answer(_)));
-        self.act(Action::Answer(question));
+        self.actions.retain(|action| !matches!(action, Action::Answer(_) | Action::Lock(_)));
+        match question.topic {
+            Topic::Lock(mut request) => {
+                request.follows_other_locks |= self.transaction.hints.locks;
+                self.transaction.has_advisory_lock |= request.is_for_transaction;
+                (self.settings.has_locked, self.unsettled.advisory_locks) = (true, true);
+                if !request.is_for_transaction {
+                    // No rollback would undo it.
+                    self.request.messages = None;
+                }
+                self.act(Action::Lock(request));
+            }
+            Topic::Unlock => self.review_locks(),
+            _ => self.act(Action::Answer(question)),
+        }
+    }
+
+    /// The backend may have given up advisory locks, for which others are waiting.
+    pub fn review_locks(&mut self) {
+        self.unsettled.advisory_locks = true;
+        if !matches!(self.actions.back(), Some(Action::ReviewLocks)) {
+            self.act(Action::ReviewLocks);
+        }
     }
 
     pub fn start(&mut self, operation: Operation) {
@@ -138,11 +187,20 @@ impl Context {
         };
         let ended = std::mem::replace(&mut self.transaction, next);
         self.prepared.close_portals();
+        if ended.has_advisory_lock {
+            self.review_locks();
+        }
         if ended.hints.changes_setting {
             self.settings.consistency = None;
         }
         if ended.hints.sets_sequence {
             self.act(Action::AlignSequences);
+        }
+    }
+
+    pub fn relay_notifications(&mut self, are_lost: bool) {
+        if std::mem::take(&mut self.transaction.is_notifying) {
+            self.act(Action::RelayNotifications { are_lost });
         }
     }
 
@@ -156,6 +214,9 @@ impl Context {
     pub fn raise(&mut self, error: ClientError) {
         if let (ClientError::Evicted(_), Some(evicted)) = (&error, &mut self.transaction.eviction) {
             evicted.is_reported = true;
+        }
+        if let Some((_, Some((subject, _)))) = error.abort_cause() {
+            self.request.contended_table = subject.strip_prefix("table ").map(String::from);
         }
         self.show_error(&error.frame(self.client.speaks_utf8()), error.retry_class());
         self.act(Action::Count(error));

@@ -48,6 +48,7 @@ pub enum ClientError {
     },
     Cancelled,
     UnknownConsistency(String),
+    RouteChanged,
     UnknownCommit(String),
     ReadOnlyTransaction,
     /// What PostgreSQL has said, or would say, about a command that ran on another connection.
@@ -84,6 +85,12 @@ pub enum Disconnect {
     WrongChannel,
     /// The server asked a client on another machine for no password.
     Trusted,
+    UnknownRoute(String),
+    /// The server has a `pgchorus.route` that the proxy could not see before the login.
+    HiddenRoute,
+    WriterChanged,
+    LocksLost,
+    NotificationsMissed,
 }
 
 pub const COMMIT_IN_ROUTINE: Refusal = Refusal {
@@ -217,7 +224,12 @@ impl ClientError {
             Self::UnknownConsistency(value) => error(
                 "22023",
                 format!("invalid value for parameter \"pgchorus.consistency\": \"{value}\""),
-                "Available values: local, strong.",
+                "Available values: fresh, local, strong.",
+            ),
+            Self::RouteChanged => error(
+                "55P02",
+                "parameter \"pgchorus.route\" cannot be set after connection start".into(),
+                "RESET it, and set it for the database, for the role, or in the options of a new connection.",
             ),
             Self::ReadOnlyTransaction => {
                 error("25006", "cannot change databases in a read-only transaction".into(), "")
@@ -287,6 +299,27 @@ impl Disconnect {
             }
             Self::NeedsTls => Fields::new("FATAL", "28000", "this node accepts only encrypted connections")
                 .with(Report::HINT, "Connect with sslmode=verify-full."),
+            Self::UnknownRoute(value) => {
+                Fields::new("FATAL", "22023", format!("invalid value for parameter \"pgchorus.route\": \"{value}\""))
+                    .with(Report::HINT, "Available values: local, and under certify and vote, writer.")
+            }
+            Self::HiddenRoute => {
+                Fields::new("FATAL", "57P03", "parameter \"pgchorus.route\" was not known before the login").with(
+                    Report::HINT,
+                    "If it has just been changed, connect again. It cannot be set in postgresql.conf.",
+                )
+            }
+            Self::WriterChanged => {
+                Fields::new("FATAL", "57P01", "terminating connection because another node is now the writer")
+            }
+            Self::LocksLost => Fields::new(
+                "FATAL",
+                "57P01",
+                "terminating connection because this node can no longer keep its advisory locks",
+            ),
+            Self::NotificationsMissed => {
+                Fields::new("FATAL", "57P01", "terminating connection because it may have missed notifications")
+            }
             Self::TooManyClients => Fields::new("FATAL", "53300", "sorry, too many clients already"),
             Self::WrongChannel => Fields::new("FATAL", "28000", "SCRAM channel binding check failed"),
             Self::Trusted => Fields::new("FATAL", "28000", "a login from another machine needs a password")
@@ -319,6 +352,13 @@ pub fn committed_elsewhere() -> Frame {
             Report::DETAIL,
             "Its changes to temporary tables, settings, notifications and held cursors were rolled back.",
         );
+    Frame::of(&NoticeResponse::new(fields.0))
+}
+
+pub fn reads_may_be_old() -> Frame {
+    let fields =
+        Fields::new("WARNING", "01000", "this node is not in step with a majority of the cluster, so reads may be old")
+            .with(Report::HINT, "Connect to another node, or set pgchorus.consistency to strong to have them refused.");
     Frame::of(&NoticeResponse::new(fields.0))
 }
 

@@ -52,6 +52,9 @@ pub fn give_way(cx: &mut Context) -> State {
 
 pub fn on_given_way(cx: &mut Context) -> State {
     cx.lift_fences();
+    if cx.transaction.has_advisory_lock {
+        cx.review_locks();
+    }
     cx.transaction.opened_at = Some(cx.facts.now);
     if let Some(evicted) = &mut cx.transaction.eviction {
         evicted.is_rolled_back = true;

@@ -5,21 +5,21 @@ use super::calls::Call;
 use super::context::Context;
 use super::error::ClientError;
 use super::interface::{Extraction, Operation};
-use super::state::{CommitPoint, Extracting, ExtractionCall, State, Submission};
+use super::state::{CommitPoint, Extracted, Extracting, ExtractionCall, State, Submission};
 use super::transaction::{Block, Transaction};
-use super::{certification, commit, trial};
+use super::{commit, notification};
 use crate::replica::CaptureError;
 
 /// The call goes out right behind the client's last statement, without waiting for its reply.
 pub fn begin(cx: &mut Context, point: CommitPoint) -> State {
     // A request that can be run again does without the exact version. If that makes it lose, it is submitted again.
     let is_blind = cx.backend.replies.includes_execution() && !cx.can_retry();
-    let (is_plain, hints) = (is_plain(cx), cx.transaction.hints);
+    let is_plain = is_plain(cx);
     if !cx.has_failed() {
         cx.backend.call(if is_plain {
             Call::ExtractPlain { is_blind }
         } else {
-            Call::ExtractWriteSet { hints, is_blind }
+            Call::ExtractWriteSet { transaction: &cx.transaction, is_blind }
         });
     }
     let call = ExtractionCall::First { is_blind };
@@ -60,7 +60,7 @@ pub fn on_result(cx: &mut Context, extracting: Extracting, mut answer: Answer) -
     // The schema may have changed while the last statement ran.
     let is_declined = matches!(answer.value(), Some([])) || extracting.is_plain && !is_plain(cx);
     if let (ExtractionCall::First { is_blind }, true) = (extracting.call, is_declined) {
-        cx.backend.call(Call::ExtractWriteSet { hints: cx.transaction.hints, is_blind });
+        cx.backend.call(Call::ExtractWriteSet { transaction: &cx.transaction, is_blind });
         let call = if extracting.is_plain { extracting.call } else { ExtractionCall::Second };
         return State::Extracting(Extracting { is_plain: false, call, ..extracting });
     }
@@ -75,7 +75,7 @@ pub fn on_result(cx: &mut Context, extracting: Extracting, mut answer: Answer) -
             State::BuildingWriteSet(extracting)
         }
         _ if extracting.call == ExtractionCall::Later => commit::refuse(cx, CaptureError::Malformed.into()),
-        _ => commit::commit_locally(cx, extracting.point),
+        _ => notification::order(cx, Extracted::LocalCommit(extracting.point)),
     }
 }
 
@@ -84,15 +84,13 @@ pub fn on_built(cx: &mut Context, extracting: Extracting, result: Result<Extract
         Ok(Extraction::NeedsChunk) => Call::NextChunk,
         Ok(Extraction::NeedsDefinitions) => Call::DescribeDefinitions(&[]),
         Ok(Extraction::NeedsDependencies) => Call::Dependencies,
-        Ok(Extraction::Empty) => return commit::commit_locally(cx, extracting.point),
+        Ok(Extraction::Empty) => return notification::order(cx, Extracted::LocalCommit(extracting.point)),
         Ok(Extraction::Complete { isolation, needs_trial }) => {
             let Extracting { point, is_plain, .. } = extracting;
             let submission = Submission { point, isolation, is_plain, is_held: true, objection: None, deadline: None };
-            return if needs_trial {
-                trial::begin(cx, submission)
-            } else {
-                certification::submit(cx, submission, None)
-            };
+            let next =
+                if needs_trial { Extracted::Trial(submission) } else { Extracted::Certification(submission, None) };
+            return notification::order(cx, next);
         }
         Err(error) => return commit::refuse(cx, error),
     };

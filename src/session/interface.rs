@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::error::ClientError;
-use super::question::Question;
+use super::error::{ClientError, Disconnect};
+use super::question::{LockRequest, Question};
 use crate::replica::{Eviction, Finding, Functions, Isolation, Objection};
 use crate::wire::frame::Frame;
 use crate::writeset::{DatabaseCommand, Version};
@@ -15,6 +15,8 @@ pub struct Login {
     pub key_data: Frame,
     /// The value of `pgchorus.consistency`.
     pub consistency: String,
+    /// It has asked for the writer.
+    pub is_routed: bool,
     pub functions: Functions,
     pub secret: Vec<u8>,
     pub autocommit_retries: u32,
@@ -26,6 +28,10 @@ pub struct Facts {
     pub now: Instant,
     /// Every snapshot taken from now on includes this version.
     pub applied: Version,
+    /// That includes every commit that has been acknowledged anywhere.
+    pub is_fresh: bool,
+    /// A client of some node may be listening for notifications in the session's database.
+    pub has_listeners: bool,
     /// About the schema of the session's database. None until somebody has looked.
     pub finding: Option<Finding>,
 }
@@ -38,8 +44,10 @@ pub enum Event {
     Cancel,
     /// The applier needs a lock that the backend holds. It repeats this until it has the lock.
     Evict(Eviction),
-    /// The node is shutting down.
-    Shutdown,
+    /// The session is to end as soon as it is between transactions.
+    Shutdown(Disconnect),
+    /// The node has ended the backend.
+    Terminated(Disconnect),
     /// The deadline of the session's [`Interest`] has passed.
     Timeout,
     /// The [`Operation`] under way has ended.
@@ -72,6 +80,18 @@ pub enum Action {
     /// Cancel what the backend is running.
     CancelBackend,
     Answer(Question),
+    /// Take an advisory lock for the whole cluster, and tell the backend, which waits for that.
+    Lock(LockRequest),
+    /// Give up the advisory locks that the backend no longer holds.
+    ReviewLocks,
+    /// The transaction has committed. If the applier has done that, its notifications `are_lost`.
+    RelayNotifications {
+        are_lost: bool,
+    },
+    /// Undo [`Operation::OrderNotifications`].
+    PostponeNotifications,
+    /// The request that had precedence is over.
+    EndPrecedence,
     /// Look at the database's schema, for later [`Facts`].
     SurveySchema,
     /// Put the database's sequences back on this node's values, after a `setval` that no extraction has followed.
@@ -95,10 +115,20 @@ pub enum Action {
 pub enum Operation {
     /// Waits until this node shows every commit that has been acknowledged anywhere. `Finished`.
     Barrier,
+    /// The same, as cheaply as can be, and failing at once without a majority. `Finished`.
+    CatchUp,
+    /// Like [`Action::ReviewLocks`], and waits until other nodes know. `Finished`.
+    ReviewLocks,
+    /// Has every node pass on the notifications of the channels in this result, and of no others. `Finished`.
+    Listen(Frame),
+    /// Gets ready to relay the transaction's notifications, and unless others `may_overtake` them, waits for its turn. `Finished`.
+    OrderNotifications { may_overtake: bool },
     /// Stops other nodes from committing to these tables, and waits for what they have committed. `Finished`.
     Fence(Vec<String>),
     /// Waits for the commit that beat this session, and then for a random time. `Finished`.
     BackOff { winner: Option<Version>, up_to: Duration },
+    /// Waits for its turn to keep other nodes off this table, and for what they have committed. `Finished`.
+    TakePrecedence(String),
     /// Has every node's applier run the command. `Finished`.
     Database { command: DatabaseCommand, is_forced: bool },
     /// Begins a write set with the extraction's result. The versions are what this node had applied before the

@@ -12,8 +12,8 @@ use super::replies::{Audience, Replies};
 use super::state::{State, Wait};
 use super::transaction::Stage;
 use super::{
-    block, certification, commit, database, eviction, extraction, fence, request, routing, simple, snapshot, statement,
-    trial,
+    block, certification, commit, database, eviction, extraction, fence, notification, request, response, routing,
+    simple, snapshot, statement, trial,
 };
 use crate::wire::frame::Frame;
 use crate::wire::frontend;
@@ -65,7 +65,8 @@ fn react(cx: &mut Context, state: State, event: Event) -> State {
         }
         (Event::Done(outcome), _) => return on_outcome(cx, state, outcome),
         (Event::Timeout, _) => return commit::on_timeout(cx, state),
-        (Event::Shutdown, _) => cx.is_shutting_down = true,
+        (Event::Shutdown(reason), _) => cx.shutdown = Some(reason),
+        (Event::Terminated(reason), _) => cx.termination = Some(reason),
 
         (Event::Cancel, Wait::Operation { ends_on_cancel: true, .. }) => {
             return on_interruption(cx, state, ClientError::Cancelled);
@@ -155,6 +156,7 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
         State::CheckingSyntax(query) => simple::on_syntax_checked(cx, query, &answer),
         State::BeforeFunctionCall(message) => simple::function_call(cx, message),
         State::BeforeReady => request::finish(cx),
+        State::ListingChannels => response::on_channels(cx, answer),
 
         State::BeforeReadingConsistency => snapshot::read_consistency(cx),
         State::ReadingConsistency => snapshot::on_consistency(cx, &answer),
@@ -179,7 +181,7 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
         State::CommittingLocally { chain } => commit::on_committed_locally(cx, chain),
         State::DescribingDefinitions(submission) => trial::on_definitions(cx, submission, answer),
         State::Yielding(waiting) => *waiting,
-        State::CheckingLocks(submission, applied) => certification::on_locks_checked(cx, submission, applied, &answer),
+        State::CheckingLocks(submission, applied) => certification::on_locks_checked(cx, submission, applied, answer),
         State::Committing { certified, .. } => commit::on_committed(cx, certified, &answer),
         State::LeavingToApplier(certified) => commit::await_applier(cx, certified, &answer),
         State::Chaining(certified) => commit::acknowledge(cx, &certified, answer.is_lost.then_some(Disconnect::HungUp)),
@@ -192,6 +194,13 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
 fn on_outcome(cx: &mut Context, state: State, outcome: Outcome) -> State {
     match (state, outcome) {
         (State::BackingOff(messages), Outcome::Finished(_)) => request::run_again(cx, messages),
+        (State::ReviewingLocks | State::Subscribing, Outcome::Finished(_)) => response::respond(cx),
+        (State::CatchingUp { takes_snapshot: false }, Outcome::Finished(result)) => {
+            cx.is_caught_up = result.is_ok();
+            State::Ready
+        }
+        (State::CatchingUp { .. }, Outcome::Finished(result)) => snapshot::on_caught_up(cx, result.is_ok()),
+        (State::OrderingNotifications(next), Outcome::Finished(_)) => notification::proceed(cx, next),
         (State::AwaitingBarrier, Outcome::Finished(Ok(()))) => snapshot::on_consistent(cx),
         (State::Fencing(tables), Outcome::Finished(Ok(()))) => fence::on_fenced(cx, tables),
         (State::AwaitingBarrier | State::Fencing(_), Outcome::Finished(Err(error))) => block::fail(cx, error),
@@ -235,11 +244,13 @@ fn on_interruption(cx: &mut Context, state: State, error: ClientError) -> State 
     };
     cx.act(Action::Abandon);
     match state {
-        State::BackingOff(_) => request::respond(cx),
-        State::AwaitingBarrier | State::Fencing(_) => State::BeforeAbort(error),
-        State::BuildingWriteSet(_) | State::OnTrial(_) | State::AwaitingWinner(..) | State::AwaitingLift(_) => {
-            commit::refuse(cx, error)
-        }
+        State::BackingOff(_) => response::respond(cx),
+        State::AwaitingBarrier | State::CatchingUp { .. } | State::Fencing(_) => State::BeforeAbort(error),
+        State::BuildingWriteSet(_)
+        | State::OrderingNotifications(_)
+        | State::OnTrial(_)
+        | State::AwaitingWinner(..)
+        | State::AwaitingLift(_) => commit::refuse(cx, error),
         State::AwaitingTurn(certified) => commit::leave_to_applier(cx, certified),
         state => unreachable!("{state:?} cannot be interrupted"),
     }

@@ -10,7 +10,8 @@
 //! | `simple`, `extended` | Turn a message of either query protocol into tasks |
 //! | `statement` | What each kind of statement needs around it |
 //! | `snapshot`, `fence`, `database`, `block` | Those needs |
-//! | `extraction`, `trial`, `certification`, `commit` | The stages of a commit, in this order |
+//! | `response` | What other nodes must know before the client hears that a request is over |
+//! | `extraction`, `notification`, `trial`, `certification`, `commit` | The stages of a commit, in this order |
 //! | `routing` | Hands each of the backend's replies to the client, or keeps it |
 //! | `context`, `state`, and the rest | Data |
 
@@ -29,10 +30,12 @@ mod extraction;
 mod fence;
 mod interface;
 mod machine;
+mod notification;
 mod prepared;
 mod question;
 mod replies;
 mod request;
+mod response;
 mod rewrite;
 mod routing;
 mod segments;
@@ -51,7 +54,8 @@ pub use self::fence::FENCE_TIMEOUT;
 pub use self::interface::{
     Action, Decision, Event, Extraction, Facts, Interest, Login, Operation, Outcome, TrialResult, Visibility,
 };
-pub use self::question::{Question, Topic};
+pub use self::question::{AdvisoryLock, LockRequest, Question, Topic};
+pub use self::request::LONGEST_PRECEDENCE;
 use self::state::State;
 use crate::wire::Buffers;
 
@@ -70,7 +74,9 @@ impl Session {
     pub fn handle(&mut self, event: Event, facts: Facts) {
         self.context.facts = facts;
         let state = std::mem::replace(&mut self.state, State::Closed);
+        self.context.is_caught_up &= self.context.client.buffers.input.len() <= self.context.unread_bytes;
         self.state = machine::handle(&mut self.context, state, event);
+        self.context.unread_bytes = self.context.client.buffers.input.len();
     }
 
     pub fn next_action(&mut self) -> Option<Action> {

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::wire::frontend::Target;
-use crate::wire::sql::{Hints, Kind};
+use crate::wire::sql::{Hints, Kind, Locking, Statement};
 
 /// PostgreSQL tells names apart by this many bytes.
 const NAME_BYTES: usize = 63;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Plan {
     pub kind: Kind,
     pub hints: Hints,
     /// Kept only for the kinds of statement that the proxy may have to run or record itself.
     pub text: Vec<u8>,
+    pub lockings: Vec<Locking>,
 }
 
 impl Plan {
@@ -26,7 +27,12 @@ impl Plan {
             Kind::Ddl(ddl) => ddl.silent,
             _ => false,
         };
-        Self { kind, hints, text: if needs_text { text.to_vec() } else { Vec::new() } }
+        Self { kind, hints, text: if needs_text { text.to_vec() } else { Vec::new() }, lockings: Vec::new() }
+    }
+
+    /// `text` is all that the statement was found in.
+    pub fn of(Statement { range, kind, hints, locking }: Statement, text: &[u8]) -> Self {
+        Self { lockings: Vec::from_iter(locking), ..Self::new(kind, hints, &text[range]) }
     }
 
     /// For what was made in SQL, or could not be read. Any statement can safely be taken for a write.

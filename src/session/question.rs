@@ -10,10 +10,51 @@ pub struct Question {
 
 #[derive(Debug, PartialEq)]
 pub enum Topic {
-    Fate { id: String },
+    Fate {
+        id: String,
+    },
     Status,
     Tentative,
     Conflicts,
+    Lock(LockRequest),
+    /// It has given up an advisory lock, and waits for no answer.
+    Unlock,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct AdvisoryLock {
+    pub key: i64,
+    pub is_pair: bool,
+    pub is_shared: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LockRequest {
+    /// That of the question.
+    pub number: i64,
+    pub lock: AdvisoryLock,
+    pub waits: bool,
+    pub is_for_transaction: bool,
+    /// The transaction may have locked a row or a table already.
+    pub follows_other_locks: bool,
+}
+
+impl LockRequest {
+    /// From the name of the function, how many numbers it took, the key, and whether the transaction has an id.
+    fn read(number: i64, argument: &str) -> Option<Self> {
+        let [function, arity, key, has_id] = argument.split(' ').collect::<Vec<_>>().try_into().ok()?;
+        Some(Self {
+            number,
+            lock: AdvisoryLock {
+                key: key.parse().ok()?,
+                is_pair: arity == "2",
+                is_shared: function.ends_with("_shared"),
+            },
+            waits: !function.contains("_try_"),
+            is_for_transaction: function.contains("_xact_"),
+            follows_other_locks: has_id != "f",
+        })
+    }
 }
 
 impl Question {
@@ -26,6 +67,8 @@ impl Question {
             b"tentative" => Topic::Tentative,
             b"status" => Topic::Status,
             b"conflicts" => Topic::Conflicts,
+            b"lock" => Topic::Lock(LockRequest::read(number.parse().ok()?, argument)?),
+            b"unlock" => Topic::Unlock,
             _ => return None,
         };
         Some(Self { number: number.parse().ok()?, topic })

@@ -8,8 +8,8 @@ use super::context::Context;
 use super::error::{Disconnect, RetryClass};
 use super::interface::{Action, Operation};
 use super::state::{CommitPoint, State, Task};
-use super::transaction::{Block, Retry, Stage};
-use super::{extended, extraction, simple, snapshot, statement};
+use super::transaction::{Block, Stage};
+use super::{extended, extraction, response, simple, snapshot, statement};
 use crate::wire::backend::TransactionStatus;
 use crate::wire::frame::Frame;
 use crate::wire::frontend::{self, BIND, CLOSE, DESCRIBE, EXECUTE, PARSE, SYNC};
@@ -19,6 +19,9 @@ const MESSAGES_MAX: usize = 16;
 
 /// The pause before another attempt doubles up to 2 to the power of this, in milliseconds.
 const BACK_OFF_DOUBLINGS_MAX: u32 = 7;
+
+/// Other nodes' writers of a table wait for a statement that has precedence. One that has taken longer gets none.
+pub const LONGEST_PRECEDENCE: Duration = Duration::from_secs(2);
 
 /// Takes up the next piece of work. None if there is none.
 pub fn next(cx: &mut Context) -> Option<State> {
@@ -42,8 +45,8 @@ pub fn next(cx: &mut Context) -> Option<State> {
         }
     }
     if cx.request.stage == Stage::Idle {
-        if cx.is_shutting_down && !cx.transaction.block.is_open() {
-            return Some(State::Closing(Disconnect::ShuttingDown));
+        if let Some(reason) = cx.shutdown.take_if(|_| !cx.transaction.block.is_open()) {
+            return Some(State::Closing(reason));
         }
         cx.client.release_asynchronous();
     }
@@ -52,7 +55,7 @@ pub fn next(cx: &mut Context) -> Option<State> {
 
 fn run(cx: &mut Context, task: Task) -> State {
     match task {
-        Task::PrepareSnapshot(plan) => snapshot::prepare(cx, &plan.kind),
+        Task::PrepareSnapshot(plan) => snapshot::prepare(cx, &plan),
         Task::Forward(message) => {
             cx.backend.forward(&message);
             State::Ready
@@ -120,6 +123,7 @@ pub fn finish(cx: &mut Context) -> State {
     cx.prepared.undo_unconfirmed();
     let can_retry = cx.can_retry() && cx.backend.status == TransactionStatus::Idle;
     let request = std::mem::take(&mut cx.request);
+    let is_short = cx.transaction.opened_at.is_none_or(|opened_at| cx.facts.now < opened_at + LONGEST_PRECEDENCE);
     match cx.backend.status {
         TransactionStatus::Idle => cx.end_transaction(false),
         TransactionStatus::Transaction => cx.transaction.block = Block::Clients,
@@ -127,6 +131,7 @@ pub fn finish(cx: &mut Context) -> State {
             cx.transaction.block = Block::Clients;
             // PostgreSQL lets go of locks at the error, however late the ROLLBACK comes.
             cx.lift_fences();
+            cx.unsettled.advisory_locks |= cx.transaction.has_advisory_lock;
         }
     }
 
@@ -134,15 +139,21 @@ pub fn finish(cx: &mut Context) -> State {
         Some((RetryClass::Conflict, messages)) if cx.retry.conflicts < cx.settings.autocommit_retries => {
             cx.retry.conflicts += 1;
             // If it has lost twice, then rivals on other nodes are retrying too.
-            let up_to_ms = if cx.retry.conflicts > 1 { 1 << cx.retry.conflicts.min(BACK_OFF_DOUBLINGS_MAX) } else { 0 };
-            cx.start(Operation::BackOff { winner: request.winner, up_to: Duration::from_millis(up_to_ms) });
+            let has_rivals = cx.retry.conflicts > 1;
+            if let Some(table) = request.contended_table.filter(|_| has_rivals && is_short) {
+                cx.retry.has_precedence = true;
+                cx.start(Operation::TakePrecedence(table));
+            } else {
+                let up_to_ms = if has_rivals { 1 << cx.retry.conflicts.min(BACK_OFF_DOUBLINGS_MAX) } else { 0 };
+                cx.start(Operation::BackOff { winner: request.winner, up_to: Duration::from_millis(up_to_ms) });
+            }
             State::BackingOff(messages)
         }
         Some((RetryClass::HiddenWrite, messages)) if !cx.retry.has_hidden_write => {
             cx.retry.has_hidden_write = true;
             run_again(cx, messages)
         }
-        _ => respond(cx),
+        _ => response::respond(cx),
     }
 }
 
@@ -156,16 +167,10 @@ pub fn run_again(cx: &mut Context, messages: Vec<Frame>) -> State {
     State::Ready
 }
 
-/// Lets the last attempt stand.
-pub fn respond(cx: &mut Context) -> State {
-    cx.retry = Retry::default();
-    cx.client.finish(cx.backend.status);
-    State::Ready
-}
-
 pub fn close(cx: &mut Context, reason: &Disconnect) -> State {
     cx.client.release();
-    let fatal_error = cx.backend.fatal_error.take().map(|report| report.frame()).or_else(|| reason.frame());
+    let servers = cx.backend.fatal_error.take().map(|report| report.frame());
+    let fatal_error = cx.termination.as_ref().and_then(Disconnect::frame).or(servers).or_else(|| reason.frame());
     if let Some(message) = fatal_error.filter(|_| cx.backend.streaming_bytes == 0) {
         cx.client.buffers.output.put_slice(message.bytes());
     }

@@ -40,7 +40,6 @@ fn receive(cx: &mut Context, message: Frame, audience: Audience) {
         (backend::NOTIFICATION, _) => cx.client.notify(&message),
         (backend::PARAMETER_STATUS, _) => cx.client.set_parameter(&message),
         (backend::ERROR, _) => receive_error(cx, Report::read(message.body()), audience),
-        (backend::NOTICE, Audience::Proxy) => {}
         (backend::NOTICE, _) => receive_notice(cx, Report::read(message.body()), audience),
         (backend::PARSE_COMPLETE | backend::BIND_COMPLETE | backend::CLOSE_COMPLETE, Audience::Client) => {
             cx.client.say(&message);
@@ -52,7 +51,10 @@ fn receive(cx: &mut Context, message: Frame, audience: Audience) {
             cx.backend.is_copying = true;
         }
         (_, Audience::Client) => cx.client.say(&message),
-        (backend::FUNCTION_RESULT | backend::DATA_ROW, _) => cx.backend.answer.result = Some(message),
+        (backend::FUNCTION_RESULT | backend::DATA_ROW, _) => {
+            let answer = &mut cx.backend.answer;
+            answer.earlier_result = answer.result.replace(message);
+        }
         _ => {}
     }
 }
@@ -75,6 +77,9 @@ fn receive_error(cx: &mut Context, report: Report, audience: Audience) {
 fn receive_notice(cx: &mut Context, report: Report, audience: Audience) {
     if let Some(question) = Question::read(&report) {
         return cx.ask(question);
+    }
+    if audience == Audience::Proxy {
+        return;
     }
     let Some(report) = rewrite::notice(report, audience, cx.transaction.block, cx.request.position_offset) else {
         return;

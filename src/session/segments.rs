@@ -82,7 +82,9 @@ fn segments(text: &[u8], statements: Vec<Statement>, may_adopt: bool) -> Vec<Seg
         match segments.last_mut() {
             Some(last) if takes_more && mixes => {
                 last.opens_block |= last.plan.kind == Kind::Begin;
-                last.plan = Plan::new(joined(&last.plan.kind, &statement.kind), last.plan.hints | statement.hints, b"");
+                (last.plan.kind, last.plan.text) = (joined(&last.plan.kind, &statement.kind), Vec::new());
+                last.plan.hints |= statement.hints;
+                last.plan.lockings.extend(statement.locking);
             }
             last => {
                 let start = last.map_or(0, |last| {
@@ -90,7 +92,7 @@ fn segments(text: &[u8], statements: Vec<Statement>, may_adopt: bool) -> Vec<Seg
                     last.range.end
                 });
                 takes_more = mixes || (statement.kind == Kind::Begin && is_first && !may_adopt);
-                let plan = Plan::new(statement.kind, statement.hints, &text[statement.range]);
+                let plan = Plan::of(statement, text);
                 segments.push(Segment { range: start..text.len(), plan, opens_block: false });
             }
         }

@@ -1,21 +1,57 @@
-//! What comes before a transaction's first snapshot: noting the version, and honouring `pgchorus.consistency`.
+//! What comes before a statement's snapshot: noting the version, and honouring `pgchorus.consistency`.
 
 use super::backend::Answer;
 use super::context::Context;
-use super::error::ClientError;
+use super::error::{ClientError, reads_may_be_old};
 use super::interface::Operation;
+use super::prepared::Plan;
 use super::replies::Audience;
 use super::state::State;
 use super::transaction::Stage;
+use crate::wire::backend::first_value;
 use crate::wire::sql::Kind;
 use crate::writeset::Version;
 
-pub fn prepare(cx: &mut Context, kind: &Kind) -> State {
-    match kind {
-        Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint | Kind::Session => {}
+#[derive(Clone, Debug, PartialEq)]
+pub enum Consistency {
+    Local,
+    Fresh,
+    Strong,
+    /// Every query fails with this, until the settings are put right.
+    Invalid(Box<InvalidSetting>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum InvalidSetting {
+    Consistency(String),
+    Route,
+}
+
+impl Consistency {
+    pub fn named(value: &str) -> Self {
+        match &*value.to_ascii_lowercase() {
+            "local" => Self::Local,
+            "fresh" | "" => Self::Fresh,
+            "strong" => Self::Strong,
+            _ => Self::Invalid(Box::new(InvalidSetting::Consistency(value.to_owned()))),
+        }
+    }
+}
+
+pub fn prepare(cx: &mut Context, plan: &Plan) -> State {
+    match plan.kind {
+        Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint => {}
+        // SET ROLE or LOCK may name something new. But nothing must keep a client from changing our own settings.
+        Kind::Session => {
+            let is_wanted = matches!(cx.settings.consistency, Some(Consistency::Fresh | Consistency::Strong));
+            if is_wanted && !(cx.is_caught_up || cx.facts.is_fresh || plan.hints.changes_setting) {
+                cx.start(Operation::CatchUp);
+                return State::CatchingUp { takes_snapshot: false };
+            }
+        }
         // Nothing is known about its age.
-        Kind::ImportSnapshot => (cx.transaction.began, cx.transaction.is_consistent) = (Some(Version(0)), true),
-        _ if cx.transaction.is_consistent => {}
+        Kind::ImportSnapshot => (cx.transaction.began, cx.transaction.has_imported_snapshot) = (Some(Version(0)), true),
+        _ if cx.transaction.has_imported_snapshot => {}
         // A pool must be able to reset a session, whatever its settings and the state of the cluster.
         Kind::Forget(None) if !cx.transaction.block.is_open() => {
             cx.transaction.began.get_or_insert(cx.facts.applied);
@@ -27,6 +63,7 @@ pub fn prepare(cx: &mut Context, kind: &Kind) -> State {
 }
 
 pub fn read_consistency(cx: &mut Context) -> State {
+    cx.backend.run(b"SHOW pgchorus.route", Audience::Proxy);
     cx.backend.run(b"SHOW pgchorus.consistency", Audience::Proxy);
     // Or the client's statement would count as part of a pipeline, which VACUUM, for one, refuses.
     if cx.request.stage != Stage::Executed && !cx.transaction.block.is_open() {
@@ -37,23 +74,46 @@ pub fn read_consistency(cx: &mut Context) -> State {
 
 /// There is no value if the transaction has failed, and then the client's statement will too.
 pub fn on_consistency(cx: &mut Context, answer: &Answer) -> State {
-    cx.settings.consistency = answer.value().map(|value| String::from_utf8_lossy(value).into());
+    let route = answer.earlier_result.as_ref().and_then(first_value).unwrap_or_default();
+    cx.settings.consistency = answer.value().map(|value| {
+        if route.eq_ignore_ascii_case(b"writer") == cx.settings.is_routed {
+            Consistency::named(&String::from_utf8_lossy(value))
+        } else {
+            Consistency::Invalid(Box::new(InvalidSetting::Route))
+        }
+    });
+    cx.is_caught_up = false;
     honour_consistency(cx)
 }
 
 fn honour_consistency(cx: &mut Context) -> State {
-    match cx.settings.consistency.as_deref().unwrap_or_default() {
-        value if value.is_empty() || value.eq_ignore_ascii_case("local") => on_consistent(cx),
-        value if value.eq_ignore_ascii_case("strong") => {
+    match &cx.settings.consistency {
+        Some(Consistency::Invalid(setting)) => State::BeforeAbort(match &**setting {
+            InvalidSetting::Consistency(value) => ClientError::UnknownConsistency(value.clone()),
+            InvalidSetting::Route => ClientError::RouteChanged,
+        }),
+        Some(Consistency::Fresh) if !(cx.is_caught_up || cx.facts.is_fresh) => {
+            cx.start(Operation::CatchUp);
+            State::CatchingUp { takes_snapshot: true }
+        }
+        // This one trusts no clock, and so no lease.
+        Some(Consistency::Strong) if !cx.is_caught_up || cx.transaction.began.is_none() => {
             cx.start(Operation::Barrier);
             State::AwaitingBarrier
         }
-        value => State::BeforeAbort(ClientError::UnknownConsistency(value.to_owned())),
+        _ => on_consistent(cx),
     }
 }
 
+pub fn on_caught_up(cx: &mut Context, has_majority: bool) -> State {
+    if !has_majority && !std::mem::replace(&mut cx.settings.has_heard_of_old_reads, true) {
+        cx.client.warn(&reads_may_be_old());
+    }
+    on_consistent(cx)
+}
+
 pub fn on_consistent(cx: &mut Context) -> State {
-    cx.transaction.is_consistent = true;
+    cx.is_caught_up = true;
     cx.transaction.began.get_or_insert(cx.facts.applied);
     State::Ready
 }

@@ -31,11 +31,18 @@ pub enum State {
     BeforeReady,
     /// Holds the messages to run again.
     BackingOff(Vec<Frame>),
+    ReviewingLocks,
+    ListingChannels,
+    Subscribing,
 
     // Statements.
     BeforeReadingConsistency,
     ReadingConsistency,
     AwaitingBarrier,
+    /// For a statement that takes a snapshot, or else for one that only names things.
+    CatchingUp {
+        takes_snapshot: bool,
+    },
     BeforeFence(Vec<Vec<u8>>),
     ResolvingTables,
     Fencing(Vec<String>),
@@ -67,6 +74,7 @@ pub enum State {
     // Commits, in the order of their stages.
     Extracting(Extracting),
     BuildingWriteSet(Extracting),
+    OrderingNotifications(Extracted),
     /// The transaction has nothing for other nodes.
     CommittingLocally {
         chain: bool,
@@ -151,6 +159,7 @@ impl State {
 
             Self::CheckingSyntax(_)
             | Self::ReadingConsistency
+            | Self::ListingChannels
             | Self::Aborting(_)
             | Self::LeavingBlock(_)
             | Self::RollingBack { .. }
@@ -166,6 +175,8 @@ impl State {
 
             Self::BackingOff(_)
             | Self::AwaitingBarrier
+            | Self::CatchingUp { .. }
+            | Self::OrderingNotifications(_)
             | Self::Fencing(_)
             | Self::AwaitingWinner(..)
             | Self::AwaitingLift(_) => operation(true, true),
@@ -175,6 +186,8 @@ impl State {
             Self::AwaitingTurn(_) => operation(false, true),
             Self::BuildingWriteSet(_) => operation(true, false),
             Self::RunningDatabaseCommand(_)
+            | Self::ReviewingLocks
+            | Self::Subscribing
             | Self::AwaitingProbe(_)
             | Self::Publishing(_)
             | Self::AwaitingApplier { .. } => operation(false, false),
@@ -264,6 +277,15 @@ pub enum ExtractionCall {
     /// The first call has only lifted the session's timeouts.
     Second,
     Later,
+}
+
+/// What follows the extraction.
+#[derive(Debug)]
+pub enum Extracted {
+    LocalCommit(CommitPoint),
+    Trial(Submission),
+    /// With the version at which its locks were last checked, if it is submitted again.
+    Certification(Submission, Option<Version>),
 }
 
 /// A transaction between its extraction and its verdict.

@@ -8,7 +8,7 @@ use super::state::{State, Statement, Task};
 use super::transaction::{Block, Stage};
 use super::{block, database, fence};
 use crate::wire::frontend;
-use crate::wire::sql::{Hints, Kind};
+use crate::wire::sql::{Hints, Kind, Locking};
 
 pub fn execute(cx: &mut Context, statement: Statement) -> State {
     let (plan, is_pipelined) = (&statement.plan, statement.message.tag() == frontend::EXECUTE);
@@ -64,6 +64,13 @@ fn note_hints(cx: &mut Context, plan: &Plan) -> Hints {
     cx.settings.has_set_event_triggers |= hints.sets_event_triggers;
     hints.sets_event_triggers |= cx.settings.has_set_event_triggers && hints.changes_setting;
     cx.transaction.hints |= hints;
+    // A simple Query has no parameters.
+    plan.lockings.iter().for_each(|locking| cx.transaction.note_locking(locking.bind(|_| None)));
+    if cx.settings.standing_hints.locks && plan.hints.is_opaque {
+        cx.transaction.note_locking(Locking::unknown());
+    }
+    let may_call_routine = hints.is_opaque && matches!(plan.kind, Kind::Write | Kind::Routine { .. });
+    cx.unsettled.channels |= hints.listens || may_call_routine && !cx.finding().routines_never_listen;
     hints
 }
 
@@ -100,6 +107,8 @@ pub fn follow_up(cx: &mut Context, plan: &Plan) -> State {
     match &plan.kind {
         Kind::Forget(name) => {
             cx.prepared.forget(name.as_deref());
+            cx.unsettled.advisory_locks |= cx.settings.has_locked && name.is_none();
+            cx.unsettled.channels |= cx.settings.has_listened && name.is_none();
             let standing = &mut cx.settings.standing_hints;
             *standing =
                 if name.is_some() { *standing | Hints { is_opaque: false, ..plan.hints } } else { Hints::default() };

@@ -1,13 +1,13 @@
 //! What the session knows of the client's present transaction, and of its present request.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::error::{ClientError, RetryClass};
 use crate::replica::Cause;
 use crate::wire::frame::Frame;
-use crate::wire::sql::Hints;
+use crate::wire::sql::{Hints, Locking};
 use crate::writeset::Version;
 
 /// Whether a transaction block is open, and who opened it.
@@ -47,9 +47,14 @@ pub struct Transaction {
     pub opened_at: Option<Instant>,
     /// A version that every snapshot of the transaction includes. Set just before the first can be taken.
     pub began: Option<Version>,
-    /// `pgchorus.consistency` has been acted on.
-    pub is_consistent: bool,
+    pub has_imported_snapshot: bool,
     pub hints: Hints,
+    /// Where its statements may have locked rows or tables.
+    pub lockings: BTreeSet<Locking>,
+    /// One that ends with it.
+    pub has_advisory_lock: bool,
+    /// Its commit is to be followed by [`Action::RelayNotifications`](super::Action::RelayNotifications).
+    pub is_notifying: bool,
     pub fenced_tables: Vec<String>,
     /// It is one CALL or DO, which without our block would have been free to commit.
     pub is_lone_routine: bool,
@@ -70,7 +75,14 @@ impl Evicted {
     }
 }
 
+/// Past this many, a transaction may have locked anything.
+const LOCKINGS_MAX: usize = 1000;
+
 impl Transaction {
+    pub fn note_locking(&mut self, locking: Locking) {
+        self.lockings.insert(if self.lockings.len() < LOCKINGS_MAX { locking } else { Locking::unknown() });
+    }
+
     /// An eviction whose locks are still held.
     pub fn pending_eviction(&self) -> Option<ClientError> {
         self.eviction.as_ref().filter(|evicted| !evicted.is_rolled_back).map(Evicted::error)
@@ -102,6 +114,7 @@ pub struct Request {
     pub failure: Option<RetryClass>,
     /// The commit to which it lost.
     pub winner: Option<Version>,
+    pub contended_table: Option<String>,
     /// How many characters of the client's Query come before the part that is running.
     pub position_offset: usize,
 }
@@ -112,5 +125,6 @@ pub struct Retry {
     pub conflicts: u32,
     /// It passed for a read once, and wrote.
     pub has_hidden_write: bool,
+    pub has_precedence: bool,
     pub messages: VecDeque<Frame>,
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::ring::kx_group;
 
-pub use self::clients::{Certificate, Identity};
+pub use self::clients::Certificate;
 pub use self::files::Error;
 pub use self::peers::PeerKey;
 pub use self::postgres::{Connector, Mode, Settings};

@@ -30,7 +30,50 @@ pub enum Startup<'a> {
     Tls,
     Gssapi,
     Cancel { key_data: &'a [u8] },
-    Login { user: &'a [u8], replication: bool },
+    Login(LoginParameters<'a>),
+}
+
+/// Those of a startup packet, in order.
+#[derive(Debug, PartialEq)]
+pub struct LoginParameters<'a>(Vec<(&'a [u8], &'a [u8])>);
+
+impl<'a> LoginParameters<'a> {
+    fn get(&self, name: &str) -> Option<&'a [u8]> {
+        self.0.iter().rfind(|(given, _)| given.eq_ignore_ascii_case(name.as_bytes())).map(|&(_, value)| value)
+    }
+
+    pub fn user(&self) -> &'a [u8] {
+        self.get("user").unwrap_or_default()
+    }
+
+    pub fn database(&self) -> &'a [u8] {
+        self.get("database").filter(|name| !name.is_empty()).unwrap_or(self.user())
+    }
+
+    pub fn asks_for_replication(&self) -> bool {
+        let is_off = |value: &[u8]| matches!(&value.to_ascii_lowercase()[..], b"0" | b"off" | b"no" | b"false");
+        self.0.iter().any(|(name, value)| name == b"replication" && !is_off(value))
+    }
+
+    /// Given by itself, or among the `options`. Neither its name nor its value may need escaping.
+    pub fn setting(&self, name: &str) -> Option<&'a [u8]> {
+        let value = |word: &'a [u8]| {
+            let word = word.strip_prefix(b"--").or(word.strip_prefix(b"-c")).unwrap_or(word);
+            let (given, rest) = word.split_at_checked(name.len())?;
+            rest.strip_prefix(b"=").filter(|_| given.eq_ignore_ascii_case(name.as_bytes()))
+        };
+        self.get(name).or_else(|| self.get("options")?.rsplit(u8::is_ascii_whitespace).find_map(value))
+    }
+}
+
+/// Adds a parameter to a startup packet. One that the server is going to refuse stays as it is.
+pub fn with_parameter(packet: &[u8], name: &str, value: &str) -> Vec<u8> {
+    let (Some([0, 3]), Some(rest)) = (packet.get(4..6), packet.get(4..).and_then(|rest| rest.strip_suffix(b"\0\0")))
+    else {
+        return packet.into();
+    };
+    let body = [rest, b"\0", name.as_bytes(), b"\0", value.as_bytes(), b"\0\0"].concat();
+    [&(body.len() as u32 + 4).to_be_bytes()[..], &body].concat()
 }
 
 impl<'a> Startup<'a> {
@@ -41,14 +84,9 @@ impl<'a> Startup<'a> {
             Ok(SslRequest::BODY_MAGIC_NUMBER) => Self::Tls,
             Ok(GssEncRequest::BODY_MAGIC_NUMBER) => Self::Gssapi,
             Ok(CANCEL_REQUEST_CODE) => Self::Cancel { key_data: rest },
-            _ => {
-                let parameters: Vec<_> =
-                    std::iter::from_fn(|| Some((take_string(&mut rest)?, take_string(&mut rest)?))).collect();
-                let is_off = |value: &[u8]| matches!(&value.to_ascii_lowercase()[..], b"0" | b"off" | b"no" | b"false");
-                let user = parameters.iter().rfind(|(name, _)| name == b"user").map_or(&[][..], |(_, value)| value);
-                let replication = parameters.iter().any(|(name, value)| name == b"replication" && !is_off(value));
-                Self::Login { user, replication }
-            }
+            _ => Self::Login(LoginParameters(
+                std::iter::from_fn(|| Some((take_string(&mut rest)?, take_string(&mut rest)?))).collect(),
+            )),
         }
     }
 }
@@ -57,6 +95,35 @@ impl<'a> Startup<'a> {
 pub fn two_strings(frame: &Frame) -> Option<(&[u8], &[u8])> {
     let mut body = frame.body();
     Some((take_string(&mut body)?, take_string(&mut body)?))
+}
+
+/// The type that a Parse declares for a parameter, or 0.
+pub fn parameter_type(parse: &Frame, place: usize) -> u32 {
+    let mut body = parse.body();
+    let count = take_string(&mut body).and(take_string(&mut body)).and(body.try_get_u16().ok()).unwrap_or(0);
+    let mut oid = body.get(4 * place..).filter(|_| place < count.into()).unwrap_or_default();
+    oid.try_get_u32().unwrap_or(0)
+}
+
+pub struct Parameter<'a> {
+    pub is_binary: bool,
+    /// None for a null.
+    pub bytes: Option<&'a [u8]>,
+}
+
+pub fn parameters(bind: &Frame) -> Option<Vec<Parameter<'_>>> {
+    let mut body = bind.body();
+    take_string(&mut body).and(take_string(&mut body))?;
+    let formats: Vec<_> = (0..body.try_get_u16().ok()?).map(|_| body.try_get_u16().ok()).collect::<Option<_>>()?;
+    let count = body.try_get_u16().ok()?;
+    let parameter = |place: u16| {
+        let is_binary = formats.get(usize::from(place)).or(formats.first()) == Some(&1);
+        match usize::try_from(body.try_get_i32().ok()?) {
+            Ok(length) => Some(Parameter { is_binary, bytes: Some(body.split_off(..length)?) }),
+            Err(_) => Some(Parameter { is_binary, bytes: None }),
+        }
+    };
+    (0..count).map(parameter).collect()
 }
 
 /// The text of a Query, or the portal of an Execute.

@@ -66,10 +66,11 @@ fn read_startup(packet: &[u8]) {
     match Startup::read(packet) {
         Startup::Tls => assert_eq!(packet[4..8], frontend::TLS_REQUEST[4..]),
         Startup::Cancel { key_data } => assert_eq!(key_data, &packet[8..]),
-        Startup::Login { user, .. } if !user.is_empty() => {
+        Startup::Login(parameters) if !parameters.user().is_empty() => {
+            let user = parameters.user();
             assert!(memchr::memmem::find(packet, &[b"user\0", user, b"\0"].concat()).is_some());
         }
-        Startup::Login { .. } | Startup::Gssapi => {}
+        Startup::Login(_) | Startup::Gssapi => {}
     }
 }
 

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{Extent, Version};
+use crate::member::SLOTS;
 
 /// A family of keys: the rows of one table, the values of one index, the names in one database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -29,12 +30,14 @@ impl Space {
         Self::new(database, b'x', table.as_bytes())
     }
 
-    /// One key, shared by all writers and exclusive to dropping, renaming or copying the database.
+    /// Key 0 is shared by all writers and exclusive to dropping, renaming or copying the database. Each writer also
+    /// shares the key of its [`Slot`].
     pub fn database(database: &str) -> Self {
         Self::new(database, b'd', b"")
     }
 
-    /// One key, shared by writers of rows and exclusive to DDL and TRUNCATE.
+    /// Key 0 is shared by writers of rows and exclusive to DDL and TRUNCATE. Each writer also shares the key of its
+    /// [`Slot`].
     pub fn table(database: &str, table: &str) -> Self {
         Self::new(database, b't', table.as_bytes())
     }
@@ -46,6 +49,21 @@ impl Space {
     /// The values of a unique index or a foreign key, by the number that the capture trigger gives it.
     pub fn values(database: &str, number: u64) -> Self {
         Self::new(database, b'v', &number.to_be_bytes())
+    }
+
+    /// The keys of advisory locks.
+    pub fn advisory_locks(database: &str) -> Self {
+        Self::new(database, b'a', b"")
+    }
+
+    /// A sequence whose values are the same on every node. Whoever draws from it shares the key of its [`Slot`].
+    pub fn dense_sequence(database: &str, sequence: &str) -> Self {
+        Self::new(database, b'q', sequence.as_bytes())
+    }
+
+    /// A key for each [`Slot`], shared by its serializable writers and exclusive to those that rely on its server's checks.
+    pub fn serializable(database: &str) -> Self {
+        Self::new(database, b's', b"")
     }
 
     /// The unqualified names of objects, shared by DDL that mentions one and exclusive to DDL that defines it.
@@ -66,6 +84,20 @@ impl Space {
     /// One key, shared by all DDL anywhere and exclusive to those changes of roles that do more than add.
     pub fn rights() -> Self {
         Self::new("", b'p', b"")
+    }
+}
+
+/// Lets a claim conflict with the transactions of other nodes alone, where PostgreSQL keeps those of one node apart.
+#[derive(Clone, Copy, Debug)]
+pub struct Slot(pub u8);
+
+impl Slot {
+    pub fn key(self) -> u64 {
+        u64::from(self.0) + 1
+    }
+
+    pub fn keys_of_others(self) -> Vec<u64> {
+        (0..SLOTS).filter(|&slot| slot != self.0).map(|slot| Self(slot).key()).collect()
     }
 }
 
@@ -97,7 +129,7 @@ pub struct Claim {
     pub mode: Mode,
     pub basis: Basis,
     pub since: Version,
-    /// The applier skips the check behind this key, as for a foreign key, and so never waits for its lock.
+    /// The applier skips the check behind this key, as for a foreign key or a locked row, and so never waits for its lock.
     pub unchecked: bool,
     /// Hashes, in ascending order. A collision costs a false conflict and nothing else.
     pub keys: Vec<u64>,
@@ -110,6 +142,11 @@ impl Claim {
     /// A claim on a space that has only one key.
     pub fn whole(subject: String, space: Space, mode: Mode, basis: Basis, since: Version) -> Self {
         Self { subject, space, mode, basis, since, unchecked: false, keys: vec![0], stowed: Vec::new() }
+    }
+
+    /// Whether it is on a table, a database or the like, as a whole.
+    pub fn is_whole(&self) -> bool {
+        self.keys.first() == Some(&0)
     }
 
     pub fn is_bulk(&self) -> bool {

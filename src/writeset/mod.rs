@@ -23,7 +23,7 @@ pub use self::burial::Burial;
 pub use self::changes::{
     Change, Changes, DatabaseAction, DatabaseCommand, Ddl, Increments, Obituary, Row, Step, TableChanges,
 };
-pub use self::claim::{Basis, Claim, Mode, Space};
+pub use self::claim::{Basis, Claim, Mode, Slot, Space};
 pub use self::draft::Draft;
 pub use self::merger::Merger;
 pub use self::net::net;

@@ -122,6 +122,26 @@ fn scram_logins_cross_tls_on_either_side_and_certificates_reload() {
     cluster.is_refused(1, &["check"], &["not valid for name"]);
 }
 
+#[test]
+fn the_writer_checks_a_relayed_login_as_the_first_node_would() {
+    let mut cluster = Cluster::start("create role ann login password 'secret'");
+    cluster.set_up("alter database postgres set pgchorus.route = writer");
+    for node in cluster.numbers() {
+        let rules = cluster.node(node).pgdata.join("pg_hba.conf");
+        let own = "local all ann scram-sha-256\nhost all ann all scram-sha-256";
+        fs::write(&rules, format!("{own}\n{}", fs::read_to_string(&rules).unwrap())).unwrap();
+        cluster.backend(node).run("select pg_reload_conf()");
+    }
+    make_certificate(&cluster, "proxy", ECDSA);
+    // It stops being the writer, and it alone has a certificate.
+    reconfigure(&mut cluster, |config| format!("tls_certificate = 'proxy.crt'\ntls_key = 'proxy.key'\n{config}"));
+
+    let strict = "user=ann password=secret sslmode=verify-full sslrootcert=demo/n1/proxy.crt channel_binding=require";
+    assert_ne!(psql(&cluster, strict, "show port").unwrap(), cluster.node(1).backend_port().to_string());
+    is_turned_away(&cluster, &format!("{strict} password=wrong"), "password authentication failed");
+    assert_eq!(login_from_afar(&cluster).as_deref(), Some("28000"));
+}
+
 /// The SQLSTATE with which a login from 127.0.0.2 ends, if it fails.
 fn login_from_afar(cluster: &Cluster) -> Option<String> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();

@@ -27,6 +27,7 @@ mod install;
 mod logins;
 mod majority;
 mod membership;
+mod one_database;
 mod pgbench;
 mod plain;
 mod publications;

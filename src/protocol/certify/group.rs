@@ -25,7 +25,8 @@ impl Member {
     fn is_sociable(&self) -> bool {
         let WriteSet { claims, spool, .. } = &*self.write_set;
         let is_small = spool.size_bytes() == 0 && self.write_set.size_bytes() <= MEMBER_BYTES_MAX;
-        is_small && !self.write_set.alters_schema() && claims.iter().all(|claim| claim.mode != Mode::Read)
+        let reads_table = claims.iter().any(|claim| claim.mode == Mode::Read && claim.is_whole());
+        is_small && !self.write_set.alters_schema() && !reads_table
     }
 }
 

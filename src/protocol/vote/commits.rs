@@ -100,7 +100,7 @@ impl Commits {
     pub fn wanted(&self, now: Instant) -> Vec<(Space, Mode)> {
         let starving = self.waiting.iter().chain(self.open.values()).filter(|commit| commit.is_starving(now));
         let claims = starving.flat_map(|commit| &commit.write_set.claims);
-        claims.filter(|claim| claim.keys == [0] || claim.is_bulk()).map(|claim| (claim.space, claim.mode)).collect()
+        claims.filter(|claim| claim.is_whole() || claim.is_bulk()).map(|claim| (claim.space, claim.mode)).collect()
     }
 
     /// For a delivery that is on disk. Returns how the applier reaches the session, if one awaits it.

@@ -29,6 +29,9 @@ pub struct Cluster {
     pub log: Vec<(Version, Vec<Row>)>,
     pub turn: Turn,
     pub has_fence: bool,
+    pub has_precedence: bool,
+    pub has_unreviewed_lock: bool,
+    pub is_notifying: bool,
     /// The applier has stopped, and a repair may leave the last commit out.
     pub has_stopped: bool,
     pub submissions: usize,
@@ -52,7 +55,12 @@ impl Cluster {
     pub fn needs_applier(operation: &Operation) -> bool {
         !matches!(
             operation,
-            Operation::Extract { .. } | Operation::Extend(_) | Operation::Compare(_) | Operation::Database { .. }
+            Operation::Extract { .. }
+                | Operation::Extend(_)
+                | Operation::Compare(_)
+                | Operation::Database { .. }
+                | Operation::ReviewLocks
+                | Operation::Listen(_)
         )
     }
 
@@ -74,12 +82,26 @@ impl Cluster {
         let is_hostile = random.random_bool(self.hostility);
         let finished = Outcome::Finished(if is_hostile { Err(ClientError::NoMajority) } else { Ok(()) });
         match operation {
-            Operation::Barrier | Operation::AwaitLift { .. } | Operation::Database { .. } => finished,
+            Operation::Barrier | Operation::CatchUp | Operation::AwaitLift { .. } | Operation::Database { .. } => {
+                finished
+            }
             Operation::Fence(_) => {
                 self.has_fence |= !is_hostile;
                 finished
             }
-            Operation::BackOff { .. } => Outcome::Finished(Ok(())),
+            Operation::BackOff { .. } | Operation::Listen(_) => Outcome::Finished(Ok(())),
+            Operation::ReviewLocks => {
+                self.has_unreviewed_lock = false;
+                Outcome::Finished(Ok(()))
+            }
+            Operation::OrderNotifications { .. } => {
+                self.is_notifying = true;
+                Outcome::Finished(Ok(()))
+            }
+            Operation::TakePrecedence(_) => {
+                self.has_precedence = true;
+                Outcome::Finished(Ok(()))
+            }
             Operation::Extract { .. } | Operation::Extend(_) if is_hostile => {
                 Outcome::Extracted(Err(ClientError::TooLarge { limit_bytes: 0 }))
             }

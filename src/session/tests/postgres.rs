@@ -31,6 +31,8 @@ pub const FUNCTIONS: Functions = Functions {
     abort_transaction: 10,
     record_clustering: 11,
     extract_plain: 12,
+    listening_channels: 13,
+    check_serializable: 14,
 };
 
 /// Its SQLSTATE.
@@ -342,12 +344,25 @@ impl Postgres {
                 assert!(!self.is_guarded, "only an applier may create a database");
                 return Ok("CREATE DATABASE".into());
             }
+            ["select", "pg_advisory_xact_lock", ..] if self.is_guarded => {
+                let fields = [
+                    (Report::CODE, "CH001"),
+                    (Report::MESSAGE, "lock"),
+                    (Report::DETAIL, "1 pg_advisory_xact_lock 1 1 f"),
+                ];
+                encode(
+                    &mut self.unflushed,
+                    &NoticeResponse::new(fields.map(|(field, text)| (field, text.into())).into()),
+                );
+                self.return_row("1");
+            }
             ["select", ..] => self.return_row("1"),
+            ["show", "pgchorus.route"] => self.return_row("local"),
             ["show", "pgchorus.consistency"] => self.return_row(&self.consistency.clone()),
             ["set", "pgchorus.consistency", "=", value] => self.consistency = value.into(),
             ["set", "statement_timeout", ..] => self.has_timeouts = true,
             ["deallocate", "all"] => self.statements.retain(|name, _| name.is_empty()),
-            ["copy", ..] => {}
+            ["copy" | "listen" | "notify", ..] => {}
             _ => panic!("{statement} is not understood"),
         }
         Ok(words[0].to_uppercase())
@@ -430,6 +445,7 @@ impl Postgres {
                 transaction.version = Some(Version::from_sql(version.get_i64()));
                 Some(Vec::new())
             }
+            _ if function == FUNCTIONS.listening_channels => Some(br#"["news"]"#.into()),
             _ if function == FUNCTIONS.tables_named => Some(br#"["public.t"]"#.into()),
             _ if function == FUNCTIONS.describe_session => {
                 Some(br#"{"role": "r", "texts": ["", "d", ""], "read_only": false}"#.into())

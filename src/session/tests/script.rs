@@ -33,6 +33,9 @@ const STATEMENTS: &[(&str, u32)] = &[
     ("set pgchorus.consistency = local", 1),
     ("set statement_timeout = 1", 1),
     ("deallocate all", 1),
+    ("select pg_advisory_xact_lock(1)", 1),
+    ("listen news", 1),
+    ("notify news", 1),
 ];
 
 /// A function of the client's own.

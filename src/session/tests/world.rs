@@ -15,7 +15,7 @@ use super::script::Script;
 use super::transcript::Transcript;
 use crate::replica::{Cause, Eviction, Finding};
 use crate::session::state::State;
-use crate::session::{Action, Event, Facts, Interest, Login, Operation, Session};
+use crate::session::{Action, Disconnect, Event, Facts, Interest, Login, Operation, Session};
 use crate::wire::Buffers;
 use crate::wire::frame::Frame;
 
@@ -56,6 +56,7 @@ pub struct World {
     pub steps: usize,
     pub states_seen: HashMap<Discriminant<State>, String>,
     pub finding: Option<Finding>,
+    pub has_lease: bool,
     session: Session,
     random: StdRng,
     now: Instant,
@@ -72,17 +73,28 @@ fn piece(bytes: &mut BytesMut, random: &mut StdRng) -> BytesMut {
     bytes.split_to(if random.random_bool(0.7) { bytes.len() } else { random.random_range(1..=bytes.len()) })
 }
 
+fn finding(plain_since: Option<Instant>) -> Finding {
+    Finding { reads_are_harmless: true, plain_since, routines_never_notify: true, routines_never_listen: true }
+}
+
 impl World {
     pub fn new(script: &Script, seed: u64) -> Self {
         let login = Login {
             parameters: Vec::new(),
             key_data: Frame::of(&BackendKeyData::new(1, SecretKey::I32(2))),
-            consistency: "local".into(),
+            consistency: "fresh".into(),
+            is_routed: false,
             functions: FUNCTIONS,
             secret: b"secret".into(),
             autocommit_retries: RETRIES,
         };
-        let facts = Facts { now: Instant::now(), applied: Default::default(), finding: None };
+        let facts = Facts {
+            now: Instant::now(),
+            applied: Default::default(),
+            is_fresh: true,
+            has_listeners: false,
+            finding: None,
+        };
         let mut session = Session::new(login, Buffers::default(), Buffers::default(), facts);
         assert_eq!(Transcript::read(&session.client_buffers().output.split()).0, ["K", "ready I"]);
         let mut postgres = Postgres::default();
@@ -92,8 +104,8 @@ impl World {
             cluster: Cluster::default(),
             steps: 0,
             states_seen: HashMap::new(),
-            finding: Some(Finding { reads_are_harmless: true, plain_since: (seed % 2 == 1).then_some(facts.now) })
-                .filter(|_| !seed.is_multiple_of(8)),
+            finding: Some(finding((seed % 2 == 1).then_some(facts.now))).filter(|_| !seed.is_multiple_of(8)),
+            has_lease: seed % 3 != 2,
             session,
             random: StdRng::seed_from_u64(seed),
             now: facts.now,
@@ -120,7 +132,8 @@ impl World {
     }
 
     fn handle(&mut self, event: Event) {
-        let facts = Facts { now: self.now, applied: self.cluster.applied, finding: self.finding };
+        let (now, applied, finding) = (self.now, self.cluster.applied, self.finding);
+        let facts = Facts { now, applied, is_fresh: self.has_lease, has_listeners: true, finding };
         self.session.handle(event, facts);
         while let Some(action) = self.session.next_action() {
             self.perform(action);
@@ -141,9 +154,7 @@ impl World {
                 assert!(!matches!(operation, Operation::Certify { .. }), "a verdict is owed to the client");
             }
             Action::CancelBackend => self.postgres.cancel(),
-            Action::SurveySchema => {
-                self.finding = Some(Finding { reads_are_harmless: true, plain_since: Some(self.now) })
-            }
+            Action::SurveySchema => self.finding = Some(finding(Some(self.now))),
             Action::LiftFences => self.cluster.has_fence = false,
             Action::GiveUpTurn => self.cluster.turn = Turn::None,
             Action::ConfirmTurn => {
@@ -151,14 +162,20 @@ impl World {
                 assert_eq!(self.postgres.commits.last(), Some(&(Some(*version), rows.clone())));
                 self.cluster.confirm_turn();
             }
+            Action::Lock(_) => self.cluster.has_unreviewed_lock = true,
+            Action::PostponeNotifications => self.cluster.is_notifying = false,
+            Action::EndPrecedence => self.cluster.has_precedence = false,
+            Action::RelayNotifications { .. } => assert!(std::mem::take(&mut self.cluster.is_notifying)),
             Action::Acknowledge | Action::DropWriteSet => {
+                assert!(!self.cluster.is_notifying || matches!(action, Action::DropWriteSet), "it has not relayed");
+                self.cluster.is_notifying = false;
                 (self.cluster.write_set, self.cluster.turn) = (None, Turn::None)
             }
             Action::Disconnect => {
                 assert!(self.operation.is_none(), "the session has left {:?} behind", self.operation);
                 self.is_closed = true;
             }
-            Action::Answer(_) | Action::AlignSequences | Action::Count(_) => {}
+            Action::Answer(_) | Action::ReviewLocks | Action::AlignSequences | Action::Count(_) => {}
         }
     }
 
@@ -176,7 +193,7 @@ impl World {
                 self.postgres.change_schema();
                 (self.finding, self.now) = (None, self.now + Duration::from_millis(1));
             }
-            Fault::Shutdown => self.handle(Event::Shutdown),
+            Fault::Shutdown => self.handle(Event::Shutdown(Disconnect::ShuttingDown)),
             Fault::Timeout => {
                 if let Interest::Sockets { deadline: Some(deadline), .. } = self.session.interest() {
                     self.now = self.now.max(deadline);
@@ -274,6 +291,8 @@ impl World {
         assert!(matches!(self.session.interest(), Interest::Sockets { is_idle: true, .. }), "{:?}", self.session.state);
         assert!(last.starts_with("ready") && self.unsent.is_empty() && self.cluster.write_set.is_none());
         assert!(last == "ready T" || !self.cluster.has_fence, "a fence has outlived its transaction");
+        let Cluster { has_precedence, has_unreviewed_lock, is_notifying, .. } = self.cluster;
+        assert!(!(has_precedence || has_unreviewed_lock || is_notifying), "other nodes are kept waiting");
         assert!(last != "ready I" || !self.postgres.holds_locks());
     }
 }

@@ -34,7 +34,7 @@ fn by_first_words(statement: Cursor, hints: &mut Hints) -> Kind {
         b"set" => set(rest),
         b"discard" if rest.at("all") => Kind::Forget(None),
         b"close" | b"load" | b"discard" => Kind::Local,
-        b"reset" | b"show" | b"listen" | b"unlisten" | b"notify" | b"lock" | b"checkpoint" => Kind::Session,
+        b"reset" | b"show" | b"listen" | b"unlisten" | b"lock" | b"checkpoint" => Kind::Session,
         b"vacuum" | b"analyze" | b"analyse" | b"reindex" | b"fetch" | b"move" => Kind::Local,
         b"cluster" => clustered_table(rest).map_or(Kind::Local, |table| Kind::Cluster { table }),
         b"declare" => declare(rest),

@@ -21,6 +21,12 @@ pub struct Hints {
     pub is_ddl: bool,
     /// May turn `event_triggers` off or on.
     pub sets_event_triggers: bool,
+    /// May lock rows or a table.
+    pub locks: bool,
+    /// Mentions NOTIFY or `pg_notify`.
+    pub notifies: bool,
+    /// Mentions LISTEN or UNLISTEN.
+    pub listens: bool,
     /// May do more than read and change rows with PostgreSQL's own harmless functions, even in a database without
     /// code of users.
     pub is_opaque: bool,
@@ -32,18 +38,25 @@ impl Hints {
         Self { is_opaque: true, ..Self::default() }
     }
 
-    /// The classifier clears `is_opaque`.
+    /// The classifier clears `is_opaque`, and the splitter sets `locks`.
     pub(super) fn of(text: &[u8], statement: &Cursor) -> Self {
         let mentions = |word: &[u8], rare| occurrences(text, word, rare).next().is_some();
+        let ends_word = |word: &[u8], rare| {
+            occurrences(text, word, rare).any(|end| !text.get(end).is_some_and(u8::is_ascii_alphabetic))
+        };
         // Covers SET, RESET and set_config, but not current_setting.
-        let sets = || occurrences(text, b"set", 0).any(|end| !text.get(end).is_some_and(u8::is_ascii_alphabetic));
+        let sets = || ends_word(b"set", 0);
         Self {
             sets_sequence: mentions(b"setval", 3),
-            draws_sequence: mentions(b"nextval", 2),
+            // What a session has drawn by default is found through `currval`.
+            draws_sequence: mentions(b"nextval", 2) || statement.at("discard sequences"),
             changes_setting: (mentions(b"pgchorus", 1) && sets()) || statement.at("reset|discard all"),
             may_hide_ddl: statement.at("do") || statement.at("declare") && mentions(b"hold", 0),
             sets_event_triggers: occurrences(text, b"event_triggers", 1)
                 .any(|end| statement.at("set|reset") || ends_in_setting(&text[..end - "event_triggers".len()])),
+            locks: false,
+            notifies: ends_word(b"notify", 5),
+            listens: ends_word(b"listen", 0),
             is_ddl: false,
             is_opaque: true,
         }
@@ -51,7 +64,8 @@ impl Hints {
 
     /// Whether the extraction has to look for what no trigger has reported.
     pub fn calls_for_thorough_look(self) -> bool {
-        self.sets_sequence || self.draws_sequence || self.may_hide_ddl || self.is_ddl || self.sets_event_triggers
+        let may_define = self.may_hide_ddl || self.is_ddl || self.sets_event_triggers;
+        self.sets_sequence || self.draws_sequence || self.locks || may_define
     }
 }
 
@@ -64,7 +78,7 @@ fn ends_in_setting(text: &[u8]) -> bool {
 }
 
 /// Where `word` ends, each time that it occurs in any case. The search jumps between copies of its letter at `rare`.
-fn occurrences(text: &[u8], word: &[u8], rare: usize) -> impl Iterator<Item = usize> {
+pub(super) fn occurrences(text: &[u8], word: &[u8], rare: usize) -> impl Iterator<Item = usize> {
     memchr2_iter(word[rare], word[rare].to_ascii_uppercase(), text).filter_map(move |found| {
         let start = found.checked_sub(rare)?;
         let end = start + word.len();
@@ -83,6 +97,9 @@ impl BitOr for Hints {
             may_hide_ddl: self.may_hide_ddl | other.may_hide_ddl,
             is_ddl: self.is_ddl | other.is_ddl,
             sets_event_triggers: self.sets_event_triggers | other.sets_event_triggers,
+            locks: self.locks | other.locks,
+            notifies: self.notifies | other.notifies,
+            listens: self.listens | other.listens,
             is_opaque: self.is_opaque | other.is_opaque,
         }
     }

@@ -12,6 +12,7 @@ mod encoding;
 pub mod fuzz;
 mod hints;
 mod lexer;
+mod locking;
 mod query;
 mod quoting;
 mod refusal;
@@ -30,6 +31,7 @@ pub use self::{
     ddl::Ddl,
     encoding::Encoding,
     hints::Hints,
+    locking::{Locking, Value},
     quoting::literal,
     refusal::Refusal,
     replay::{event_statements, granted_objects, innermost_statement, names},
@@ -51,6 +53,7 @@ pub struct Statement {
     pub range: Range<usize>,
     pub kind: Kind,
     pub hints: Hints,
+    pub locking: Option<Locking>,
 }
 
 /// What the proxy has to do about a statement.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Dialect, Hints, Kind, Statement,
+    Dialect, Hints, Kind, Locking, Statement,
     classifier::classify,
     cursor::{Cursor, Depth},
     lexer::{Class, Token},
@@ -16,8 +16,10 @@ pub fn split(text: &[u8], dialect: Dialect) -> Vec<Statement> {
         let Extent { range, complete } = next_extent(&mut cursor)?;
         let statement = Cursor::within(text, range.clone(), dialect);
         let mut hints = Hints::of(&text[range.clone()], &statement);
+        let locking = Locking::of(&text[range.clone()], &statement);
+        hints.locks = locking.is_some();
         let kind = if complete { classify(statement, &mut hints) } else { Kind::Write };
-        Some(Statement { range, hints, kind })
+        Some(Statement { range, hints, kind, locking })
     });
     statements.collect()
 }

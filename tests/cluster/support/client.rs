@@ -37,6 +37,8 @@ pub struct Client {
     pub challenges: Vec<u32>,
     /// What a CancelRequest must carry.
     pub cancel_key: Vec<u8>,
+    /// The notices and notifications that have come with the replies to simple queries.
+    pub asides: Vec<Message>,
 }
 
 /// Connecting, and single messages.
@@ -50,7 +52,7 @@ impl Client {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
-        Ok(Self { stream: BufReader::new(stream), challenges: Vec::new(), cancel_key: Vec::new() })
+        Ok(Self { stream: BufReader::new(stream), challenges: Vec::new(), cancel_key: Vec::new(), asides: Vec::new() })
     }
 
     pub fn superuser(port: u16, schema: &str) -> Result<Self, Error> {
@@ -62,9 +64,12 @@ impl Client {
     }
 
     pub fn login_to(database: &str, port: u16, user: &str, password: &str, schema: &str) -> Result<Self, Error> {
+        Self::login_with(port, user, password, &[("database", database), ("search_path", schema)])
+    }
+
+    pub fn login_with(port: u16, user: &str, password: &str, parameters: &[(&str, &str)]) -> Result<Self, Error> {
         let mut client = Self::open(port)?;
-        let parameters = [("user", user), ("database", database), ("search_path", schema)];
-        client.write(&message::startup(PROTOCOL_3_0, &parameters))?;
+        client.write(&message::startup(PROTOCOL_3_0, &[&[("user", user)], parameters].concat()))?;
         let mut scram = ScramSha256::new(password.as_bytes(), ChannelBinding::unsupported());
         loop {
             let reply = client.receive()?;
@@ -147,6 +152,7 @@ impl Client {
     pub fn finish(&mut self) -> Result<String, Error> {
         let mut replies = Vec::new();
         let received = self.receive_until(Some(b'Z'), &mut replies);
+        self.asides.extend(replies.iter().filter(|reply| matches!(reply.tag, b'N' | b'A')).cloned());
         if let Some(error) = replies.iter().find(|reply| reply.tag == b'E') {
             return Err(error.clone().into());
         }
