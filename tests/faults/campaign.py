@@ -9,9 +9,11 @@ from pathlib import Path
 from statistics import median
 
 from faults import FAULTS, Fault, Reach
+from locks import Locks
 from scene import others
 from schedule import Blow, Episode, draw
 from testbed import FOUNDERS, Testbed, reserved
+from tickets import Tickets
 from trial import Trial
 from waiting import wait_until
 
@@ -19,7 +21,10 @@ from waiting import wait_until
 class FaultTrial(Trial[Testbed, Episode]):
     def __init__(self, testbed: Testbed, seed: int, transactions_per_second: float, verbose: bool) -> None:
         super().__init__(testbed, seed, transactions_per_second, verbose)
-        # For each fault that struck alone and left a majority, the longest time without a commit.
+        self.locks = Locks(f"seed{seed}", self.workload)
+        self.tickets = Tickets(f"seed{seed}", self.workload, testbed.address(FOUNDERS[0]))
+        self.sidelines += [self.locks, self.tickets]
+        # For each fault that struck a busy cluster alone and left a majority, the longest time without a commit.
         self.pauses_seconds: list[tuple[str, float]] = []
 
     def strike(self, blow: Blow) -> AbstractContextManager[object]:
@@ -30,10 +35,17 @@ class FaultTrial(Trial[Testbed, Episode]):
         healing.callback(self.scene.note, f"ending {blow}")
         return healing
 
+    def strike_in_a_lull(self, blow: Blow, lull_seconds: float) -> AbstractContextManager[object]:
+        """The victim may then hold a read lease, which the writes that follow the blow must respect."""
+        self.scene.note("a lull begins")
+        with self.workload.lull():
+            time.sleep(lull_seconds)
+            return self.strike(blow)
+
     def play(self, episode: Episode) -> None:
         first, began = episode.first, self.workload.now()
         leaves_majority = first.fault.reach is not Reach.CLUSTER
-        with self.strike(first):
+        with self.strike_in_a_lull(first, episode.lull_seconds) if episode.lull_seconds else self.strike(first):
             struck = self.workload.now()
             if episode.during:
                 time.sleep(episode.delay_seconds)
@@ -50,12 +62,27 @@ class FaultTrial(Trial[Testbed, Episode]):
             with self.strike(episode.after):
                 time.sleep(episode.after.hold_seconds)
         self.scene.await_commits(FOUNDERS)
-        if leaves_majority and not episode.during:
+        if leaves_majority and not episode.during and not episode.lull_seconds:
             pause = self.longest_pause(began, measured_until if episode.after else self.workload.now())
             self.pauses_seconds.append((first.fault.name, pause))
             self.scene.note(f"commits paused for {pause:.2f} s")
         self.scene.note("every node commits")
+        self.await_sidelines()
         self.ask_fates(again=False)
+
+    def prepare(self) -> None:
+        super().prepare()
+        self.await_sidelines()
+
+    def await_sidelines(self) -> None:
+        since, nodes = self.workload.now(), set(FOUNDERS)
+        wait_until("every node grants an advisory lock", lambda: self.locks.holders_since(since) >= nodes)
+        wait_until("every node reaches the writer", lambda: self.tickets.drawers_since(since) >= nodes)
+        self.scene.note("every node grants locks and reaches the writer")
+
+    def judge(self) -> None:
+        self.scene.sql(FOUNDERS[0], "take every advisory lock", self.locks.take_all)
+        super().judge()
 
     def longest_pause(self, began: float, ended: float) -> float:
         moments = sorted(each.ended_seconds for each in self.workload.commits if began < each.ended_seconds < ended)
@@ -70,6 +97,8 @@ class Campaign:
     seeds: range
     faults_per_seed: int
     faults: list[Fault]
+    hold_seconds: float | None
+    local_reads: bool
     transactions_per_second: float
     small_disks: bool
     verbose: bool
@@ -85,9 +114,10 @@ class Campaign:
         return not any(trial.anomalies for trial in trials)
 
     def run_seed(self, testbed: Testbed, seed: int) -> FaultTrial:
-        episodes = draw(seed, self.faults, self.faults_per_seed)
+        episodes = draw(seed, self.faults, self.faults_per_seed, self.hold_seconds)
         print(f"seed {seed}:", ", ".join(" + ".join(map(str, episode.blows)) for episode in episodes))
         trial = FaultTrial(testbed, seed, self.transactions_per_second, self.verbose)
+        trial.workload.cheats = self.local_reads
         trial.run(episodes)
         trial.report(f"seed-{seed}")
         return trial
@@ -95,7 +125,7 @@ class Campaign:
 
 def report(trials: list[FaultTrial]) -> None:
     struck = Counter(name for trial in trials for name in trial.struck)
-    print("\nThe longest pause in commits, of the faults that struck alone and left a majority:")
+    print("\nThe longest pause in commits, of the faults that struck a busy cluster alone and left a majority:")
     print(f"{'fault':16} {'struck':>6} {'alone':>6} {'median':>8} {'worst':>8}")
     for name in (fault.name for fault in FAULTS if fault.name in struck):
         pauses = [seconds for trial in trials for each, seconds in trial.pauses_seconds if each == name]

@@ -15,6 +15,7 @@ def check(transactions: list[Transaction], finals: dict[str, Contents], level: L
     """Judges REPEATABLE READ as snapshot isolation. `finals` has each node's contents after the last transaction."""
     judge = Judge(transactions, next(iter(finals.values())))
     anomalies = [*differences(finals), *judge.check_lists(), *judge.check_outcomes(), *judge.check_serials()]
+    anomalies += judge.check_freshness()
     edges = [*judge.write_edges(), *judge.session_edges(), *judge.real_time_edges()]
     for transaction in transactions:
         for finding in judge.follow_reads(transaction):
@@ -93,6 +94,20 @@ class Judge:
         for row in sorted(set(self.final.serials) - {(each.number, each.serial) for each in self.transactions}):
             yield Anomaly("invented write", f"nobody inserted the serial row {row}")
 
+    def check_freshness(self) -> Iterator[Anomaly]:
+        """What a transaction has read counts even if it then failed. A write that is lost is reported as that."""
+        writes: dict[int, list[tuple[int, Transaction]]] = {}
+        for writer in self.acknowledged():
+            for append in filter(self.kept.__contains__, writer.appends):
+                writes.setdefault(append.key, []).append((append.value, writer))
+        for reader in (each for each in self.transactions if each.must_be_fresh):
+            for read in (operation for operation in reader.operations if isinstance(operation, Read)):
+                for value, writer in writes.get(read.key, []):
+                    if (age := reader.began_seconds - writer.ended_seconds) > 0 and value not in read.values:
+                        detail = f"{read} lacks {value}, which was acknowledged {age:.3f} s earlier"
+                        yield Anomaly("stale read", detail, (reader, writer))
+                        break
+
     def write_edges(self) -> Iterator[Edge]:
         for key, values in self.final.lists.items():
             writers = (self.writers.get(Append(key, value)) for value in dict.fromkeys(values))
@@ -114,14 +129,14 @@ class Judge:
                 latest[transaction.session] = transaction
 
     def real_time_edges(self) -> Iterator[Edge]:
-        """A strong transaction follows every write that was acknowledged before it began."""
+        """A transaction that must be fresh follows every write that was acknowledged before it began."""
         writers = [transaction for transaction in self.acknowledged() if transaction.appends]
         for rank, writer in enumerate(writers):
             yield writer, Dependency.REAL_TIME, Moment(rank)
             yield Moment(rank), Dependency.REAL_TIME, Moment(rank + 1)
         for transaction in self.transactions:
             earlier = bisect_left(writers, transaction.began_seconds, key=lambda each: each.ended_seconds)
-            if earlier and transaction.strong and transaction in self.committed:
+            if earlier and transaction.must_be_fresh and transaction in self.committed:
                 yield Moment(earlier - 1), Dependency.REAL_TIME, transaction
 
     def follow_reads(self, reader: Transaction) -> Iterator[Anomaly | Edge]:

@@ -49,6 +49,8 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     run.add_argument("--faults", type=positive, default=10, help="how many for each seed (default: 10)")
     names = [fault.name for fault in FAULTS]
     run.add_argument("--only", nargs="+", choices=names, default=names, metavar="FAULT", help=", ".join(names))
+    run.add_argument("--hold", type=positive, metavar="SECONDS", help="how long each fault lasts (default: random)")
+    run.add_argument("--local-reads", action="store_true", help="judge local reads as fresh ones; it must fail")
     run.add_argument("--real-disks", action="store_true", help="keep the data on disk, and never fill it")
     for mode in run, cuts:
         mode.add_argument("--verbose", action="store_true", help="print each event")
@@ -97,6 +99,8 @@ def passes(options: argparse.Namespace) -> bool:
         seeds=range(options.seed, options.seed + options.seeds),
         faults_per_seed=options.faults,
         faults=faults,
+        hold_seconds=options.hold,
+        local_reads=options.local_reads,
         transactions_per_second=options.rate,
         small_disks=not options.real_disks,
         verbose=options.verbose,

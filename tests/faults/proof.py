@@ -12,11 +12,13 @@ from pathlib import Path
 
 import psycopg
 from checker import check
-from history import Level, Order
+from history import Level, Order, Outcome
+from locks import Locks
 from waiting import Failure, wait_until
 from workload import Tables, Workload, connect
 
 COMMITS = 400
+INSERTS_UNDER_LOCKS = 150
 # The level that the server ran, the level that it is judged as, and whether it passes.
 EXPECTED = [
     (Level.READ_COMMITTED, Level.REPEATABLE_READ, False),
@@ -67,11 +69,41 @@ def record(address: str, level: Level, seed: int) -> Tables:
     with connect(address) as connection:
         tables.create(connection)
     workload = Workload(seed, [tables], think_seconds=0)
-    for crew in "abc":
+    for crew in "ab":
         workload.start(crew, address)
     wait_until(f"{COMMITS} writes have committed", lambda: len(workload.commits) >= COMMITS)
     workload.stop(*workload.crews)
     return tables
+
+
+class LocksOfOneNode(Locks):
+    """As if each node granted locks without asking the others."""
+
+    def lock_number(self, node: str, key: int) -> int:
+        return 1000 * ord(node) + key
+
+
+def prove_locks(address: str, seed: int, kind: type[Locks], expected: set[str]) -> bool:
+    workload = Workload(seed, [], think_seconds=0)
+    locks = kind(kind.__name__.lower(), workload, think_seconds=0.001)
+    with connect(address) as connection:
+        locks.create(connection)
+        for crew in "abc":
+            workload.start(crew, address)
+        wait_until(
+            f"{INSERTS_UNDER_LOCKS} holders have inserted",
+            lambda: (
+                sum(each.inserts and each.outcome is Outcome.COMMITTED for each in locks.history) >= INSERTS_UNDER_LOCKS
+            ),
+        )
+        workload.stop(*workload.crews)
+        anomalies = locks.check({"postgres": locks.contents(connection)})
+    found = {anomaly.kind for anomaly in anomalies}
+    verdict = f"rejected, for {', '.join(sorted(found))}" if found else "accepted"
+    print(f"{len(locks.history)} attempts at locks that {'others ignore' if expected else 'all respect'}: {verdict}")
+    if found != expected:
+        print("That is wrong.", *anomalies, sep="\n")
+    return found == expected
 
 
 def prove(seed: int) -> bool:
@@ -88,4 +120,6 @@ def prove(seed: int) -> bool:
             if not right:
                 print("That is wrong.", *anomalies, sep="\n")
             proved &= right
+        proved &= prove_locks(address, seed, Locks, set())
+        proved &= prove_locks(address, seed, LocksOfOneNode, {"two holders", "unguarded write"})
     return proved

@@ -7,6 +7,7 @@ from faults import Fault, Reach
 from testbed import FOUNDERS
 
 FAULTS_PER_SLOW_FAULT = 10
+SHARE_IN_A_LULL = 0.4
 
 
 @dataclass(frozen=True)
@@ -30,13 +31,15 @@ class Episode:
     # Strikes any node while the cluster recovers, after a delay.
     after: Blow | None
     delay_seconds: float
+    # How long writes are rare before the first blow, if they are.
+    lull_seconds: float
 
     @property
     def blows(self) -> list[Blow]:
         return [blow for blow in (self.first, self.during, self.after) if blow]
 
 
-def draw(seed: int, faults: list[Fault], count: int) -> list[Episode]:
+def draw(seed: int, faults: list[Fault], count: int, hold_seconds: float | None) -> list[Episode]:
     random = Random(seed)
     quick = [fault for fault in faults if fault.reach is not Reach.DATA]
     local = [fault for fault in faults if fault.reach is Reach.NODE]
@@ -46,8 +49,9 @@ def draw(seed: int, faults: list[Fault], count: int) -> list[Episode]:
         [fault] = random.choices(choices, [fault.weight for fault in choices])
         victim = random.choice(victims)
         other = random.choice([node for node in FOUNDERS if node != victim])
-        # Most are brief. Some outlast the timeouts after which a node gives up on a commit.
-        return Blow(fault, victim, other, random.uniform(3, 6) if random.random() < 0.12 else random.uniform(0, 0.8))
+        # Most are brief. Some outlast the timeouts after which a node gives up on a commit, or loses its locks.
+        drawn_seconds = random.uniform(3, 10) if random.random() < 0.2 else random.uniform(0, 0.8)
+        return Blow(fault, victim, other, hold_seconds or drawn_seconds)
 
     episodes = []
     drawn = slow_drawn = 0
@@ -64,7 +68,8 @@ def draw(seed: int, faults: list[Fault], count: int) -> list[Episode]:
         if drawn < count and quick and random.random() < (0.5 if is_slow else 0.2):
             after = blow(quick, FOUNDERS)
             drawn += 1
+        lull_seconds = random.uniform(2, 4) if not is_slow and random.random() < SHARE_IN_A_LULL else 0
         # A full copy takes seconds, and the next blow should be able to land anywhere in it.
-        episodes.append(Episode(first, during, after, random.uniform(0, 5 if is_slow else 1)))
+        episodes.append(Episode(first, during, after, random.uniform(0, 5 if is_slow else 1), lull_seconds))
     random.shuffle(episodes)
     return episodes

@@ -5,10 +5,11 @@ from itertools import product
 from typing import Any
 
 from checker import check
-from history import Anomaly, Append, Contents, Level, Order, Outcome, Read, Transaction
+from history import Anomaly, Append, Consistency, Contents, Level, Order, Outcome, Read, Transaction
 
 X, Y = 0, 1
-FAILED, UNKNOWN = Outcome.FAILED, Outcome.UNKNOWN
+COMMITTED, FAILED, UNKNOWN = Outcome.COMMITTED, Outcome.FAILED, Outcome.UNKNOWN
+LOCAL, FRESH, STRONG = Consistency.LOCAL, Consistency.FRESH, Consistency.STRONG
 
 
 Lists = dict[int, list[int]]
@@ -167,17 +168,34 @@ class Cycles(Case):
     def test_a_failed_transaction_closes_no_cycle(self) -> None:
         self.expect([], [did(read(Y), Append(X, 1)), did(read(X), Append(Y, 2), outcome=FAILED)], {X: [1]})
 
-    def test_only_a_later_strong_reader_must_see_an_acknowledged_write(self) -> None:
-        for outcome, strong, began, kinds in [
-            (Outcome.COMMITTED, True, 4, ["cycle"]),
-            (Outcome.COMMITTED, True, 1, []),
-            (Outcome.COMMITTED, False, 4, []),
-            (UNKNOWN, True, 4, []),
-        ]:
-            writers = [did(Append(X, 1), outcome=outcome, during=(0, 2)), did(Append(Y, 2), during=(0, 3))]
-            self.expect(kinds, [*writers, did(read(X), strong=strong, during=(began, 5))], {X: [1], Y: [2]})
-
     def test_a_session_never_goes_back(self) -> None:
         for session, kinds in (1, ["cycle"]), (2, []):
             readers = [did(read(X, 1), session=1, during=(1, 2)), did(read(X), session=session, during=(3, 4))]
             self.expect(kinds, [did(Append(X, 1)), *readers], {X: [1]})
+
+
+class Freshness(Case):
+    def expect_of_a_miss(self, kinds: list[str], written: Outcome = COMMITTED, began: int = 4, **rest: Any) -> None:
+        writers = [did(Append(X, 1), outcome=written, during=(0, 2)), did(Append(Y, 2), during=(0, 3))]
+        self.expect(kinds, [*writers, did(read(X), during=(began, 5), **rest)], {X: [1], Y: [2]})
+
+    def test_only_a_local_reader_may_miss_an_acknowledged_write(self) -> None:
+        self.expect_of_a_miss(["stale read", "cycle"], consistency=FRESH)
+        self.expect_of_a_miss(["stale read", "cycle"], consistency=STRONG)
+        self.expect_of_a_miss([], consistency=LOCAL)
+
+    def test_a_warning_excuses_all_but_a_strong_reader(self) -> None:
+        self.expect_of_a_miss([], consistency=FRESH, warned=True)
+        self.expect_of_a_miss(["stale read", "cycle"], consistency=STRONG, warned=True)
+
+    def test_a_write_that_was_not_yet_acknowledged_may_be_missed(self) -> None:
+        for consistency in FRESH, STRONG:
+            self.expect_of_a_miss([], began=1, consistency=consistency)
+            self.expect_of_a_miss([], written=UNKNOWN, consistency=consistency)
+
+    def test_a_read_is_stale_even_if_its_transaction_fails(self) -> None:
+        self.expect_of_a_miss(["stale read"], consistency=FRESH, outcome=FAILED)
+
+    def test_a_read_that_has_the_write_is_fresh(self) -> None:
+        history = [did(Append(X, 1), during=(0, 2)), did(read(X, 1), consistency=FRESH, during=(4, 5))]
+        self.expect([], history, {X: [1]})

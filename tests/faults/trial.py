@@ -4,13 +4,13 @@ import re
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from checker import check
-from history import Anomaly, Level, Order, Outcome
+from history import Anomaly, Consistency, Contents, Level, Order, Outcome, Read, Transaction
 from scene import Nodes, Scene
 from testbed import FOUNDERS, ROOT
 from waiting import Failure
@@ -19,11 +19,29 @@ from workload import Connection, Tables, Workload
 Step = TypeVar("Step")
 ANOMALIES_SHOWN = 8
 ORDERS = {"certify": Order.TOTAL, "vote": Order.CAUSAL, "elect": Order.TOTAL}
-CLIENTS = 4 * len(FOUNDERS)
 # Conflicts, refusals, doubt, a lost connection, a server going down or coming up, and a full disk.
 EXPECTED_SQLSTATES = {"40001", "40P01", "25006", "08007", None, "08006", "57P01", "57P02", "57P03", "53100"}
 # A restart or a repair would hide these. 134 and 139 are SIGABRT and SIGSEGV.
 CRASH = re.compile(r".*(?:panicked at|proxy ended with status 13[49]|has stopped serving).*")
+
+
+class Sideline(Protocol):
+    """Further clients, with a table and a check of their own."""
+
+    table: str
+
+    @property
+    def history(self) -> Sequence[Transaction]: ...
+
+    def create(self, connection: Connection, /) -> None: ...
+
+    def drop(self, connection: Connection, /) -> None: ...
+
+    def contents(self, connection: Connection, /) -> Contents: ...
+
+    def check(self, finals: dict[str, Contents], /) -> list[Anomaly]: ...
+
+    def summary(self) -> str: ...
 
 
 class Trial(ABC, Generic[Nodes, Step]):
@@ -31,7 +49,11 @@ class Trial(ABC, Generic[Nodes, Step]):
         self.testbed = testbed
         self.seed = seed
         self.tables = [Tables(f"seed{seed}", level) for level in (Level.REPEATABLE_READ, Level.SERIALIZABLE)]
-        self.workload = Workload(seed, self.tables, CLIENTS / transactions_per_second)
+        # `elect` does not promise fresh reads by default.
+        consistencies = [each for each in Consistency if each is not Consistency.FRESH or testbed.protocol != "elect"]
+        clients = len(FOUNDERS) * len(self.tables) * len(consistencies)
+        self.workload = Workload(seed, self.tables, clients / transactions_per_second, consistencies)
+        self.sidelines: list[Sideline] = []
         self.scene = Scene(testbed, self.workload, verbose)
         self.began_epoch_seconds = time.time()
         self.struck: list[str] = []
@@ -57,18 +79,22 @@ class Trial(ABC, Generic[Nodes, Step]):
         for name, log in self.testbed.logs(self.began_epoch_seconds).items():
             self.anomalies += [Anomaly("crash", f"{name}: {line}") for line in CRASH.findall(log)]
 
+    def transactions(self) -> list[Transaction]:
+        return [*self.workload.transactions(), *(each for sideline in self.sidelines for each in sideline.history)]
+
     def prepare(self) -> None:
         filler = "create table if not exists filler (padding text)"
         self.scene.sql(FOUNDERS[0], "create tables", lambda connection: connection.execute(filler))
-        for tables in self.tables:
-            self.scene.sql(FOUNDERS[0], "create tables", tables.create)
+        for create in [each.create for each in self.sidelines] + [each.create for each in self.tables]:
+            self.scene.sql(FOUNDERS[0], "create tables", create)
         for node in FOUNDERS:
             self.scene.sql(node, "see the tables", self.tables[-1].contents)
+        for node in FOUNDERS:
             self.workload.start(node, self.testbed.address(node))
         self.scene.await_commits(FOUNDERS)
 
     def ask_fates(self, again: bool) -> None:
-        doubts = [each for each in self.workload.transactions() if each.doubt and (again or not each.fates)]
+        doubts = [each for each in self.transactions() if each.doubt and (again or not each.fates)]
 
         def ask(node: str, connection: Connection) -> None:
             for transaction in doubts:
@@ -83,16 +109,20 @@ class Trial(ABC, Generic[Nodes, Step]):
         for tables in self.tables:
             finals = {node: self.scene.sql(node, "read everything", tables.contents) for node in FOUNDERS}
             self.anomalies += check(tables.history, finals, tables.level, ORDERS[self.testbed.protocol])
+        for sideline in self.sidelines:
+            finals = {node: self.scene.sql(node, "read everything", sideline.contents) for node in FOUNDERS}
+            self.anomalies += sideline.check(finals)
         for node in FOUNDERS:
             self.scene.operate(node, "status")
         self.testbed.pgchorus(FOUNDERS[0], "verify")
-        for tables in self.tables if not self.anomalies else []:
-            self.scene.sql(FOUNDERS[0], "drop tables", tables.drop)
+        if not self.anomalies:
+            for drop in [each.drop for each in self.sidelines] + [each.drop for each in self.tables]:
+                self.scene.sql(FOUNDERS[0], "drop tables", drop)
 
     def unexpected_errors(self) -> list[Anomaly]:
         examples = {
             each.sqlstate: each
-            for each in reversed(self.workload.transactions())
+            for each in reversed(self.transactions())
             if each.sqlstate not in EXPECTED_SQLSTATES or (each.sqlstate == "08007" and not each.doubt)
         }
         return [Anomaly("unexpected error", f"the first {code}", (each,)) for code, each in examples.items()]
@@ -108,12 +138,21 @@ class Trial(ABC, Generic[Nodes, Step]):
             + f"; fates told for {answered} of {len(doubts)} ids"
         )
 
+    def coverage(self) -> list[str]:
+        """How much the checks had to go on."""
+        readers = [
+            each for each in self.workload.transactions() if any(isinstance(step, Read) for step in each.operations)
+        ]
+        fresh, warned = sum(each.must_be_fresh for each in readers), sum(each.warned for each in readers)
+        reads = f"{fresh} readers had to be fresh, and {warned} were warned"
+        return [reads, *(sideline.summary() for sideline in self.sidelines)]
+
     def report(self, name: str) -> None:
         folder = ROOT / "target/faults" / name
         self.keep_evidence(folder)
         print(f"seed {self.seed}: {'FAILED' if self.anomalies else 'clean'}; {self.summary()}")
-        for anomaly in self.anomalies[:ANOMALIES_SHOWN]:
-            print(f"  {anomaly}")
+        for line in *self.coverage(), *self.anomalies[:ANOMALIES_SHOWN]:
+            print(f"  {line}")
         if self.anomalies:
             print(f"  All {len(self.anomalies)} findings, the logs and the histories are in {folder}")
 
@@ -123,5 +162,6 @@ class Trial(ABC, Generic[Nodes, Step]):
         files["events.txt"] = self.scene.events
         files["anomalies.txt"] = [str(anomaly) for anomaly in self.anomalies]
         files |= {f"{tables.lists}.txt": [str(each) for each in tables.history] for tables in self.tables}
+        files |= {f"{sideline.table}.txt": [str(each) for each in sideline.history] for sideline in self.sidelines}
         for name, lines in files.items():
             (folder / name).write_text("".join(f"{line}\n" for line in lines))

@@ -3,21 +3,29 @@
 import re
 import threading
 import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from random import Random
 
 import psycopg
-from history import Append, Contents, Level, Outcome, Read, Transaction
+from history import Append, Consistency, Contents, Level, Outcome, Read, Transaction
 from psycopg.rows import TupleRow
 from waiting import wait_until
 
 Connection = psycopg.Connection[TupleRow]
+# Given a node's name and address, it works there until the event is set.
+Client = Callable[[str, str, threading.Event], None]
 
 # Few enough to collide, and each retired before its list grows long.
 LIVE_KEYS = 6
 APPENDS_PER_KEY = 24
 RECONNECT_SECONDS = 0.15
+# Between the writes of a lull: long enough for a node to take a read lease.
+LULL_GAP_SECONDS = 0.4, 1.0
+OLD_READS = "reads may be old"
 
 
 def connect(address: str) -> Connection:
@@ -37,6 +45,9 @@ class Tables:
         self.history: list[Transaction] = []
         self.values = count(1)
         self.oldest_key = 0
+        # Of the append that was acknowledged last, which a stale read is the likeliest to miss.
+        self.latest_key = 0
+        self.acknowledgement = threading.Condition()
 
     def create(self, connection: Connection) -> None:
         # A unique index on the id would turn a repeat into an error, and so hide it.
@@ -52,12 +63,20 @@ class Tables:
         lists = {key: tuple(items) for key, items in connection.execute(f"select key, items from {self.lists}")}
         return Contents(lists, tuple(connection.execute(f"select transaction, id from {self.serials}")))
 
+    def any_key(self, random: Random) -> int:
+        return self.oldest_key + random.randrange(LIVE_KEYS)
+
     def perform(self, connection: Connection, transaction: Transaction, random: Random) -> None:
-        key = self.oldest_key + random.randrange(LIVE_KEYS)
         if random.random() < 0.5:
-            row = connection.execute(f"select items from {self.lists} where key = %s", [key]).fetchone()
-            transaction.operations.append(Read(key, tuple(row[0]) if row else ()))
-            return
+            self.read(connection, transaction, self.latest_key if random.random() < 0.3 else self.any_key(random))
+        else:
+            self.append(connection, transaction, self.any_key(random))
+
+    def read(self, connection: Connection, transaction: Transaction, key: int) -> None:
+        row = connection.execute(f"select items from {self.lists} where key = %s", [key]).fetchone()
+        transaction.operations.append(Read(key, tuple(row[0]) if row else ()))
+
+    def append(self, connection: Connection, transaction: Transaction, key: int) -> None:
         value = next(self.values)
         self.oldest_key = value // APPENDS_PER_KEY
         transaction.operations.append(Append(key, value))
@@ -71,6 +90,22 @@ class Tables:
         rows = connection.execute(f"insert into {self.serials} values (%s) returning id", [transaction.number])
         [(transaction.serial,)] = rows
 
+    def announce(self, commit: Transaction) -> None:
+        with self.acknowledgement:
+            self.latest_key = commit.appends[-1].key
+            self.acknowledgement.notify_all()
+
+
+class Warnings:
+    """A session is told only once that its reads may be old."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.of_old_reads = False
+        connection.add_notice_handler(self.note)
+
+    def note(self, notice: psycopg.errors.Diagnostic) -> None:
+        self.of_old_reads |= notice.sqlstate == "01000" and OLD_READS in (notice.message_primary or "")
+
 
 @dataclass(frozen=True)
 class Crew:
@@ -81,10 +116,20 @@ class Crew:
 
 
 class Workload:
-    def __init__(self, seed: int, tables: list[Tables], think_seconds: float) -> None:
+    def __init__(
+        self, seed: int, tables: list[Tables], think_seconds: float, consistencies: Iterable[Consistency] = Consistency
+    ) -> None:
         self.seed = seed
         self.tables = tables
         self.think_seconds = think_seconds
+        # Each node gets one of each.
+        self.clients: list[Client] = [
+            partial(self.run_client, each, consistency) for each in tables for consistency in consistencies
+        ]
+        # The clients that are judged as fresh ask for local reads, which the checker must notice.
+        self.cheats = False
+        self.is_lull = False
+        self.next_write_seconds = 0.0
         # The acknowledged writes of all tables.
         self.commits: list[Transaction] = []
         self.crews: dict[str, Crew] = {}
@@ -104,11 +149,9 @@ class Workload:
 
     def start(self, node: str, address: str) -> None:
         crew = self.crews[node] = Crew([], threading.Event())
-        for tables in self.tables:
-            for strong in False, True:
-                arguments = node, address, tables, strong, crew.stopping
-                crew.threads.append(threading.Thread(target=self.run_client, args=arguments, daemon=True))
-                crew.threads[-1].start()
+        for client in self.clients:
+            crew.threads.append(threading.Thread(target=client, args=(node, address, crew.stopping), daemon=True))
+            crew.threads[-1].start()
 
     def dismiss(self, *nodes: str) -> None:
         for node in nodes:
@@ -119,29 +162,62 @@ class Workload:
         threads = [thread for node in nodes for thread in self.crews.pop(node).threads]
         wait_until(f"the clients of {nodes} have their answers", lambda: not any(each.is_alive() for each in threads))
 
-    def run_client(self, node: str, address: str, tables: Tables, strong: bool, stopping: threading.Event) -> None:
-        random = Random(f"{self.seed} {node} {tables.level} {strong}")
+    @contextmanager
+    def lull(self) -> Iterator[None]:
+        """Writes become rare, and every node reads each one as soon as it is acknowledged."""
+        self.is_lull = True
+        try:
+            yield
+        finally:
+            self.is_lull = False
+
+    def run_client(
+        self, tables: Tables, consistency: Consistency, node: str, address: str, stopping: threading.Event
+    ) -> None:
+        random = Random(f"{self.seed} {node} {tables.level} {consistency}")
         while not stopping.is_set():
             try:
                 with connect(address) as connection:
-                    session = next(self.sessions)
+                    session, warnings = next(self.sessions), Warnings(connection)
                     connection.execute(f"set default_transaction_isolation = '{tables.level.value}'")
-                    connection.execute(f"set pgchorus.consistency = '{'strong' if strong else 'local'}'")
-                    while not connection.closed and not stopping.wait(random.uniform(0, 2 * self.think_seconds)):
-                        transaction = Transaction(next(self.numbers), node=node, session=session, strong=strong)
-                        self.run_transaction(connection, tables, transaction, random)
-                        # A session that began in a minority may stay read-only.
-                        if transaction.sqlstate == "25006" and random.random() < 0.3:
+                    if consistency is not Consistency.FRESH:
+                        connection.execute(f"set pgchorus.consistency = '{consistency.value}'")
+                    elif self.cheats:
+                        connection.execute("set pgchorus.consistency = 'local'")
+                    while not connection.closed and not self.think(tables, random, stopping):
+                        transaction = Transaction(
+                            next(self.numbers), node=node, session=session, consistency=consistency
+                        )
+                        self.run_transaction(connection, tables, transaction, random, warnings)
+                        # A session that began in a minority may stay read-only, and one that was warned proves nothing.
+                        if transaction.warned or (transaction.sqlstate == "25006" and random.random() < 0.3):
                             break
             except psycopg.Error:
                 stopping.wait(RECONNECT_SECONDS)
 
-    def run_transaction(self, connection: Connection, tables: Tables, transaction: Transaction, random: Random) -> None:
-        may_have_committed = autocommit = random.random() < 0.2
+    def think(self, tables: Tables, random: Random, stopping: threading.Event) -> bool:
+        """Returns whether to stop."""
+        seconds = random.uniform(0, 2 * self.think_seconds)
+        if not self.is_lull:
+            return stopping.wait(seconds)
+        with tables.acknowledgement:
+            tables.acknowledgement.wait(seconds)
+        return stopping.is_set()
+
+    def run_transaction(
+        self, connection: Connection, tables: Tables, transaction: Transaction, random: Random, warnings: Warnings
+    ) -> None:
+        is_lull = self.is_lull
+        may_have_committed = autocommit = is_lull or random.random() < 0.2
         transaction.began_seconds = self.now()
         tables.history.append(transaction)
         try:
-            if autocommit:
+            if is_lull and self.now() < self.next_write_seconds:
+                tables.read(connection, transaction, tables.latest_key)
+            elif is_lull:
+                self.next_write_seconds = self.now() + random.uniform(*LULL_GAP_SECONDS)
+                tables.append(connection, transaction, tables.any_key(random))
+            elif autocommit:
                 tables.perform(connection, transaction, random)
             else:
                 connection.execute("begin")
@@ -154,11 +230,12 @@ class Workload:
             transaction.outcome = Outcome.COMMITTED
         except psycopg.Error as error:
             record_error(transaction, error, may_have_committed)
-        transaction.ended_seconds = self.now()
+        transaction.ended_seconds, transaction.warned = self.now(), warnings.of_old_reads
         if transaction.outcome is not Outcome.COMMITTED:
             connection.rollback()
         elif transaction.appends:
             self.commits.append(transaction)
+            tables.announce(transaction)
 
 
 def record_error(transaction: Transaction, error: psycopg.Error, may_have_committed: bool) -> None:
