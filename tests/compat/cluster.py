@@ -4,6 +4,7 @@ import json
 import os
 import socket
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -112,12 +113,16 @@ class Cluster:
         first, *others = ((self.schema(server), server.contents()) for server in self.servers)
         assert all(other == first for other in others), "the replicas differ"
 
+    def new_folder(self, name: str) -> Path:
+        """It belongs to the user who runs PostgreSQL, who is never root."""
+        folder = Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.folder))
+        os.chown(folder, (self.folder / "demo/n1/pgdata").stat().st_uid, -1)
+        return folder
+
     @contextmanager
     def plain_server(self) -> Iterator[Address]:
         """A PostgreSQL server that pgchorus has never touched."""
-        pgdata, port = self.folder / "plain", free_ports(1)
-        pgdata.mkdir()
-        os.chown(pgdata, (self.folder / "demo/n1/pgdata").stat().st_uid, -1)
+        pgdata, port = self.new_folder("plain"), free_ports(1)
         run(self.bindir / "initdb", "-Upostgres", "-Atrust", "-EUTF8", "--no-sync", pgdata, owner=pgdata)
         pg_ctl = (self.bindir / "pg_ctl", "-D", pgdata, "-l", pgdata / "log")
         run(*pg_ctl, "start", "-o", f"-h 127.0.0.1 -p {port} -k '' -F", owner=pgdata)
