@@ -8,9 +8,9 @@ from cluster import HERE, Address, Cluster, run
 from ledger import traffic
 
 
-def manage(node: Address, *arguments: str) -> None:
+def manage(node: Address, *arguments: str) -> str:
     environment = {"DJANGO_SETTINGS_MODULE": "library.settings", "PGPORT": str(node.port), "PGDATABASE": node.database}
-    run(sys.executable, "-m", "django", *arguments, environment=environment)
+    return run(sys.executable, "-m", "django", *arguments, environment=environment)
 
 
 def check_django(cluster: Cluster) -> None:

@@ -8,8 +8,8 @@ from psycopg.errors import SerializationFailure
 from library.models import Book
 
 
-def main() -> None:
-    """Adds a user and ten books, and borrows the popular one ten times."""
+def main() -> int:
+    """Adds a user and ten books, and borrows the popular one ten times. Returns how often it had to try again."""
     user = User.objects.create_user(uuid4().hex)
     user.user_permissions.set(Permission.objects.all())
     SessionStore().create()
@@ -19,7 +19,7 @@ def main() -> None:
     books[0].delete()
     assert len(list(Book.objects.filter(readers=user).iterator(chunk_size=3))) == 10
 
-    loans = 0
+    loans = conflicts = 0
     while loans < 10:
         try:
             with transaction.atomic():
@@ -31,3 +31,5 @@ def main() -> None:
         except OperationalError as error:
             if not isinstance(error.__cause__, SerializationFailure):
                 raise
+            conflicts += 1
+    return conflicts
