@@ -44,10 +44,7 @@ union all select false, 'large objects', 'they can be read, but no longer writte
 where exists (select from pg_largeobject_metadata)
 union all select false, 'extension ' || quote_ident(extname), 'every server will need it.'
 from pg_extension where oid >= 16384
-union all select false, name, consequence from routine join (values
-    (E'\\m(pg_)?notify\\M', 'its notifications will reach listeners on the same node only.'),
-    (E'\\mpg_(try_)?advisory_', 'its advisory locks will exclude no client of another node.'),
-    (E'\\m(lo_(creat|create|import|from_bytea|put|unlink)|lowrite)\\M', 'writing large objects will be refused.')
-) _ (pattern, consequence) on source ~* pattern
+union all select false, name, 'writing large objects will be refused.'
+from routine where source ~* E'\\m(lo_(creat|create|import|from_bytea|put|unlink)|lowrite)\\M'
 union all select false, name, 'COMMIT and ROLLBACK inside it will be refused.'
 from routine where prokind = 'p' and source ~* E'\\m(commit|rollback)\\s*(;|and\\M)';

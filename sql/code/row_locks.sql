@@ -52,7 +52,7 @@ begin
     select case when bool_and(c is not null) then string_agg(distinct c, ' or ') end into condition
     from unnest(clauses) clause, pgchorus.lock_condition(relation.relid, clause) c;
     -- A superuser must not plan a query on a table with users' code.
-    if key is null or relation.untrusted or relation.delegated or condition is null and not is_small then
+    if key is null or relation.untrusted or condition is null and not is_small then
         return null;
     end if;
     execute format($query$

@@ -26,7 +26,7 @@ begin
         execute statement;
     end loop;
     unlisten *;
-    perform pg_advisory_unlock_all();
+    perform pgchorus.local_pg_advisory_unlock_all();
 end $$;
 
 -- Runs a statement, with up to four lists as its parameters, in which users' code may run under another role. Fails if

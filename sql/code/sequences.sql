@@ -99,7 +99,7 @@ declare
     s constant pg_sequence := (select q from pg_sequence q where seqrelid = relation);
     before constant pgchorus.sequence := (select q from pgchorus.sequence q where relid = relation);
     stays_dense constant bool := not s.seqcycle and pgchorus.cluster_format() >= 2 and (is_copied
-        or before.increment is not distinct from s.seqincrement
+        or coalesce(before.is_dense and before.increment = s.seqincrement, false)
         or lower(current_setting('pgchorus.route', true)) is not distinct from 'writer');
 begin
     if s.seqincrement % stride <> 0 and not stays_dense
@@ -113,8 +113,9 @@ begin
     perform pgchorus.align_sequence(relation, case
         when (before.increment, before.start) <> (s.seqincrement, s.seqstart) and sign(before.increment) = sign(s.seqincrement)
         then pg_sequence_last_value(relation)::numeric + before.increment end);
-    insert into pgchorus.sequence select seqrelid, seqincrement, seqstart from pg_sequence where seqrelid = relation
-    on conflict (relid) do update set increment = excluded.increment, start = excluded.start;
+    insert into pgchorus.sequence select seqrelid, seqincrement, seqstart, pgchorus.is_dense(q) from pg_sequence q
+    where seqrelid = relation
+    on conflict (relid) do update set increment = excluded.increment, start = excluded.start, is_dense = excluded.is_dense;
 end $$;
 
 -- This node may have drawn further than the origin, which would make an ALTER SEQUENCE with narrower bounds fail here.

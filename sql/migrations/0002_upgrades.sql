@@ -58,3 +58,6 @@ end $$;
 
 -- For a commit that may have overtaken others of its group: the version before that group.
 alter table pgchorus.version add follows bigint;
+
+-- The sequence has kept its increment, for a single writer.
+alter table pgchorus.sequence add is_dense bool not null default false;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -92,6 +92,7 @@ impl Mesh {
         {
             let mut state = self.state();
             state.outbound.insert(node, requests);
+            state.link_opened_at = Instant::now();
             self.step(&mut state, |rules, now| rules.on_link_opened(node, now));
         }
         self.linked.send_modify(|linked| linked.extend([node]));

@@ -42,6 +42,8 @@ use crate::protocol::Protocol;
 
 /// A lock that finds no majority is asked for again, for about as long as it takes to notice that a node has gone.
 const MAJORITY_TIMEOUT: Duration = Duration::from_secs(3);
+/// A node that is in touch again has delivered or given up its old write sets by then.
+const STRAGGLER_LIMIT: Duration = Duration::from_secs(15);
 const RETRY_AFTER: Duration = Duration::from_millis(20);
 
 /// The part of a node that serves clients.
@@ -80,6 +82,7 @@ pub struct Mesh {
 struct State {
     rules: Rules,
     ticked_at: Instant,
+    link_opened_at: Instant,
     outbound: HashMap<NodeId, mpsc::UnboundedSender<Request>>,
     inbound: HashMap<NodeId, mpsc::UnboundedSender<Reply>>,
     last_question: u64,
@@ -141,6 +144,7 @@ impl Mesh {
         let state = State {
             rules: Rules::new(protocol.this_node(), u64::from(rand::random::<u32>()) << 31, now),
             ticked_at: now,
+            link_opened_at: now,
             outbound: HashMap::new(),
             inbound: HashMap::new(),
             last_question: 0,
@@ -201,6 +205,11 @@ impl Mesh {
 
     pub fn reaches_all(&self) -> bool {
         self.linked.borrow().len() + 1 >= self.protocol.member_count()
+    }
+
+    /// Whether a write set may still be on its way from a node that has lost its locks.
+    pub fn may_have_stragglers(&self) -> bool {
+        !self.reaches_all() || self.state().link_opened_at.elapsed() < STRAGGLER_LIMIT
     }
 
     pub fn greeting(&self) -> &Greeting {

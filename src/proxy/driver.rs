@@ -1,5 +1,6 @@
 //! Does the I/O of one [`Session`]: it owns the two sockets and the clock, and carries out the session's actions.
 
+use std::collections::BTreeSet;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -74,7 +75,7 @@ pub async fn run(proxy: &Arc<Proxy>, connection: Connection) {
         event = std::future::poll_fn(|context| driver.poll_event(context)).await;
     }
     let client = Socket { buffers: std::mem::take(driver.session.client_buffers()), transport: driver.client };
-    proxy.stop_listening(pid, caller.terminator.clone());
+    drop(proxy.listen(&caller, BTreeSet::new()));
     drop((driver.tenancy, driver.signals));
     client.close().await;
 }

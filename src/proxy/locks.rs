@@ -3,26 +3,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_postgres::types::Type;
 
 use super::Proxy;
 use super::attendant::Attendant;
-use crate::mesh::{
-    Answer, Holder, Lock, LockError, LockMode, Party, Question, Resource, ResourceKind, Wait, is_deadlocked,
-};
+use crate::mesh::{Holder, Lock, LockError, LockMode, Question, Resource, ResourceKind};
+use crate::protocol::{Origin, Verdict};
 use crate::session::{AdvisoryLock, LockRequest};
-use crate::writeset::{Basis, Claim, Mode, Space, Version};
+use crate::writeset::{Basis, Changes, Claim, Mode, Space, Spool, Version, WriteSet};
 
 /// The backend looks for its answer every millisecond. After this long it is told to wait for a lock instead.
 const POLLING_LIMIT: Duration = Duration::from_millis(3);
-/// PostgreSQL's default.
-const DEADLOCK_TIMEOUT: Duration = Duration::from_secs(1);
-/// The nodes are not asked at the same instant, so a deadlock counts only if a second look shows the same waits.
-const SECOND_LOOK_AFTER: Duration = Duration::from_millis(200);
 /// How long a client waits for other nodes to hear that its locks are free.
 const RELEASE_TIMEOUT: Duration = Duration::from_millis(500);
 /// The backend holds a signal's lock for an instant each time that it looks.
@@ -54,7 +49,7 @@ struct Holdings {
 
 /// The locks end when this is dropped.
 pub struct SessionLocks {
-    /// Bounded by the backend, which waits for each answer, and by the session, which waits for the last review.
+    /// The backend waits for each lock, and all reviews that wait are done as one.
     commands: mpsc::UnboundedSender<Command>,
     holdings: Arc<Mutex<Holdings>>,
 }
@@ -85,12 +80,9 @@ impl SessionLocks {
 
     pub fn review(&self, done: Option<oneshot::Sender<()>>) {
         let mut holdings = guard(&self.holdings);
-        // A review that is still to come will do.
-        if done.is_some() || holdings.reviews_due < 2 {
-            holdings.certain.clear();
-            holdings.reviews_due += 1;
-            let _ = self.commands.send(Command::Review(done));
-        }
+        holdings.certain.clear();
+        holdings.reviews_due += 1;
+        let _ = self.commands.send(Command::Review(done));
     }
 
     /// A version as of which the session had locked no row or table.
@@ -101,13 +93,17 @@ impl SessionLocks {
     /// A write set can outlast its node's locks, on its way to the others. With these claims, it and one of the next
     /// holder's never both commit.
     pub fn claims(&self, database: &str, began: Version) -> Vec<Claim> {
-        let claim = |(lock, &granted_at): (&AdvisoryLock, &Version)| {
-            let (space, since) = (Space::advisory_locks(database), granted_at.max(began));
-            let mode = if lock.is_shared { Mode::Shared } else { Mode::Exclusive };
-            let keys = vec![Claim::key_of(&format!("{} {}", lock.key, lock.is_pair))];
-            Claim { keys, ..Claim::whole("an advisory lock".into(), space, mode, Basis::Snapshot, since) }
-        };
+        let claim = |(&lock, &granted_at): (&_, &Version)| claim_on(database, lock, granted_at.max(began));
         guard(&self.holdings).certain.iter().map(claim).collect()
+    }
+}
+
+fn claim_on(database: &str, lock: AdvisoryLock, since: Version) -> Claim {
+    let mode = if lock.is_shared { Mode::Shared } else { Mode::Exclusive };
+    let keys = vec![Claim::key_of(&format!("{} {}", lock.key, lock.is_pair))];
+    Claim {
+        keys,
+        ..Claim::whole("an advisory lock".into(), Space::advisory_locks(database), mode, Basis::Snapshot, since)
     }
 }
 
@@ -255,14 +251,11 @@ impl Keeper {
     }
 }
 
-/// The latest look at the waits of all nodes, which the sessions that wait share.
-#[derive(Default)]
-pub struct WaitGraph(tokio::sync::Mutex<Option<(Instant, Arc<BTreeSet<Wait>>)>>);
-
 impl Proxy {
     /// The new holder sees all that the last one has committed.
     async fn take(&self, holder: &Holder, resource: Resource, request: LockRequest) -> Result<Lock, Signal> {
         let mode = if request.lock.is_shared { LockMode::Shared } else { LockMode::Exclusive };
+        let database = resource.database.clone();
         let lock = tokio::select! {
             biased;
             taken = self.mesh.lock(holder, resource, mode, request.waits) => taken.map_err(|error| match error {
@@ -271,43 +264,24 @@ impl Proxy {
             })?,
             () = self.find_deadlock(holder.pid) => return Err(Signal::Deadlock),
         };
+        if self.mesh.may_have_stragglers() && !self.shut_out_stragglers(database, request.lock).await {
+            return Err(Signal::NoMajority);
+        }
         self.catch_up().await.map(|()| lock).map_err(|_| Signal::NoMajority)
     }
 
-    async fn find_deadlock(&self, pid: i32) {
-        let party = Party { node: self.protocol.this_node(), pid };
-        loop {
-            sleep(DEADLOCK_TIMEOUT).await;
-            let first = self.waits_since(Instant::now() - DEADLOCK_TIMEOUT / 2).await;
-            if is_deadlocked(party, &first) {
-                sleep(SECOND_LOOK_AFTER).await;
-                if is_deadlocked(party, &(&*self.waits_since(Instant::now()).await & &first)) {
-                    return;
-                }
-            }
+    /// Commits a write set that only claims the lock. One of an earlier holder then either comes before it, and is seen,
+    /// or loses.
+    async fn shut_out_stragglers(&self, database: String, lock: AdvisoryLock) -> bool {
+        let (subject, space) = (format!("database {database}"), Space::database(&database));
+        let claims = vec![
+            claim_on(&database, lock, Version(u64::MAX)),
+            Claim::whole(subject, space, Mode::Shared, Basis::Snapshot, self.replica.applied()),
+        ];
+        let write_set = WriteSet { database, claims, changes: Changes::default().encode(), spool: Spool::default() };
+        match self.commit(write_set.into(), Origin::Holds(oneshot::channel().0), None).await {
+            Verdict::Granted(version) => self.replica.reach(version).await,
+            _ => false,
         }
-    }
-
-    async fn waits_since(&self, since: Instant) -> Arc<BTreeSet<Wait>> {
-        let mut latest = self.wait_graph.0.lock().await;
-        if let Some((_, waits)) = latest.as_ref().filter(|(taken_at, _)| *taken_at >= since) {
-            return Arc::clone(waits);
-        }
-        let (taken_at, answers) = (Instant::now(), self.mesh.ask_all(&Question::Waits));
-        let mut waits = BTreeSet::from_iter(self.own_waits().await);
-        for answer in answers.await {
-            if let Some(Answer::Waits(theirs)) = answer {
-                waits.extend(theirs);
-            }
-        }
-        Arc::clone(&latest.insert((taken_at, Arc::new(waits))).1)
-    }
-
-    pub(super) async fn own_waits(&self) -> Vec<Wait> {
-        let party = |pid| Party { node: self.protocol.this_node(), pid };
-        let in_server = self.replica.lock_waits().await.unwrap_or_default().into_iter();
-        let in_server =
-            in_server.map(|(waiter, blocker)| Wait { waiter: party(waiter), blocker: party(blocker), ticket: None });
-        in_server.chain(self.mesh.lock_waits()).collect()
     }
 }

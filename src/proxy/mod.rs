@@ -7,6 +7,7 @@
 mod attendant;
 mod commit;
 mod databases;
+mod deadlocks;
 mod driver;
 mod extraction;
 mod host;
@@ -28,9 +29,9 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use self::attendant::Attendants;
+use self::deadlocks::WaitGraph;
 use self::listener::Client;
 pub use self::listener::{Listener, Rules};
-use self::locks::WaitGraph;
 use self::notifications::Notifications;
 use self::registry::Registry;
 use crate::member::NodeId;

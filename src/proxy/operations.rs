@@ -98,10 +98,7 @@ impl<'a> Operations<'a> {
             }
             Operation::Listen(result) => {
                 let channels = first_value(&result).and_then(|json| serde_json::from_slice(json).ok());
-                proxy
-                    .listen(pid, database, channels.unwrap_or_default(), self.caller.terminator.clone())
-                    .map(done)
-                    .boxed()
+                proxy.listen(self.caller, channels.unwrap_or_default()).map(done).boxed()
             }
             Operation::OrderNotifications { may_overtake } => {
                 proxy.order_notifications(database, pid, (may_overtake, is_routed)).map(Completion::Notifying).boxed()

@@ -198,8 +198,8 @@ impl<'a> Capture<'a> {
             b'n' => self.ddl.changes(record.subject),
             b'N' => self.ddl.uses(record.subject),
             b'q' | b'Q' => {
-                if let (b'Q', Some(slot)) = (record.kind, self.slot) {
-                    self.draw_alone(record.subject, slot);
+                if record.kind == b'Q' {
+                    self.draw_alone(record.subject, Slot(self.replica.enrolment.slot));
                 }
                 let frontier = record.detail().parse().map_err(|_| CaptureError::Malformed)?;
                 self.sequences.push((record.subject.to_owned(), frontier));

@@ -1,6 +1,7 @@
 //! All that touches the local PostgreSQL on the node's own behalf.
 
 mod applier;
+mod backends;
 mod batch;
 mod brake;
 mod capture;
@@ -260,23 +261,9 @@ impl Replica {
         (anchor.is_open_to_clients(database).await? && is_serving).then_some(()).ok_or(Error::Unsure)
     }
 
-    /// Cancels what a backend is running. On return the signal has been sent, so it cannot hit a later statement.
-    pub async fn cancel(&self, pid: i32) {
-        let cancel = async { Ok(self.anchor()?.client.execute("select pg_cancel_backend($1)", &[&pid]).await?) };
-        if let Err::<_, Error>(error) = cancel.await {
-            tracing::debug!(pid, %error, "could not cancel");
-        }
-    }
-
     /// Has PostgreSQL write all that it has committed to disk.
     pub async fn flush(&self) -> Result<(), Error> {
         Ok(self.anchor()?.flush().await?)
-    }
-
-    /// What PostgreSQL has stored of a role's password.
-    pub async fn verifier(&self, role: &str) -> Result<Option<String>, Error> {
-        let query = "select (select rolpassword from pg_authid where rolname = $1::text::name)";
-        Ok(self.anchor()?.client.query_one(query, &[&role]).await?.get(0))
     }
 
     /// Replies to `pgchorus.ask_proxy`.
@@ -289,32 +276,6 @@ impl Replica {
     /// The latest commit after `version` that no client's session on this server has made.
     pub fn applied_since(&self, version: Version) -> Option<Stamp> {
         Some(*lock(&self.last_applied)).filter(|stamp| stamp.version > version)
-    }
-
-    /// Ends a backend. On return the signal has been sent, so it will run no later statement.
-    pub async fn terminate(&self, pid: i32) {
-        let terminate = async { Ok(self.anchor()?.client.execute("select pg_terminate_backend($1)", &[&pid]).await?) };
-        if let Err::<_, Error>(error) = terminate.await {
-            tracing::debug!(pid, %error, "could not terminate");
-        }
-    }
-
-    /// Each backend that waits for a lock, with each that it waits for.
-    pub async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, Error> {
-        let query = "select pid, unnest(pg_blocking_pids(pid)) from pg_locks where not granted";
-        Ok(self.anchor()?.client.query_typed(query, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
-    }
-
-    /// The value that ALTER ROLE and ALTER DATABASE would give a setting at a login.
-    pub async fn stored_setting(&self, name: &str, role: &str, database: &str) -> Result<Option<String>, Error> {
-        let query = "select substr(setting, length($1) + 2) from pg_db_role_setting, unnest(setconfig) setting
-                     where starts_with(lower(setting), $1 || '=')
-                         and setrole in (0, (select oid from pg_authid where rolname = $2::name))
-                         and setdatabase in (0, (select oid from pg_database where datname = $3::name))
-                     order by setrole = 0, setdatabase = 0 limit 1";
-        let text = tokio_postgres::types::Type::TEXT;
-        let parameters = [(&name as _, text.clone()), (&role as _, text.clone()), (&database as _, text)];
-        Ok(self.anchor()?.client.query_typed(query, &parameters).await?.first().map(|row| row.get(0)))
     }
 
     /// The first claim that rests on a lock which the applier has gone past since `began`.

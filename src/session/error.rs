@@ -168,7 +168,8 @@ impl ClientError {
             Self::Evicted(cause) => conflict(&cause.subject, &cause.node)
                 .with(Report::DETAIL, "This transaction held a lock that the other needed for its commit."),
             Self::Fenced { subject, node } => {
-                error("40001", format!("could not serialize access while node {node} is altering {subject}"), RETRY)
+                error("40001", format!("could not serialize access while node {node} has reserved {subject}"), RETRY)
+                    .with(Report::DETAIL, "It does that for DDL, and for a statement that keeps losing conflicts.")
             }
             Self::Blocked { subject, node } => error(
                 "40001",

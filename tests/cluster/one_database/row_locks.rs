@@ -5,7 +5,9 @@ use crate::support::shared;
 /// `large` is too large to be searched for locks.
 const TABLES: &str = "
     create table log (n int);
-    create table small (id int primary key, n int); insert into small values (1, 1), (2, 2);
+    create type mood as enum ('fine');
+    create table small (id int primary key, n int, mood mood); create unique index on small (n) where mood = 'fine';
+    insert into small values (1, 1), (2, 2);
     create table child (parent int references small);
     create table large (id bigint primary key, n int, filler char(1900) default '');
     alter table large alter filler set storage plain; insert into large select n, n from generate_series(1, 2300) n;
