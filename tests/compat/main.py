@@ -8,9 +8,16 @@ from pathlib import Path
 
 import drivers
 import frameworks
+import gitea
+import homeserver
 import logins
+import migrators
+import pooler
+import queues
 import tools
+from adoption import adopt
 from cluster import Cluster, demo
+from setting import KINDS, Counts, Setting, arrange
 
 CHECKS: dict[str, Callable[[Cluster], None]] = {
     "psycopg": drivers.check_psycopg,
@@ -24,28 +31,66 @@ CHECKS: dict[str, Callable[[Cluster], None]] = {
     "sysbench": tools.check_sysbench,
     "dumps": tools.check_dumps,
 }
+APPLICATIONS: dict[str, Callable[[Setting], Counts]] = {
+    "procrastinate": queues.check_procrastinate,
+    "pgqueuer": queues.check_pgqueuer,
+    "django_migrations": migrators.check_django,
+    "active_record": migrators.check_active_record,
+    "pgbouncer": pooler.check_pgbouncer,
+    "gitea": gitea.check_gitea,
+    "synapse": homeserver.check_synapse,
+}
+# These make their schema on a plain server, which then becomes the first node of a cluster of their own.
+INSTALLERS = {"synapse": homeserver.install}
+
+
+def is_adopted(name: str) -> bool:
+    application, _, kind = name.partition(":")
+    return application in INSTALLERS and not KINDS[kind].is_plain
+
+
+def run_check(name: str, cluster: Cluster) -> Counts:
+    if name in CHECKS:
+        database = cluster.create_database(name)
+        CHECKS[name](database)
+        database.assert_identical()
+        return {}
+    application, kind = name.split(":")
+    arguments = (cluster, KINDS[kind], f"{application}_{kind}")
+    with adopt(*arguments, INSTALLERS[application]) if is_adopted(name) else arrange(*arguments) as setting:
+        return APPLICATIONS[application](setting)
 
 
 def passes(name: str, cluster: Cluster) -> bool:
     try:
-        database = cluster.create_database(name)
-        CHECKS[name](database)
-        database.assert_identical()
+        counts = run_check(name, cluster)
     except Exception:  # noqa: BLE001 (each driver has errors of its own)
         print(f"{name} ... FAILED\n{traceback.format_exc()}", flush=True)
         return False
-    print(f"{name} ... ok", flush=True)
+    print(f"{name} ... ok", *(f"{what}: {count}" for what, count in counts.items()), sep="; ", flush=True)
     return True
 
 
+def expand(name: str) -> list[str]:
+    application, _, kind = name.partition(":")
+    if name in APPLICATIONS:
+        return [f"{name}:{each}" for each in KINDS]
+    if name in CHECKS or (application in APPLICATIONS and kind in KINDS):
+        return [name]
+    sys.exit(
+        f"there is no check named {name}; choose from {', '.join(CHECKS)}, or from these applications: "
+        f"{', '.join(APPLICATIONS)}. An application may be followed by one of :{', :'.join(KINDS)}"
+    )
+
+
 def main(binary: str, *names: str) -> None:
-    if unknown := set(names) - set(CHECKS):
-        sys.exit(f"there is no check named {unknown.pop()}; choose from {', '.join(CHECKS)}")
+    chosen = [each for name in names or (*CHECKS, *APPLICATIONS) for each in expand(name)]
     with tempfile.TemporaryDirectory(prefix="pgchorus-compat-") as folder:
         # Under root, PostgreSQL runs as another user.
         Path(folder).chmod(0o755)
         with demo(binary, Path(folder)) as cluster:
-            outcomes = [passes(name, cluster) for name in names or CHECKS]
+            outcomes = [passes(name, cluster) for name in chosen if not is_adopted(name)]
+        outcomes += [passes(name, cluster) for name in chosen if is_adopted(name)]
     print(f"{outcomes.count(True)} passed, {outcomes.count(False)} failed")
     sys.exit(not all(outcomes))
 
