@@ -97,7 +97,7 @@ begin
                 arguments) using first, second;
         end if;
         if has_succeeded then
-            raise info using errcode = 'CH001', message = 'unlock', detail = '0 ';
+            raise info using errcode = 'CH001', message = 'withdraw', detail = '0 ';
         end if;
         if sqlstate = 'CH003' then
             return false;

@@ -194,7 +194,7 @@ end;
 --   v  the isolation level and the visible version    x  a table locked against writers by DDL
 --   q  a sequence and how far it has got              n  the bare name of what DDL has changed
 --   Q  the same, for a dense sequence                 N  the bare name of what DDL has used
---   R  a table read under SERIALIZABLE                l, L, K  locks: see pgchorus.lock_records
+--   R  a table read under SERIALIZABLE                l, L, K, F  locks: see pgchorus.lock_records
 create or replace function pgchorus.extract_all(
     secret bytea, is_thorough bool, sets_event_triggers bool, may_hide_ddl bool, lockings bytea
 ) returns bytea language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off

@@ -293,6 +293,17 @@ begin
             terms)));
 end $$;
 
+-- The keys by which other rows refer to an old row. They are found through the table's triggers, since pg_constraint has
+-- no index on the referenced table. A table may have hundreds, and those that compare the same columns alike are one key.
+create or replace function pgchorus.referenced_keys(relation oid) returns setof pgchorus.certification_key
+language plpgsql stable rows 2 as $$
+begin
+    return query select key.* from (
+        select distinct on (confkey, conpfeqop) k from pg_constraint k
+        where k.oid = any (array(select tgconstraint from pg_trigger where tgrelid = relation))
+            and k.confrelid = relation and k.contype = 'f') _, pgchorus.reference_key(k, false) key;
+end $$;
+
 -- Every certification key of a row but its primary key, which travels with the row itself.
 create or replace function pgchorus.keys_of(relation oid) returns pgchorus.certification_key[]
 language plpgsql stable as $$
@@ -304,12 +315,7 @@ begin
         select pgchorus.reference_key(k, true) from pg_constraint k
         where k.conrelid = relation and case when k.contype = 'f' then not to_jsonb(k) @> '{"conenforced": false}' end
         union all
-        -- Found through its triggers, since pg_constraint has no index on the referenced table. A table may have hundreds,
-        -- and those that compare the same columns alike have the same key.
-        select pgchorus.reference_key(k, false) from (
-            select distinct on (confkey, conpfeqop) k from pg_constraint k
-            where k.oid = any (array(select tgconstraint from pg_trigger where tgrelid = relation))
-                and k.confrelid = relation and k.contype = 'f') _
+        select k from pgchorus.referenced_keys(relation) k
     ) _ (key) order by key);
 end $$;
 

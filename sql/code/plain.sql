@@ -2,6 +2,10 @@
 -- and its database has no code that they could set off unseen. It can then have changed nothing but rows, and has no
 -- deferred trigger but the guard. The proxy judges the statements, and asks here about the database.
 
+create or replace function pgchorus.has_deferrable_triggers() returns bool language sql stable
+return exists (
+    select from pg_trigger join pg_class c on c.oid = tgrelid where tgdeferrable and relnamespace <> 'pgchorus'::regnamespace);
+
 -- A volatile function without arguments only tells the time, or gives a random value.
 create or replace function pgchorus.is_plain_database() returns bool language plpgsql stable as $$
 declare

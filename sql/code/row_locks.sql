@@ -22,7 +22,7 @@ end $$;
 create or replace function pgchorus.lock_condition(relation oid, clause jsonb) returns text language plpgsql as $$
 begin
     return (
-        select format('t.%I = any (%L::%s[])', attname, array(
+        select format('old.%I = any (%L::%s[])', attname, array(
             select case
                 when value like 't%' or atttypid in ('text'::regtype, 'varchar'::regtype)
                     then convert_from(bytes, pg_client_encoding())
@@ -36,17 +36,22 @@ begin
         order by indisunique and indnkeyatts = 1 desc, indisunique desc limit 1);
 end $$;
 
--- The keys of the rows that the transaction has locked among those that meet a condition, or without one in a small
--- table. Null if they cannot be told.
-create or replace function pgchorus.locked_keys(relation pgchorus.relation, clauses jsonb[]) returns bigint[]
+-- Whether a table's clauses include one of these strengths.
+create or replace function pgchorus.has_strength(clauses jsonb[], variadic strengths text[]) returns bool
+language sql immutable
+return exists (select from unnest(clauses) clause where clause ->> 'strength' = any (strengths));
+
+-- Records for the rows that the transaction has locked among those that meet a condition, or without one in a small
+-- table. Null if they cannot be told. FOR UPDATE also keeps new rows from referring to one, so it has a deletion's keys.
+create or replace function pgchorus.locked_rows(relation pgchorus.relation, clauses jsonb[]) returns bytea
 language plpgsql as $$
 declare
     rows_max constant int := 1000;
     scanned_bytes_max constant int := 4 << 20;
     is_small constant bool := pg_relation_size(relation.relid) <= scanned_bytes_max;
-    key constant text := pgchorus.row_key(relation.relid, 't');
+    key constant text := pgchorus.row_key(relation.relid, 'old');
     condition text;
-    keys bigint[];
+    records bytea;
     candidates bigint;
 begin
     select case when bool_and(c is not null) then string_agg(distinct c, ' or ') end into condition
@@ -56,16 +61,32 @@ begin
         return null;
     end if;
     execute format($query$
-        select count(*), coalesce(array_agg(key) filter (where xmax <> '0' and pgchorus.may_be_own_lock(xmax, $1, $2)), '{}')
-        from (select %s, xmax from only %s t where %s limit $3) _ (key, xmax)$query$,
-        key, relation.name, coalesce(condition, format('xmax <> %L', 0)))
-    into candidates, keys
+        select count(*), coalesce(string_agg(pgchorus.encode('l', null, key, $4, $5, '', keys), '')
+            filter (where xmax <> '0' and pgchorus.may_be_own_lock(xmax, $1, $2)), '')
+        from (select %s, %s, xmax from only %s old where %s limit $3) _ (key, keys, xmax)$query$,
+        key,
+        (select coalesce(string_agg(format('coalesce(%s, %L)', expression, ''), ' || '), 'null::bytea')
+         from pgchorus.referenced_keys(relation.relid) where pgchorus.has_strength(clauses, 'update')),
+        relation.name, coalesce(condition, format('xmax <> %L', 0)))
+    into candidates, records
     using (select relminmxid from pg_class where oid = relation.relid),
         array(select transactionid from pg_locks where locktype = 'transactionid' and granted and pid <> pg_backend_pid()),
-        case when not is_small then rows_max + 1 end;
-    return case when is_small or candidates <= rows_max then keys end;
+        case when not is_small then rows_max + 1 end, relation.name,
+        case when pgchorus.has_strength(clauses, 'update', 'nokeyupdate') then 'update' else 'share' end;
+    return case when is_small or candidates <= rows_max then records end;
 exception when data_exception or internal_error then
     return null;
+end $$;
+
+-- Records that keep writers off the tables whose foreign keys refer to this one.
+create or replace function pgchorus.referrer_records(relation oid) returns bytea language plpgsql stable as $$
+begin
+    return (
+        select string_agg(distinct pgchorus.encode('F', r.name), '')
+        from pg_trigger t join pg_constraint k on k.oid = tgconstraint and confrelid = relation
+        left join pg_partition_tree(conrelid) part on true
+        join pgchorus.relation r on r.relid = coalesce(part.relid, conrelid)
+        where tgrelid = relation);
 end $$;
 
 -- The clauses that may have locked a table. One that mentions a view may have locked any.
@@ -85,7 +106,7 @@ end $$;
 
 -- Returns records of these kinds:
 --   l  a row, with its key, locked to `update` or to `share` it     L  a table, locked against its writers
---   K  a table that is locked in some weaker mode
+--   K  a table that is locked in some weaker mode                   F  a table that refers to a locked one
 create or replace function pgchorus.lock_records(statements jsonb) returns bytea language plpgsql as $$
 declare
     clauses constant jsonb := statements || (
@@ -95,7 +116,7 @@ declare
     views text[];
     held record;
     own jsonb[];
-    keys bigint[];
+    locked_rows bytea;
     records bytea := '';
 begin
     if clauses = '[]' then
@@ -103,19 +124,21 @@ begin
     end if;
     views := array(select lower(relname) from pgchorus.locked_relation l join pg_class c on c.oid = relation where l.relkind = 'v');
     for held in
-        select r as relation, bool_or(mode = 'RowShareLock') as has_row_locks,
-            bool_or(mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock')) as is_strong
-        from pgchorus.locked_relation l join pgchorus.relation r on relid = l.relation group by r.relid
+        select l.relation as oid, r as relation, bool_or(mode = 'RowShareLock' and relid is not null) as has_row_locks,
+            bool_or(mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'SIReadLock')) as is_strong,
+            bool_or(mode in ('ExclusiveLock', 'AccessExclusiveLock')) as blocks_references
+        from pgchorus.locked_relation l left join pgchorus.relation r on relid = l.relation
+        where relid is not null or l.relkind in ('p', 'v') group by l.relation, r.relid
     loop
-        own := pgchorus.clauses_on((held.relation).relid, clauses, views);
+        own := pgchorus.clauses_on(held.oid, clauses, views);
         continue when own = '{}';
-        keys := case when held.has_row_locks then pgchorus.locked_keys(held.relation, own) else '{}' end;
-        continue when keys = '{}' and not held.is_strong and not to_jsonb(own) @> '[{"strength": "table"}]';
-        records := records || pgchorus.encode(
-            case when held.is_strong or keys is null then 'L' else 'K' end::"char", (held.relation).name) || (
-            select coalesce(string_agg(pgchorus.encode('l', null, key, (held.relation).name,
-                case when to_jsonb(own) @> '[{"strength": "update"}]' then 'update' else 'share' end, '', null), ''), '')
-            from unnest(keys) key);
+        locked_rows := case when held.has_row_locks then pgchorus.locked_rows(held.relation, own) else '' end;
+        continue when locked_rows = '' and not held.is_strong and not pgchorus.has_strength(own, 'table');
+        records := records || coalesce(locked_rows, '') || pgchorus.encode(
+            case when held.is_strong or locked_rows is null then 'L' else 'K' end::"char", pgchorus.qualified_name(held.oid));
+        if held.blocks_references or locked_rows is null and pgchorus.has_strength(own, 'update') then
+            records := records || coalesce(pgchorus.referrer_records(held.oid), '');
+        end if;
     end loop;
     return records;
 end $$;

@@ -24,11 +24,14 @@ begin
     return last_value + case when is_called then sign(sequence.seqincrement::numeric) else 0 end;
 end $$;
 
--- The first value past those that this session has drawn or cached, or null if it has none.
+-- The first value past those that this session has drawn or cached, or null if it has none. A RESTART since then takes
+-- the sequence back, and leaves currval as it was.
 create or replace function pgchorus.session_mark(sequence pg_sequence) returns numeric language plpgsql as $$
+declare
+    direction constant numeric := sign(sequence.seqincrement::numeric);
 begin
-    return currval(sequence.seqrelid) + sequence.seqincrement::numeric * (sequence.seqcache - 1)
-        + sign(sequence.seqincrement::numeric);
+    return direction * least(direction * pgchorus.high_water_mark(sequence),
+        direction * (currval(sequence.seqrelid) + sequence.seqincrement::numeric * (sequence.seqcache - 1)) + 1);
 exception when object_not_in_prerequisite_state then
     return null;
 end $$;

@@ -2,6 +2,7 @@
 //! new ones go last.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -84,6 +85,10 @@ pub enum Question {
 pub enum Answer {
     Done,
     Waits(Vec<Wait>),
-    /// The databases in which the caller may have missed notifications since it last said what it listens to.
-    Missed(BTreeSet<String>),
+    /// Where the caller may have missed notifications since it last said what it listens to, and how far back this
+    /// process can tell.
+    Missed {
+        databases: BTreeSet<String>,
+        remembered: Duration,
+    },
 }

@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout_at;
 
 use super::Proxy;
+use super::serializable::TrustedCommit;
 use crate::failpoint;
 use crate::protocol::{Origin, Turn, Verdict};
 use crate::replica::{Definitions, Health, Objection, Replays, Taken, Trial};
@@ -25,7 +26,7 @@ pub struct Commit<'a> {
     /// It had locked no row or table as of this version.
     unlocked_at: Version,
     /// If it trusts its server's checks for SERIALIZABLE, the version since which those must have seen every commit.
-    trusted_since: Option<Version>,
+    trusted: Option<(Version, TrustedCommit<'a>)>,
     trial: Option<Trial>,
     /// Only DDL has this. Rows alone have a trial just to be applied early, and commit whatever becomes of that.
     proof: Option<Proof>,
@@ -76,7 +77,7 @@ impl<'a> Commit<'a> {
             write_set: Arc::new(taken.write_set),
             terms: taken.terms,
             unlocked_at,
-            trusted_since: taken.trusts_server.then_some(began),
+            trusted: taken.trusts_server.then(|| (began, proxy.trusted_commits.begin())),
             trial: None,
             proof: taken.definitions.map(|written| Proof { written, replays: None, is_given: false }),
             turn: TurnState::None,
@@ -174,7 +175,7 @@ impl<'a> Commit<'a> {
             }
             Health::Stopped(reason) => return Some(Decision::Failed(ClientError::Stopped(reason))),
         }
-        let unseen = self.trusted_since.and_then(|since| self.proxy.replica.applied_since(since));
+        let unseen = self.trusted.as_ref().and_then(|&(since, _)| self.proxy.replica.applied_since(since));
         let (subject, winner) = match self.proxy.replica.overtaken(&self.write_set, self.unlocked_at) {
             Some((claim, winner)) => (claim.subject.clone(), winner),
             None => (format!("database {}", self.write_set.database), unseen?),
@@ -211,6 +212,7 @@ impl<'a> Commit<'a> {
 
     fn on_certified(&mut self, version: Version, tentative_id: Option<String>) -> Decision {
         failpoint::reach("after-verdict");
+        self.trusted.iter_mut().for_each(|(_, trusted)| trusted.owed = Some(version));
         if let Some(trial) = self.trial.take() {
             trial.confirm();
         }
@@ -236,6 +238,7 @@ impl<'a> Commit<'a> {
     }
 
     pub fn confirm_turn(&mut self) {
+        self.trusted.iter_mut().for_each(|(_, trusted)| trusted.owed = None);
         if let TurnState::Granted(turn) = std::mem::replace(&mut self.turn, TurnState::None) {
             // If the applier has started afresh, it finds the version in the database.
             let _ = turn.committed.send(());

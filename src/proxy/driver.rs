@@ -90,6 +90,7 @@ fn facts(proxy: &Proxy, database: &str) -> Facts {
         applied,
         is_fresh: leased.is_some_and(|leased| leased <= applied),
         has_listeners: proxy.has_listeners(database),
+        doubtful_before: proxy.trusted_commits.doubtful_before(),
         finding: finding.map(|found| Finding { reads_are_harmless: found.reads_are_harmless && !reads_count, ..found }),
     }
 }

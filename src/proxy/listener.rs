@@ -42,7 +42,11 @@ pub struct Rules {
 /// What a new connection asks for.
 pub enum Request {
     Login(Client),
-    Cancel { key_data: Vec<u8> },
+    /// The client takes the end of the connection to mean that its next statement is safe.
+    Cancel {
+        key_data: Vec<u8>,
+        socket: Socket,
+    },
 }
 
 pub struct Client {
@@ -113,7 +117,7 @@ impl Rules {
                     socket.buffers.output.put_u8(SslResponse::BYTE_REFUSE);
                     socket.flush().await.ok()?;
                 }
-                Startup::Cancel { key_data } => return Some(Request::Cancel { key_data: key_data.to_vec() }),
+                Startup::Cancel { key_data } => return Some(Request::Cancel { key_data: key_data.to_vec(), socket }),
                 Startup::Login(_) if self.requires_tls && tls.is_none() => break Disconnect::NeedsTls,
                 Startup::Login(parameters) if parameters.asks_for_replication() => {
                     break Disconnect::Refused(REPLICATION);

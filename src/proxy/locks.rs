@@ -120,8 +120,8 @@ struct Keeper {
 impl Keeper {
     async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
         let attendant = self.proxy.attendant(&self.database).await;
-        let Ok(attendant) = attendant else { return (self.holder.on_loss)() };
-        if let Err(error) = self.obey(&attendant, &mut commands).await {
+        let Ok(mut attendant) = attendant else { return (self.holder.on_loss)() };
+        if let Err(error) = self.obey(&mut attendant, &mut commands).await {
             tracing::debug!(%error, "cannot keep a session's advisory locks");
             (self.holder.on_loss)();
             while commands.recv().await.is_some() {}
@@ -133,11 +133,15 @@ impl Keeper {
     /// Commands come in the backend's order, so each shows that it has stopped waiting for the one before.
     async fn obey(
         &mut self,
-        attendant: &Attendant,
+        attendant: &mut Arc<Attendant>,
         commands: &mut mpsc::UnboundedReceiver<Command>,
     ) -> Result<(), tokio_postgres::Error> {
         let mut next = commands.recv().await;
         while let Some(command) = next {
+            if attendant.connection.client.is_closed() {
+                *attendant = self.proxy.attendant(&self.database).await?;
+                self.signals.clear();
+            }
             next = match command {
                 Command::Acquire(request) => {
                     self.withdraw_signals(attendant).await?;
@@ -279,7 +283,9 @@ impl Proxy {
             Claim::whole(subject, space, Mode::Shared, Basis::Snapshot, self.replica.applied()),
         ];
         let write_set = WriteSet { database, claims, changes: Changes::default().encode(), spool: Spool::default() };
-        match self.commit(write_set.into(), Origin::Holds(oneshot::channel().0), None).await {
+        // The applier would wait for a turn whose receiver is still there.
+        let (no_turn, _) = oneshot::channel();
+        match self.commit(write_set.into(), Origin::Holds(no_turn), None).await {
             Verdict::Granted(version) => self.replica.reach(version).await,
             _ => false,
         }

@@ -36,8 +36,12 @@ struct Backend {
 pub async fn serve(proxy: Arc<Proxy>, request: Request) {
     let client = match request {
         Request::Login(client) => client,
-        Request::Cancel { key_data } if proxy.sessions.cancel(&key_data) => return,
-        Request::Cancel { key_data } => return drop(proxy.mesh.ask_all(&Question::Cancel { key_data }).await),
+        Request::Cancel { key_data, socket } => {
+            if !proxy.sessions.cancel(&key_data) {
+                proxy.mesh.ask_all(&Question::Cancel { key_data }).await;
+            }
+            return drop(socket);
+        }
     };
     let route = async {
         if !asks_for_writer(&proxy, &client).await? {

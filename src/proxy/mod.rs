@@ -20,6 +20,7 @@ mod questions;
 mod registry;
 mod relay;
 mod scram;
+mod serializable;
 mod socket;
 
 use std::convert::Infallible;
@@ -34,6 +35,7 @@ use self::listener::Client;
 pub use self::listener::{Listener, Rules};
 use self::notifications::Notifications;
 use self::registry::Registry;
+use self::serializable::TrustedCommits;
 use crate::member::NodeId;
 use crate::mesh::{Mesh, Question};
 use crate::metrics::Metrics;
@@ -67,6 +69,7 @@ pub struct Proxy {
     attendants: Attendants,
     notifications: Notifications,
     wait_graph: WaitGraph,
+    trusted_commits: TrustedCommits,
 }
 
 impl Proxy {
@@ -86,6 +89,7 @@ impl Proxy {
             sessions: Registry::default(),
             attendants: Attendants::default(),
             wait_graph: WaitGraph::default(),
+            trusted_commits: TrustedCommits::default(),
             notifications,
             replica,
             protocol,
@@ -168,7 +172,9 @@ impl Proxy {
     pub async fn drain(&self) {
         self.sessions.begin_closing();
         drop(self.mesh.ask_all(&Question::Drain));
-        let _ = tokio::time::timeout(DRAIN_LIMIT, self.sessions.all_closed()).await;
-        self.mesh.leave().await;
+        // Otherwise the last commits may not get their notifications out, and this must count as a crash.
+        if tokio::time::timeout(DRAIN_LIMIT, self.sessions.all_closed()).await.is_ok() {
+            self.mesh.leave().await;
+        }
     }
 }

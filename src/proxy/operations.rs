@@ -85,7 +85,7 @@ impl<'a> Operations<'a> {
     }
 
     pub fn start(&mut self, operation: Operation) {
-        let (proxy, &Caller { database, pid, is_routed, .. }) = (self.proxy, self.caller);
+        let (proxy, &Caller { database, pid, .. }) = (self.proxy, self.caller);
         let done = move |()| Completion::Outcome(Outcome::Finished(Ok(())));
         let finished = |result| Completion::Outcome(Outcome::Finished(result));
         let running = match operation {
@@ -100,9 +100,10 @@ impl<'a> Operations<'a> {
                 let channels = first_value(&result).and_then(|json| serde_json::from_slice(json).ok());
                 proxy.listen(self.caller, channels.unwrap_or_default()).map(done).boxed()
             }
-            Operation::OrderNotifications { may_overtake } => {
-                proxy.order_notifications(database, pid, (may_overtake, is_routed)).map(Completion::Notifying).boxed()
+            Operation::OrderNotifications => {
+                proxy.order_notifications(database, pid).map(Completion::Notifying).boxed()
             }
+            Operation::ConfirmReads { began } => proxy.confirm_reads(database, began).map(finished).boxed(),
             Operation::TakePrecedence(table) => {
                 self.end_precedence();
                 take_precedence(proxy, self.caller, table).map(Completion::Precedence).boxed()
@@ -212,6 +213,8 @@ async fn build(builder: Box<Builder<'_>>, result: Frame) -> Completion<'_> {
 async fn barrier(proxy: &Proxy) -> Result<(), ClientError> {
     match proxy.protocol.barrier().await {
         Verdict::Granted(version) => catch_up(proxy, version).await,
+        // A barrier has no outcome to be in doubt about.
+        Verdict::InDoubt { .. } => Err(ClientError::NoMajority),
         verdict => Err(verdict.into()),
     }
 }

@@ -32,7 +32,9 @@ impl Proxy {
                 serde_json::to_string(&self.protocol.list_tentative(database).await).expect("it is plain data")
             }
             Topic::Status => (self.survey)().await,
-            Topic::Lock(_) | Topic::Unlock => unreachable!("the session has actions of their own for these"),
+            Topic::Lock(_) | Topic::Unlock | Topic::Withdraw => {
+                unreachable!("the session has actions of their own for these")
+            }
             Topic::Conflicts => self.metrics.conflicts_as_json(database),
         };
         if let Err(error) = self.replica.reply(database, number, &answer).await {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncWriteExt, copy_bidirectional};
+use tokio::io::{self, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::listener::Client;
@@ -74,19 +74,26 @@ async fn hand_over(proxy: &Proxy, writer: NodeId, client: &Client) -> Option<Con
 }
 
 impl Relay {
-    /// Until either side hangs up, or the writer falls silent.
+    /// Until the writer hangs up or falls silent, or either connection fails.
     pub async fn run(self, proxy: &Proxy, client: Client) {
         let Some(_entry) = proxy.sessions.enter(&rand::random::<u128>().to_be_bytes(), Route::Passing) else { return };
-        let (Client { mut socket, _slot, .. }, mut writer) = (client, self.connection.into_stream());
+        let (Client { mut socket, _slot, .. }, writer) = (client, self.connection.into_stream());
         let (early, mut linked) = (std::mem::take(&mut socket.buffers.input), proxy.mesh.linked());
-        let mut client = socket.into_stream();
-        let copy = async {
-            writer.write_all(&early).await?;
-            copy_bidirectional(&mut client, &mut writer).await
+        let (mut from_client, mut to_client) = io::split(socket.into_stream());
+        let (mut from_writer, mut to_writer) = io::split(writer);
+        let requests = async {
+            to_writer.write_all(&early).await?;
+            io::copy(&mut from_client, &mut to_writer).await?;
+            to_writer.shutdown().await
+        };
+        let replies = async {
+            io::copy(&mut from_writer, &mut to_client).await?;
+            to_client.shutdown().await
         };
         tokio::select! {
             biased;
-            _ = copy => {}
+            _ = replies => {}
+            Err(_) = requests => {}
             _ = linked.wait_for(|linked| !linked.contains(&self.writer)) => {}
         }
     }

@@ -165,6 +165,9 @@ impl<'a> Capture<'a> {
         differences: &mut impl Iterator<Item = Option<Difference>>,
     ) -> Result<(), CaptureError> {
         let table = record.subject;
+        if self.slot.is_none() && matches!(record.kind, b'l' | b'L' | b'K' | b'F') {
+            return Ok(());
+        }
         record.claims().for_each(|claim| self.tables.value(table, claim));
         match record.kind {
             b'v' => self.find_footing(record)?,
@@ -205,8 +208,8 @@ impl<'a> Capture<'a> {
                 self.sequences.push((record.subject.to_owned(), frontier));
             }
             b'R' => self.serializable_reads.push(table.to_owned()),
-            b'l' | b'L' | b'K' if self.slot.is_none() => {}
             b'L' | b'K' => self.tables.lock_table(table, record.kind == b'L'),
+            b'F' => self.exclude_writers(table),
             b'l' => {
                 let mode = if record.detail() == "share" { Mode::Shared } else { Mode::Exclusive };
                 self.tables.lock_row(table, mode, record.new_key().ok_or(CaptureError::Malformed)?);
@@ -252,6 +255,13 @@ impl<'a> Capture<'a> {
 
     fn read(&mut self, table: &str) {
         self.snapshot_claim(format!("table {table}"), Space::table(&self.database, table), Mode::Read, self.snapshot);
+    }
+
+    /// Those of other nodes, from a table on which the transaction has no lock that the applier would meet.
+    fn exclude_writers(&mut self, table: &str) {
+        let (subject, space) = (format!("table {table}"), Space::table(&self.database, table));
+        let whole = Claim::whole(subject, space, Mode::Exclusive, Basis::Snapshot, self.began);
+        self.claims.extend(self.slot.map(|slot| Claim { keys: slot.keys_of_others(), unchecked: true, ..whole }));
     }
 
     /// The transaction loses if another node has drawn from the sequence since this node last followed it.

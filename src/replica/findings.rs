@@ -20,6 +20,7 @@ pub struct Finding {
     pub reads_are_harmless: bool,
     /// Since this moment no statement could have run any code of users, nor deferred a trigger of theirs.
     pub plain_since: Option<Instant>,
+    pub defers_no_trigger: bool,
     pub routines_never_notify: bool,
     pub routines_never_listen: bool,
 }
@@ -91,13 +92,15 @@ impl Replica {
 
     async fn examine(&self, database: &str, unchanged_since: Instant) -> Result<Finding, Error> {
         let query = "select not pgchorus.hides_writes(), pgchorus.is_plain_database(),
-                         not pgchorus.routines_mention('notify'), not pgchorus.routines_mention('listen')";
+                         not pgchorus.routines_mention('notify'), not pgchorus.routines_mention('listen'),
+                         not pgchorus.has_deferrable_triggers()";
         let row = self.server.connect(database).await?.client.query_one(query, &[]).await?;
         Ok(Finding {
             reads_are_harmless: row.get(0),
             plain_since: row.get::<_, bool>(1).then_some(unchanged_since),
             routines_never_notify: row.get(2),
             routines_never_listen: row.get(3),
+            defers_no_trigger: row.get(4),
         })
     }
 }

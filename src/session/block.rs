@@ -6,11 +6,11 @@ use super::backend::Answer;
 use super::calls::Call;
 use super::context::Context;
 use super::error::ClientError;
-use super::extraction;
 use super::prepared::Plan;
 use super::replies::Audience;
 use super::state::{CommitPoint, State, Statement};
 use super::transaction::Block;
+use super::{extraction, response};
 use crate::wire::frame::Frame;
 use crate::wire::sql::Kind;
 
@@ -79,7 +79,7 @@ pub fn on_ended(cx: &mut Context, chain: bool) -> State {
     if !cx.has_failed() {
         cx.end_transaction(chain);
     }
-    State::Ready
+    response::after_transaction(cx)
 }
 
 /// Rolls back our block, to get the client the warning or error that its statement deserves outside one.

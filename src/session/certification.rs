@@ -13,6 +13,14 @@ use crate::replica::Isolation;
 use crate::wire::backend::TransactionStatus;
 use crate::writeset::Version;
 
+pub fn begin(cx: &mut Context, submission: Submission) -> State {
+    // From now on readers wait for its outcome. One may have doomed it since the extraction.
+    if submission.isolation == Isolation::Serializable && cx.settings.is_routed && submission.is_held {
+        return on_obstacle_gone(cx, submission, Ok(()));
+    }
+    notification::order(cx, Extracted::Certification(submission, None))
+}
+
 pub fn submit(cx: &mut Context, mut submission: Submission, locks_checked_at: Option<Version>) -> State {
     submission.deadline.get_or_insert(cx.facts.now + FENCE_TIMEOUT);
     cx.start(Operation::Certify { is_held: submission.is_held, locks_checked_at });
@@ -78,9 +86,7 @@ pub fn on_obstacle_gone(cx: &mut Context, submission: Submission, result: Result
 
 pub fn on_locks_checked(cx: &mut Context, submission: Submission, applied: Version, answer: Answer) -> State {
     if let Some(error) = answer.error {
-        cx.client.withdraw_completion();
-        cx.pass_on(error);
-        return commit::discard(cx);
+        return commit::pass_on_refusal(cx, error);
     }
     if answer.is_lost || cx.backend.status != TransactionStatus::Transaction {
         return commit::refuse(cx, ClientError::backend_lost());

@@ -8,9 +8,10 @@ use super::context::Context;
 use super::error::{ClientError, Disconnect, committed_elsewhere};
 use super::interface::{Action, Operation, Visibility};
 use super::replies::Audience;
+use super::response;
 use super::state::{Certified, CommitPoint, State};
 use crate::replica::Isolation;
-use crate::wire::backend::{TransactionStatus, command_complete};
+use crate::wire::backend::{Report, TransactionStatus, command_complete};
 use crate::writeset::Version;
 
 /// A COMMIT runs the queries of held cursors, while every later commit on the node waits. After this long it is
@@ -45,6 +46,13 @@ pub fn refuse(cx: &mut Context, error: ClientError) -> State {
     discard(cx)
 }
 
+/// The same, with an error of the backend's.
+pub fn pass_on_refusal(cx: &mut Context, error: Report) -> State {
+    cx.client.withdraw_completion();
+    cx.pass_on(error);
+    discard(cx)
+}
+
 pub fn discard(cx: &mut Context) -> State {
     cx.act(Action::DropWriteSet);
     cx.backend.roll_back();
@@ -53,7 +61,7 @@ pub fn discard(cx: &mut Context) -> State {
 
 pub fn conclude(cx: &mut Context, chain: bool) -> State {
     cx.end_transaction(chain);
-    State::Ready
+    response::after_transaction(cx)
 }
 
 /// From here on the transaction commits, whatever becomes of this session, and the client must hear so.

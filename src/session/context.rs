@@ -53,7 +53,7 @@ pub struct Settings {
     pub autocommit_retries: u32,
     /// The value of `pgchorus.consistency`, unless it may have changed.
     pub consistency: Option<Consistency>,
-    /// Those of statements prepared in SQL, which EXECUTE does not show.
+    /// Those of statements prepared in SQL, which EXECUTE does not show, and of temporary routines.
     pub standing_hints: Hints,
     pub has_set_event_triggers: bool,
     pub is_routed: bool,
@@ -116,7 +116,11 @@ impl Context {
                 }
                 self.act(Action::Lock(request));
             }
-            Topic::Unlock => self.review_locks(),
+            Topic::Unlock => {
+                self.request.messages = None;
+                self.review_locks();
+            }
+            Topic::Withdraw => self.review_locks(),
             _ => self.act(Action::Answer(question)),
         }
     }

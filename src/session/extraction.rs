@@ -5,9 +5,9 @@ use super::calls::Call;
 use super::context::Context;
 use super::error::ClientError;
 use super::interface::{Extraction, Operation};
-use super::state::{CommitPoint, Extracted, Extracting, ExtractionCall, State, Submission};
+use super::state::{CommitPoint, Extracting, ExtractionCall, State, Submission};
 use super::transaction::{Block, Transaction};
-use super::{commit, notification};
+use super::{certification, commit, serializable, trial};
 use crate::replica::CaptureError;
 
 /// The call goes out right behind the client's last statement, without waiting for its reply.
@@ -50,11 +50,7 @@ pub fn on_result(cx: &mut Context, extracting: Extracting, mut answer: Answer) -
         Some(error) if error.code() == b"25P02" && cx.transaction.block == Block::Clients => {
             return commit::commit_locally(cx, extracting.point);
         }
-        Some(error) => {
-            cx.client.withdraw_completion();
-            cx.pass_on(error);
-            return commit::discard(cx);
-        }
+        Some(error) => return commit::pass_on_refusal(cx, error),
         None => {}
     }
     // The schema may have changed while the last statement ran.
@@ -75,7 +71,7 @@ pub fn on_result(cx: &mut Context, extracting: Extracting, mut answer: Answer) -
             State::BuildingWriteSet(extracting)
         }
         _ if extracting.call == ExtractionCall::Later => commit::refuse(cx, CaptureError::Malformed.into()),
-        _ => notification::order(cx, Extracted::LocalCommit(extracting.point)),
+        _ => serializable::confirm_reads(cx, extracting.point),
     }
 }
 
@@ -84,13 +80,11 @@ pub fn on_built(cx: &mut Context, extracting: Extracting, result: Result<Extract
         Ok(Extraction::NeedsChunk) => Call::NextChunk,
         Ok(Extraction::NeedsDefinitions) => Call::DescribeDefinitions(&[]),
         Ok(Extraction::NeedsDependencies) => Call::Dependencies,
-        Ok(Extraction::Empty) => return notification::order(cx, Extracted::LocalCommit(extracting.point)),
+        Ok(Extraction::Empty) => return serializable::confirm_reads(cx, extracting.point),
         Ok(Extraction::Complete { isolation, needs_trial }) => {
             let Extracting { point, is_plain, .. } = extracting;
             let submission = Submission { point, isolation, is_plain, is_held: true, objection: None, deadline: None };
-            let next =
-                if needs_trial { Extracted::Trial(submission) } else { Extracted::Certification(submission, None) };
-            return notification::order(cx, next);
+            return if needs_trial { trial::begin(cx, submission) } else { certification::begin(cx, submission) };
         }
         Err(error) => return commit::refuse(cx, error),
     };

@@ -32,6 +32,8 @@ pub struct Facts {
     pub is_fresh: bool,
     /// A client of some node may be listening for notifications in the session's database.
     pub has_listeners: bool,
+    /// A serializable reader that began before this needs [`Operation::ConfirmReads`]. None if no reader ever has.
+    pub doubtful_before: Option<Version>,
     /// About the schema of the session's database. None until somebody has looked.
     pub finding: Option<Finding>,
 }
@@ -121,8 +123,10 @@ pub enum Operation {
     ReviewLocks,
     /// Has every node pass on the notifications of the channels in this result, and of no others. `Finished`.
     Listen(Frame),
-    /// Gets ready to relay the transaction's notifications, and unless others `may_overtake` them, waits for its turn. `Finished`.
-    OrderNotifications { may_overtake: bool },
+    /// Gets ready to relay the transaction's notifications, and waits for its turn. `Finished`.
+    OrderNotifications,
+    /// Waits for the serializable commits under way, and fails if one has undermined what this one has read. `Finished`.
+    ConfirmReads { began: Version },
     /// Stops other nodes from committing to these tables, and waits for what they have committed. `Finished`.
     Fence(Vec<String>),
     /// Waits for the commit that beat this session, and then for a random time. `Finished`.

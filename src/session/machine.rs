@@ -9,11 +9,11 @@ use super::context::Context;
 use super::error::{ClientError, Disconnect};
 use super::interface::{Action, Event, Interest, Outcome};
 use super::replies::{Audience, Replies};
-use super::state::{State, Wait};
+use super::state::{Reader, State, Wait};
 use super::transaction::Stage;
 use super::{
     block, certification, commit, database, eviction, extraction, fence, notification, request, response, routing,
-    simple, snapshot, statement, trial,
+    serializable, simple, snapshot, statement, trial,
 };
 use crate::wire::frame::Frame;
 use crate::wire::frontend;
@@ -156,7 +156,7 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
         State::CheckingSyntax(query) => simple::on_syntax_checked(cx, query, &answer),
         State::BeforeFunctionCall(message) => simple::function_call(cx, message),
         State::BeforeReady => request::finish(cx),
-        State::ListingChannels => response::on_channels(cx, answer),
+        State::ListingChannels { ends_request } => response::on_channels(cx, ends_request, answer),
 
         State::BeforeReadingConsistency => snapshot::read_consistency(cx),
         State::ReadingConsistency => snapshot::on_consistency(cx, &answer),
@@ -178,6 +178,7 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
         State::Evicting => eviction::on_given_way(cx),
 
         State::Extracting(extracting) => extraction::on_result(cx, extracting, answer),
+        State::ReadingIsolation(point) => serializable::on_isolation(cx, point, answer),
         State::CommittingLocally { chain } => commit::on_committed_locally(cx, chain),
         State::DescribingDefinitions(submission) => trial::on_definitions(cx, submission, answer),
         State::Yielding(waiting) => *waiting,
@@ -194,12 +195,10 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
 fn on_outcome(cx: &mut Context, state: State, outcome: Outcome) -> State {
     match (state, outcome) {
         (State::BackingOff(messages), Outcome::Finished(_)) => request::run_again(cx, messages),
-        (State::ReviewingLocks | State::Subscribing, Outcome::Finished(_)) => response::respond(cx),
-        (State::CatchingUp { takes_snapshot: false }, Outcome::Finished(result)) => {
-            cx.is_caught_up = result.is_ok();
-            State::Ready
-        }
-        (State::CatchingUp { .. }, Outcome::Finished(result)) => snapshot::on_caught_up(cx, result.is_ok()),
+        (State::ReviewingLocks, Outcome::Finished(_)) => response::respond(cx),
+        (State::Subscribing { ends_request }, Outcome::Finished(_)) => response::on_subscribed(cx, ends_request),
+        (State::CatchingUp(reader), Outcome::Finished(result)) => snapshot::on_caught_up(cx, reader, result.is_ok()),
+        (State::ConfirmingReads(point), Outcome::Finished(result)) => serializable::on_confirmed(cx, point, result),
         (State::OrderingNotifications(next), Outcome::Finished(_)) => notification::proceed(cx, next),
         (State::AwaitingBarrier, Outcome::Finished(Ok(()))) => snapshot::on_consistent(cx),
         (State::Fencing(tables), Outcome::Finished(Ok(()))) => fence::on_fenced(cx, tables),
@@ -245,8 +244,12 @@ fn on_interruption(cx: &mut Context, state: State, error: ClientError) -> State 
     cx.act(Action::Abandon);
     match state {
         State::BackingOff(_) => response::respond(cx),
-        State::AwaitingBarrier | State::CatchingUp { .. } | State::Fencing(_) => State::BeforeAbort(error),
+        // The statement may only be about to be prepared.
+        State::AwaitingBarrier | State::CatchingUp(_) if is_eviction => State::BeforeEviction,
+        State::CatchingUp(Reader::DeferredTriggers) => State::Ready,
+        State::AwaitingBarrier | State::CatchingUp(_) | State::Fencing(_) => State::BeforeAbort(error),
         State::BuildingWriteSet(_)
+        | State::ConfirmingReads(_)
         | State::OrderingNotifications(_)
         | State::OnTrial(_)
         | State::AwaitingWinner(..)

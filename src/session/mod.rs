@@ -11,7 +11,7 @@
 //! | `statement` | What each kind of statement needs around it |
 //! | `snapshot`, `fence`, `database`, `block` | Those needs |
 //! | `response` | What other nodes must know before the client hears that a request is over |
-//! | `extraction`, `notification`, `trial`, `certification`, `commit` | The stages of a commit, in this order |
+//! | `extraction`, `serializable`, `trial`, `certification`, `notification`, `commit` | The stages of a commit |
 //! | `routing` | Hands each of the backend's replies to the client, or keeps it |
 //! | `context`, `state`, and the rest | Data |
 
@@ -39,6 +39,7 @@ mod response;
 mod rewrite;
 mod routing;
 mod segments;
+mod serializable;
 mod simple;
 mod snapshot;
 mod state;

@@ -4,7 +4,7 @@
 use super::context::Context;
 use super::interface::Operation;
 use super::state::{Extracted, State};
-use super::{certification, commit, trial};
+use super::{certification, commit};
 
 pub fn order(cx: &mut Context, next: Extracted) -> State {
     let hints = cx.transaction.hints;
@@ -15,15 +15,13 @@ pub fn order(cx: &mut Context, next: Extracted) -> State {
         return proceed(cx, next);
     }
     cx.transaction.is_notifying = true;
-    // A trial can take long, and other nodes' commits should not wait for it.
-    cx.start(Operation::OrderNotifications { may_overtake: matches!(next, Extracted::Trial(_)) });
+    cx.start(Operation::OrderNotifications);
     State::OrderingNotifications(next)
 }
 
 pub fn proceed(cx: &mut Context, next: Extracted) -> State {
     match next {
         Extracted::LocalCommit(point) => commit::commit_locally(cx, point),
-        Extracted::Trial(submission) => trial::begin(cx, submission),
         Extracted::Certification(submission, checked_at) => certification::submit(cx, submission, checked_at),
     }
 }

@@ -19,6 +19,8 @@ pub enum Topic {
     Lock(LockRequest),
     /// It has given up an advisory lock, and waits for no answer.
     Unlock,
+    /// The same, for one that it had only just asked for.
+    Withdraw,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -69,6 +71,7 @@ impl Question {
             b"conflicts" => Topic::Conflicts,
             b"lock" => Topic::Lock(LockRequest::read(number.parse().ok()?, argument)?),
             b"unlock" => Topic::Unlock,
+            b"withdraw" => Topic::Withdraw,
             _ => return None,
         };
         Some(Self { number: number.parse().ok()?, topic })

@@ -16,23 +16,43 @@ pub fn respond(cx: &mut Context) -> State {
         cx.start(Operation::ReviewLocks);
         return State::ReviewingLocks;
     }
-    // LISTEN takes effect at the commit.
-    if cx.backend.status == TransactionStatus::Idle && std::mem::take(&mut cx.unsettled.channels) {
-        cx.backend.call(Call::ListeningChannels);
-        return State::ListingChannels;
+    if cx.backend.status == TransactionStatus::Idle && cx.unsettled.channels {
+        return list_channels(cx, true);
     }
     cx.client.finish(cx.backend.status);
     State::Ready
 }
 
-pub fn on_channels(cx: &mut Context, answer: Answer) -> State {
+/// LISTEN takes effect at the commit, and the request may go on to look at the tables.
+pub fn after_transaction(cx: &mut Context) -> State {
+    if !cx.unsettled.channels || cx.has_failed() {
+        return State::Ready;
+    }
+    if cx.transaction.block.is_open() {
+        // The call takes the first snapshot of a chained transaction.
+        cx.transaction.began = Some(cx.facts.applied);
+    }
+    list_channels(cx, false)
+}
+
+fn list_channels(cx: &mut Context, ends_request: bool) -> State {
+    cx.unsettled.channels = false;
+    cx.backend.call(Call::ListeningChannels);
+    State::ListingChannels { ends_request }
+}
+
+pub fn on_channels(cx: &mut Context, ends_request: bool, answer: Answer) -> State {
     let had_listened = cx.settings.has_listened;
     cx.settings.has_listened = answer.value().map_or(had_listened, |channels| channels != b"[]");
     match answer.result.filter(|_| had_listened || cx.settings.has_listened) {
         Some(channels) => {
             cx.start(Operation::Listen(channels));
-            State::Subscribing
+            State::Subscribing { ends_request }
         }
-        None => respond(cx),
+        None => on_subscribed(cx, ends_request),
     }
+}
+
+pub fn on_subscribed(cx: &mut Context, ends_request: bool) -> State {
+    if ends_request { respond(cx) } else { State::Ready }
 }

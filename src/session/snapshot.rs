@@ -6,7 +6,7 @@ use super::error::{ClientError, reads_may_be_old};
 use super::interface::Operation;
 use super::prepared::Plan;
 use super::replies::Audience;
-use super::state::State;
+use super::state::{Reader, State};
 use super::transaction::Stage;
 use crate::wire::backend::first_value;
 use crate::wire::sql::Kind;
@@ -39,16 +39,16 @@ impl Consistency {
 }
 
 pub fn prepare(cx: &mut Context, plan: &Plan) -> State {
+    let is_behind = matches!(cx.settings.consistency, Some(Consistency::Fresh | Consistency::Strong))
+        && !(cx.is_caught_up || cx.facts.is_fresh);
     match plan.kind {
+        Kind::Commit { .. } if is_behind && cx.transaction.began.is_some() && !cx.finding().defers_no_trigger => {
+            return catch_up(cx, Reader::DeferredTriggers);
+        }
         Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint => {}
         // SET ROLE or LOCK may name something new. But nothing must keep a client from changing our own settings.
-        Kind::Session => {
-            let is_wanted = matches!(cx.settings.consistency, Some(Consistency::Fresh | Consistency::Strong));
-            if is_wanted && !(cx.is_caught_up || cx.facts.is_fresh || plan.hints.changes_setting) {
-                cx.start(Operation::CatchUp);
-                return State::CatchingUp { takes_snapshot: false };
-            }
-        }
+        Kind::Session if is_behind && !plan.hints.changes_setting => return catch_up(cx, Reader::Names),
+        Kind::Session => {}
         // Nothing is known about its age.
         Kind::ImportSnapshot => (cx.transaction.began, cx.transaction.has_imported_snapshot) = (Some(Version(0)), true),
         _ if cx.transaction.has_imported_snapshot => {}
@@ -92,10 +92,7 @@ fn honour_consistency(cx: &mut Context) -> State {
             InvalidSetting::Consistency(value) => ClientError::UnknownConsistency(value.clone()),
             InvalidSetting::Route => ClientError::RouteChanged,
         }),
-        Some(Consistency::Fresh) if !(cx.is_caught_up || cx.facts.is_fresh) => {
-            cx.start(Operation::CatchUp);
-            State::CatchingUp { takes_snapshot: true }
-        }
+        Some(Consistency::Fresh) if !(cx.is_caught_up || cx.facts.is_fresh) => catch_up(cx, Reader::Snapshot),
         // This one trusts no clock, and so no lease.
         Some(Consistency::Strong) if !cx.is_caught_up || cx.transaction.began.is_none() => {
             cx.start(Operation::Barrier);
@@ -105,7 +102,16 @@ fn honour_consistency(cx: &mut Context) -> State {
     }
 }
 
-pub fn on_caught_up(cx: &mut Context, has_majority: bool) -> State {
+fn catch_up(cx: &mut Context, reader: Reader) -> State {
+    cx.start(Operation::CatchUp);
+    State::CatchingUp(reader)
+}
+
+pub fn on_caught_up(cx: &mut Context, reader: Reader, has_majority: bool) -> State {
+    if reader != Reader::Snapshot {
+        cx.is_caught_up = has_majority;
+        return State::Ready;
+    }
     if !has_majority && !std::mem::replace(&mut cx.settings.has_heard_of_old_reads, true) {
         cx.client.warn(&reads_may_be_old());
     }

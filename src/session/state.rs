@@ -32,17 +32,18 @@ pub enum State {
     /// Holds the messages to run again.
     BackingOff(Vec<Frame>),
     ReviewingLocks,
-    ListingChannels,
-    Subscribing,
+    ListingChannels {
+        ends_request: bool,
+    },
+    Subscribing {
+        ends_request: bool,
+    },
 
     // Statements.
     BeforeReadingConsistency,
     ReadingConsistency,
     AwaitingBarrier,
-    /// For a statement that takes a snapshot, or else for one that only names things.
-    CatchingUp {
-        takes_snapshot: bool,
-    },
+    CatchingUp(Reader),
     BeforeFence(Vec<Vec<u8>>),
     ResolvingTables,
     Fencing(Vec<String>),
@@ -74,6 +75,8 @@ pub enum State {
     // Commits, in the order of their stages.
     Extracting(Extracting),
     BuildingWriteSet(Extracting),
+    ReadingIsolation(CommitPoint),
+    ConfirmingReads(CommitPoint),
     OrderingNotifications(Extracted),
     /// The transaction has nothing for other nodes.
     CommittingLocally {
@@ -159,40 +162,54 @@ impl State {
 
             Self::CheckingSyntax(_)
             | Self::ReadingConsistency
-            | Self::ListingChannels
+            | Self::ReadingIsolation(_)
             | Self::Aborting(_)
             | Self::LeavingBlock(_)
             | Self::RollingBack { .. }
             | Self::Evicting
             | Self::Discarding => Wait::Shielded,
 
-            Self::DescribingDefinitions(_)
+            Self::ListingChannels { .. }
+            | Self::DescribingDefinitions(_)
             | Self::Yielding(_)
             | Self::CheckingLocks(..)
             | Self::Committing { .. }
             | Self::LeavingToApplier(_)
             | Self::Chaining(_) => Wait::Owed,
 
+            Self::OnTrial(submission) | Self::OrderingNotifications(Extracted::Certification(submission, _)) => {
+                operation(true, submission.is_held)
+            }
             Self::BackingOff(_)
             | Self::AwaitingBarrier
-            | Self::CatchingUp { .. }
+            | Self::CatchingUp(_)
+            | Self::ConfirmingReads(_)
             | Self::OrderingNotifications(_)
             | Self::Fencing(_)
             | Self::AwaitingWinner(..)
             | Self::AwaitingLift(_) => operation(true, true),
-            Self::OnTrial(submission) => operation(true, submission.is_held),
             // Once the write set is on its way it is too late to cancel, as it is in PostgreSQL's own commit.
             Self::Certifying(submission) => operation(false, submission.is_held),
             Self::AwaitingTurn(_) => operation(false, true),
             Self::BuildingWriteSet(_) => operation(true, false),
             Self::RunningDatabaseCommand(_)
             | Self::ReviewingLocks
-            | Self::Subscribing
+            | Self::Subscribing { .. }
             | Self::AwaitingProbe(_)
             | Self::Publishing(_)
             | Self::AwaitingApplier { .. } => operation(false, false),
         }
     }
+}
+
+/// What the session catches up for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reader {
+    Snapshot,
+    /// A statement that takes none, but names things.
+    Names,
+    /// Those of a COMMIT, which has to end its transaction whatever happens.
+    DeferredTriggers,
 }
 
 /// A step in handling one message of the client's. After an error, only those that end the request are taken.
@@ -283,7 +300,6 @@ pub enum ExtractionCall {
 #[derive(Debug)]
 pub enum Extracted {
     LocalCommit(CommitPoint),
-    Trial(Submission),
     /// With the version at which its locks were last checked, if it is submitted again.
     Certification(Submission, Option<Version>),
 }

@@ -69,14 +69,19 @@ fn note_hints(cx: &mut Context, plan: &Plan) -> Hints {
     if cx.settings.standing_hints.locks && plan.hints.is_opaque {
         cx.transaction.note_locking(Locking::unknown());
     }
-    let may_call_routine = hints.is_opaque && matches!(plan.kind, Kind::Write | Kind::Routine { .. });
+    if hints.names_temporary_schema && hints.is_ddl {
+        // No survey sees a temporary routine.
+        let Hints { locks, notifies, listens, .. } = hints;
+        cx.settings.standing_hints |= Hints { locks, notifies, listens, ..Hints::default() };
+    }
+    let may_call_routine = matches!(plan.kind, Kind::Write | Kind::Copy | Kind::Routine { .. });
     cx.unsettled.channels |= hints.listens || may_call_routine && !cx.finding().routines_never_listen;
     hints
 }
 
 /// If the query writes after all, the database's guard fails it, and it is run again inside a block.
 fn may_skip_extraction(cx: &mut Context) -> bool {
-    if !cx.can_retry() || cx.retry.has_hidden_write {
+    if !cx.can_retry() || cx.retry.has_hidden_write || cx.facts.doubtful_before.is_some() {
         return false;
     }
     cx.finding().reads_are_harmless

@@ -17,7 +17,7 @@ pub fn begin(cx: &mut Context, submission: Submission) -> State {
 
 pub fn on_result(cx: &mut Context, submission: Submission, result: TrialResult) -> State {
     match result {
-        TrialResult::Passed => certification::submit(cx, submission, None),
+        TrialResult::Passed => certification::begin(cx, submission),
         TrialResult::NeedsDefinitions(labels) if submission.is_held => {
             cx.backend.call(Call::DescribeDefinitions(&labels));
             State::DescribingDefinitions(submission)

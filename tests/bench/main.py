@@ -8,12 +8,14 @@ from pathlib import Path
 
 from offline import reconcile
 from processes import run
+from routes import routes
 from scale import bulk, connections, distance, schemas, snapshots
 from systems import Lab
 from throughput import contention, throughput
 
 PARTS: dict[str, Callable[[Lab, argparse.Namespace], None]] = {
-    part.__name__: part for part in (throughput, contention, bulk, connections, schemas, distance, snapshots, reconcile)
+    part.__name__: part
+    for part in (throughput, routes, contention, bulk, connections, schemas, distance, snapshots, reconcile)
 }
 PROTOCOLS = ["certify", "vote", "elect"]
 STATEMENTS = ["insert", "update", "index", "delete"]

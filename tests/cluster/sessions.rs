@@ -7,10 +7,12 @@ use crate::support::{Client, Cluster, eventually, shared};
 const TABLE: &str = "create table t (id int primary key, n int); insert into t values (1, 0)";
 
 /// `bump` passes advisory lock 2, adds 1, and then waits for advisory lock 1. The sequence counts its attempts.
+/// The proxy does not see these locks, or it would not run the statement again.
 const BUMP: &str = "
     create function bump() returns int language sql as $$
-        select pg_advisory_lock_shared(2); select pg_advisory_unlock_shared(2);
-        update t set n = n + 1; select nextval('attempts'::text); select pg_advisory_xact_lock(1); select n from t $$";
+        select pgchorus.local_pg_advisory_lock_shared(2); select pgchorus.local_pg_advisory_unlock_shared(2);
+        update t set n = n + 1; select nextval('attempts'::text); select pgchorus.local_pg_advisory_xact_lock(1);
+        select n from t $$";
 
 /// Has node 2's client lose `losses` times, if it tries that often. Returns the replies to `script`.
 fn lose(cluster: &Cluster, script: &str, losses: usize) -> String {

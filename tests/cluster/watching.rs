@@ -74,7 +74,7 @@ fn check_says_what_init_would_refuse_or_change_and_leaves_no_trace() {
     let mut server = cluster.backend(1);
     server.run(
         "create unlogged table scratch (id serial);
-         create function ring() returns trigger language plpgsql as 'begin notify bell; return null; end';
+         create function ring() returns trigger language plpgsql as 'begin return null; end';
          create trigger ring after insert on scratch execute function ring();
          alter table scratch enable always trigger ring",
     );
@@ -83,7 +83,6 @@ fn check_says_what_init_would_refuse_or_change_and_leaves_no_trace() {
         "table public.scratch: it has no primary key",
         "table public.scratch: it is unlogged",
         "sequence public.scratch_id_seq: it will advance in steps of 11",
-        "routine public.ring(): its notifications",
         "if this trust rule matches the proxy",
     ];
     cluster.is_refused(1, &["check"], &findings);

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashSet};
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
@@ -22,13 +23,20 @@ impl Proxy {
         Caller { database, pid, terminator, .. }: &Caller,
         channels: BTreeSet<String>,
     ) -> impl Future<Output = ()> + use<'_> {
+        let mut absent: BTreeSet<_> = self.protocol.view().borrow().members.keys().copied().collect();
         let mut state = self.notifications.state();
+        absent.retain(|node| *node != self.protocol.this_node() && !state.departed.contains(node));
+        absent = &absent - &self.mesh.linked().borrow();
         let listeners = state.listeners.entry((*database).to_owned()).or_default();
         let has_changed = if channels.is_empty() || self.protocol.is_optimistic() {
             listeners.remove(pid).is_some()
         } else {
-            let listener = Listener { channels: channels.clone(), terminator: terminator.clone() };
-            listeners.insert(*pid, listener).is_none_or(|before| before.channels != channels)
+            let listener = listeners.entry(*pid).or_insert_with(|| Listener {
+                channels: BTreeSet::new(),
+                unaware: absent.into_iter().map(|node| (node, Instant::now())).collect(),
+                terminator: terminator.clone(),
+            });
+            std::mem::replace(&mut listener.channels, channels) != listener.channels
         };
         state.listeners.retain(|_, listeners| !listeners.is_empty());
         state.drop_idle_attendants();
@@ -37,7 +45,7 @@ impl Proxy {
     }
 
     fn heed(&self, answer: Option<Answer>) {
-        if let Some(Answer::Missed(databases)) = answer {
+        if let Some(Answer::Missed { databases, .. }) = answer {
             databases.iter().for_each(|database| self.notifications.state().end_listeners(Some(database)));
         }
     }
@@ -58,7 +66,13 @@ impl Proxy {
                 state.departed.remove(&node);
                 let answer = self.mesh.ask(node, Question::Listen(state.own_channels()));
                 drop(state);
-                tokio::spawn(async move { self.heed(answer.await) });
+                tokio::spawn(async move {
+                    let answer = answer.await;
+                    if let Some(Answer::Missed { remembered, .. }) = answer {
+                        self.notifications.state().end_listeners_unknown_to(node, remembered);
+                    }
+                    self.heed(answer);
+                });
             }
             LinkChange::Lost | LinkChange::CallerLost => {
                 if change == LinkChange::CallerLost {

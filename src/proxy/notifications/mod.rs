@@ -10,7 +10,7 @@ mod sending;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
@@ -33,6 +33,7 @@ pub struct Delivery {
 pub struct Notifications {
     state: Mutex<State>,
     deliveries: mpsc::Sender<Delivery>,
+    started_at: Instant,
 }
 
 #[derive(Default)]
@@ -51,6 +52,8 @@ struct State {
 
 struct Listener {
     channels: BTreeSet<String>,
+    /// The members that were out of touch when it began to listen, and when that was.
+    unaware: BTreeMap<NodeId, Instant>,
     terminator: Terminator,
 }
 
@@ -75,6 +78,15 @@ impl State {
         self.attendants = attendants;
     }
 
+    /// A node that is in touch again keeps no record of what its earlier processes have sent.
+    fn end_listeners_unknown_to(&mut self, node: NodeId, remembered: Duration) {
+        for listener in self.listeners.values_mut().flat_map(HashMap::values_mut) {
+            if listener.unaware.remove(&node).is_some_and(|since| since.elapsed() > remembered) {
+                listener.terminator.terminate(Disconnect::NotificationsMissed);
+            }
+        }
+    }
+
     /// In one database, or in all.
     fn end_listeners(&self, database: Option<&str>) {
         let meant = self.listeners.iter().filter(|(name, _)| database.is_none_or(|database| database == *name));
@@ -87,7 +99,7 @@ impl State {
 impl Notifications {
     pub fn new() -> (Self, mpsc::Receiver<Delivery>) {
         let (deliveries, received) = mpsc::channel(DELIVERIES_MAX);
-        (Self { state: Mutex::default(), deliveries }, received)
+        (Self { state: Mutex::default(), deliveries, started_at: Instant::now() }, received)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

@@ -40,19 +40,13 @@ impl Proxy {
             && self.mesh.has_quorums()
     }
 
-    /// Where all sessions are routed to one writer, its server keeps the order by itself.
-    pub(in crate::proxy) async fn order_notifications(
-        self: &Arc<Self>,
-        database: &str,
-        pid: i32,
-        (may_overtake, is_routed): (bool, bool),
-    ) -> Notifying {
+    pub(in crate::proxy) async fn order_notifications(self: &Arc<Self>, database: &str, pid: i32) -> Notifying {
         let (has_subscribers, has_own_listeners) = {
             let state = self.notifications.state();
             (state.has_subscribers(database), state.has_own_listeners(database))
         };
         let mut lock = None;
-        if !may_overtake && (has_subscribers || has_own_listeners && !is_routed) {
+        if has_subscribers || has_own_listeners {
             let resource = Resource { database: database.to_owned(), kind: ResourceKind::Notifications };
             let holder = Holder::unconcerned(pid);
             lock = timeout(RELAY_TIMEOUT, self.mesh.lock(&holder, resource, LockMode::Node, true)).await.ok();
@@ -193,7 +187,7 @@ impl Proxy {
                 // The next commit that may notify tries again.
                 let _ = self.follow_subscriptions(database).await;
             }
-            Answer::Missed(missed)
+            Answer::Missed { databases: missed, remembered: self.notifications.started_at.elapsed() }
         };
         follow.boxed()
     }

@@ -82,9 +82,11 @@ impl Cluster {
         let is_hostile = random.random_bool(self.hostility);
         let finished = Outcome::Finished(if is_hostile { Err(ClientError::NoMajority) } else { Ok(()) });
         match operation {
-            Operation::Barrier | Operation::CatchUp | Operation::AwaitLift { .. } | Operation::Database { .. } => {
-                finished
-            }
+            Operation::Barrier
+            | Operation::CatchUp
+            | Operation::ConfirmReads { .. }
+            | Operation::AwaitLift { .. }
+            | Operation::Database { .. } => finished,
             Operation::Fence(_) => {
                 self.has_fence |= !is_hostile;
                 finished
@@ -94,7 +96,7 @@ impl Cluster {
                 self.has_unreviewed_lock = false;
                 Outcome::Finished(Ok(()))
             }
-            Operation::OrderNotifications { .. } => {
+            Operation::OrderNotifications => {
                 self.is_notifying = true;
                 Outcome::Finished(Ok(()))
             }

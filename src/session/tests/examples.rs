@@ -121,3 +121,17 @@ fn a_plain_commit_takes_two_round_trips_and_no_sync_of_its_own() {
     world.finish();
     assert_eq!((world.committed(), world.postgres.readies), (vec![1], 2));
 }
+
+#[test]
+fn an_eviction_while_catching_up_fails_the_execution_and_not_the_parse() {
+    let mut script = Script::of_queries(&["begin", INSERT]);
+    let mut world = World::new(&script, 1);
+    world.finish();
+    script.bytes.clear();
+    script.execute("select 1", &mut StdRng::seed_from_u64(1));
+    script.sync();
+    (world.unsent, world.has_lease) = (script.bytes, false);
+    inject_in(&mut world, Fault::Eviction, |state| matches!(state, State::CatchingUp(_)));
+    let heard = heard(&mut world);
+    assert!(heard.contains("ready T, 1, 2, ") && heard.ends_with("ERROR 40001, ready E"), "{heard}");
+}

@@ -357,6 +357,7 @@ impl Postgres {
                 self.return_row("1");
             }
             ["select", ..] => self.return_row("1"),
+            ["show", "transaction_isolation"] => self.return_row("serializable"),
             ["show", "pgchorus.route"] => self.return_row("local"),
             ["show", "pgchorus.consistency"] => self.return_row(&self.consistency.clone()),
             ["set", "pgchorus.consistency", "=", value] => self.consistency = value.into(),

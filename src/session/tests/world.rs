@@ -18,6 +18,7 @@ use crate::session::state::State;
 use crate::session::{Action, Disconnect, Event, Facts, Interest, Login, Operation, Session};
 use crate::wire::Buffers;
 use crate::wire::frame::Frame;
+use crate::writeset::Version;
 
 pub const RETRIES: u32 = 2;
 
@@ -57,10 +58,11 @@ pub struct World {
     pub states_seen: HashMap<Discriminant<State>, String>,
     pub finding: Option<Finding>,
     pub has_lease: bool,
+    pub unsent: BytesMut,
+    has_doubts: bool,
     session: Session,
     random: StdRng,
     now: Instant,
-    unsent: BytesMut,
     heard: BytesMut,
     operation: Option<Operation>,
     is_applier_blocked: bool,
@@ -74,7 +76,13 @@ fn piece(bytes: &mut BytesMut, random: &mut StdRng) -> BytesMut {
 }
 
 fn finding(plain_since: Option<Instant>) -> Finding {
-    Finding { reads_are_harmless: true, plain_since, routines_never_notify: true, routines_never_listen: true }
+    Finding {
+        reads_are_harmless: true,
+        plain_since,
+        defers_no_trigger: plain_since.is_some(),
+        routines_never_notify: true,
+        routines_never_listen: true,
+    }
 }
 
 impl World {
@@ -93,6 +101,7 @@ impl World {
             applied: Default::default(),
             is_fresh: true,
             has_listeners: false,
+            doubtful_before: None,
             finding: None,
         };
         let mut session = Session::new(login, Buffers::default(), Buffers::default(), facts);
@@ -106,6 +115,7 @@ impl World {
             states_seen: HashMap::new(),
             finding: Some(finding((seed % 2 == 1).then_some(facts.now))).filter(|_| !seed.is_multiple_of(8)),
             has_lease: seed % 3 != 2,
+            has_doubts: seed % 5 == 4,
             session,
             random: StdRng::seed_from_u64(seed),
             now: facts.now,
@@ -133,7 +143,8 @@ impl World {
 
     fn handle(&mut self, event: Event) {
         let (now, applied, finding) = (self.now, self.cluster.applied, self.finding);
-        let facts = Facts { now, applied, is_fresh: self.has_lease, has_listeners: true, finding };
+        let doubtful_before = self.has_doubts.then_some(Version(u64::MAX));
+        let facts = Facts { now, applied, is_fresh: self.has_lease, has_listeners: true, doubtful_before, finding };
         self.session.handle(event, facts);
         while let Some(action) = self.session.next_action() {
             self.perform(action);

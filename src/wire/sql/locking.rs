@@ -25,6 +25,8 @@ pub struct Locking {
 #[serde(rename_all = "lowercase")]
 pub enum Strength {
     Share,
+    /// It lets other rows go on referring to this one.
+    NoKeyUpdate,
     Update,
     /// LOCK TABLE, whose mode the server knows.
     Table,
@@ -102,7 +104,8 @@ fn row_clauses(text: &[u8]) -> impl Iterator<Item = Strength> {
         let length = rest.iter().take(8).take_while(|byte| byte.is_ascii_alphabetic()).count();
         match &rest[..length].to_ascii_lowercase()[..] {
             _ if !is_word || text.get(end).is_some_and(u8::is_ascii_alphabetic) => None,
-            b"update" | b"no" => Some(Strength::Update),
+            b"update" => Some(Strength::Update),
+            b"no" => Some(Strength::NoKeyUpdate),
             b"share" | b"key" => Some(Strength::Share),
             _ => (rest.starts_with(b"/*") || rest.starts_with(b"--")).then_some(Strength::Update),
         }
@@ -220,7 +223,10 @@ mod tests {
             ("do $$ begin lock table t; end $$", "Table"),
             ("select from t for/**/share", "Update"),
             ("select from s.t x where x.id = $2::bigint and n > 0 limit $1 for key share", "Share id=$2"),
-            (r#"SELECT 1 FROM "t" WHERE ("t"."a" = 'x' AND "t"."B" IN (1, 2)) FOR NO KEY UPDATE"#, "Update B=1,2 a=x"),
+            (
+                r#"SELECT 1 FROM "t" WHERE ("t"."a" = 'x' AND "t"."B" IN (1, 2)) FOR NO KEY UPDATE"#,
+                "NoKeyUpdate B=1,2 a=x",
+            ),
             ("select from t where a = 1 or b = 2 for update", "Update"),
             ("select from t where not a = 1 for update", "Update"),
             ("select from t where a = 1 + 1 for update", "Update"),

@@ -117,3 +117,29 @@ fn a_lock_outlives_any_other_node_and_not_its_own() {
     is_disconnected(holder, "advisory locks");
     cluster.all_see("table t", "1");
 }
+
+#[test]
+fn a_statement_that_has_unlocked_is_not_run_again() {
+    let cluster = shared("create table t (id int primary key, n int); insert into t values (1, 0)");
+    let [mut holder, mut other] = cluster.clients([1, 2]);
+    holder.run("select pg_advisory_lock(9), pg_advisory_lock(9)");
+    let sql = "with u as (update t set n = 1 returning n) select pg_advisory_unlock(9), pg_sleep(3600) from u";
+    cluster.start_until(1, &mut holder, sql, "PgSleep");
+    other.run("update t set n = 2");
+    holder.has_failed("40001");
+    is_free(&mut other, "9", false);
+}
+
+#[test]
+fn a_session_outlives_the_nodes_own_connection() {
+    let cluster = shared("");
+    let [mut holder, mut other] = cluster.clients([1, 2]);
+    holder.run("select pg_advisory_lock(1)");
+    let attendant = "from pg_stat_activity where query ~ '^select .*pgchorus.(local_pg_|advisory_locks_of)'";
+    cluster
+        .backend(1)
+        .sees(&format!("select pg_terminate_backend(pid, 60000) {attendant} and pid <> pg_backend_pid()"), "t");
+    is_free(&mut other, "1", false);
+    holder.sees("select pg_advisory_unlock(1)", "t");
+    is_free(&mut other, "1", true);
+}

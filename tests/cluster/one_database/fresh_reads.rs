@@ -64,3 +64,16 @@ fn a_node_that_slept_on_its_lease_catches_up_and_one_that_is_alone_warns_once() 
     assert_eq!(local.asides, []);
     reader.fails("select pg_try_advisory_lock(1)", "25006");
 }
+
+#[test]
+fn so_do_the_deferred_triggers_of_a_commit() {
+    let cluster = shared(
+        "create table parent (id int primary key); create table child (id int references parent initially deferred)",
+    );
+    let [mut first, mut second] = cluster.clients([1, 3]);
+    for id in 0..20 {
+        second.run(&format!("begin; insert into child values ({id})"));
+        first.run(&format!("insert into parent values ({id})"));
+        second.run("commit");
+    }
+}

@@ -54,6 +54,10 @@ fn a_cancel_works_at_any_node() {
     cluster.start_until(2, &mut client, "select pg_sleep(3600)", "PgSleep");
     crate::cancel::cancel(&cluster, &client.cancel_key);
     client.has_failed("57014");
+    for _ in 0..20 {
+        crate::cancel::cancel(&cluster, &client.cancel_key);
+        client.run("select pg_sleep(0.02)");
+    }
 }
 
 #[test]
@@ -68,4 +72,15 @@ fn no_sequence_is_behind_its_table_and_updates_use_none_up() {
     let before = clients.each_mut().map(|client| client.run(last_value));
     (0..9).for_each(|turn| drop(clients[turn % 3].run("update t set n = n + 1")));
     assert_eq!(clients.each_mut().map(|client| client.run(last_value)), before);
+}
+
+#[test]
+fn what_a_session_drew_before_a_restart_does_not_undo_it() {
+    let cluster = crate::support::shared("create table t (id serial primary key)");
+    let [mut drawer, mut other] = cluster.clients([1, 2]);
+    drawer.run("insert into t select from generate_series(1, 50)");
+    other.run("truncate t restart identity");
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    (1..4).for_each(|id| drop(drawer.run(&format!("insert into t values (-{id})"))));
+    other.sees("select nextval('t_id_seq') < 50", "t");
 }

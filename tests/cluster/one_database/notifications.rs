@@ -1,3 +1,4 @@
+use super::writer::routed;
 use super::{is_disconnected, on_every_node};
 use crate::support::{Client, Cluster, eventually, shared};
 
@@ -70,4 +71,57 @@ fn listeners_outlast_another_nodes_restart_and_are_ended_if_they_may_have_missed
     assert_eq!(heard(&mut listener, 1), ["back"]);
     cluster.kill_proxy(3);
     is_disconnected(listener, "missed notifications");
+
+    // For all that its node knows, the other has gone on notifying, and has then forgotten so.
+    let mut listener = cluster.client(2);
+    listener.run("listen news");
+    cluster.restart_proxy(3);
+    is_disconnected(listener, "missed notifications");
+}
+
+#[test]
+fn a_listen_holds_from_its_commit_on_wherever_it_is_hidden() {
+    let cluster = shared(
+        "create table t (n int);
+         create function subscribe() returns trigger language plpgsql as $$ begin listen news; return null; end $$;
+         create trigger subscribe after insert on t execute function subscribe()",
+    );
+    let mut sender = cluster.client(1);
+    let mut is_heard_after = |statements: &[&str]| {
+        let mut listener = cluster.client(2);
+        statements.iter().for_each(|sql| drop(listener.run(sql)));
+        sender.run("notify news, 'this'");
+        listener.run("begin; commit");
+        listener.asides.retain(|aside| aside.tag == b'A');
+        assert_eq!(heard(&mut listener, 1), ["this"], "{statements:?}");
+        listener.run("unlisten *");
+    };
+    is_heard_after(&["begin; listen news; commit and chain"]);
+    is_heard_after(&["listen news; commit; begin; table t"]);
+    is_heard_after(&["insert into t values (1)"]);
+    cluster.set_up("drop function subscribe cascade");
+    let temporary = "create function pg_temp.f() returns void language plpgsql as $$ begin listen news; end $$";
+    is_heard_after(&[temporary, "select pg_sleep(0.5)", "select pg_temp.f()"]);
+}
+
+#[test]
+fn routed_sessions_and_ddl_keep_the_order_too() {
+    let cluster = shared("create table t (n int); insert into t values (0)");
+    let mut listener = routed(&cluster, 1);
+    listener.run("listen news");
+    let count = "with u as (update t set n = n + 1 returning n) select pg_notify('news', n::text) from u";
+    let either = |node| if node == 1 { routed(&cluster, node) } else { cluster.client(node) };
+    on_every_node(either, |client| (0..20).for_each(|_| drop(client.run(count))));
+    assert_eq!(heard(&mut listener, 120), (1..=120).map(|n| n.to_string()).collect::<Vec<_>>());
+    drop(listener);
+
+    let [mut first, mut second, mut definer, mut notifier] = cluster.clients([1, 2, 1, 2]);
+    first.run("listen news");
+    second.run("listen news");
+    let sent = std::thread::scope(|scope| {
+        let define = |n| drop(definer.run(&format!("create table t{n} (); notify news, 't{n}'")));
+        let defining = scope.spawn(move || (0..6).for_each(define));
+        (0..).take_while(|_| !defining.is_finished()).map(|n| notifier.run(&format!("notify news, '{n}'"))).count()
+    });
+    assert_eq!(heard(&mut first, sent + 6), heard(&mut second, sent + 6));
 }

@@ -39,6 +39,11 @@ fn of_two_that_lock_in_conflicting_modes_and_write_one_commits() {
             "insert into child values (2)".into(),
             2,
         ),
+        (lock("small", "id = 1", "update"), "insert into child values (1)".into(), 1),
+        (lock("small", "id = 1", "update"), "insert into child values (2)".into(), 2),
+        (lock("small", "id = 1", "no key update"), "insert into child values (1)".into(), 2),
+        ("lock small in exclusive mode".into(), "insert into child values (1)".into(), 1),
+        ("lock only parted".into(), "lock only parted".into(), 1),
         (lock("large", "id = 7", "update"), lock("large", "id in (8, 7)", "no key update"), 1),
         (lock("large", "id = 7", "update"), lock("large", "id = 8 and n > 0", "update"), 2),
         (lock("large", "n = 7", "update"), "update large set n = n where id = 7".into(), 1),
@@ -50,6 +55,16 @@ fn of_two_that_lock_in_conflicting_modes_and_write_one_commits() {
         ("do $$ begin perform from small where id = 1 for update; end $$".into(), lock("small", "id = 1", "update"), 1),
     ] {
         assert_eq!(race(&first, &second), winners, "{first} <> {second}");
+    }
+
+    // No replica checks a foreign key, so in neither order does the applier meet a lock.
+    for (first, second) in [(0, 1), (1, 0)] {
+        let mut clients = cluster.clients([1, 2]);
+        clients[0].run("begin; lock small in exclusive mode; insert into log values (1)");
+        clients[1].run("begin; insert into child values (1)");
+        clients[first].run("commit");
+        cluster.catch_up(second + 1);
+        clients[second].fails("commit", "40001");
     }
 
     cluster

@@ -10,7 +10,7 @@ fn try_routed(cluster: &Cluster, node: usize) -> Result<Client, Error> {
     Client::login_with(cluster.node(node).port(), "postgres", "", &parameters)
 }
 
-fn routed(cluster: &Cluster, node: usize) -> Client {
+pub fn routed(cluster: &Cluster, node: usize) -> Client {
     try_routed(cluster, node).unwrap()
 }
 
@@ -82,6 +82,29 @@ fn serializable_is_as_fine_as_on_one_server_and_no_skew_gets_through() {
         let other = if round % 4 == 0 { routed(&cluster, 2) } else { cluster.client(round % 4) };
         assert!(race([routed(&cluster, 1), other], [1, 2].map(leave)) < 2, "round {round}");
     }
+}
+
+/// The example of a batch report in Ports and Grittner, "Serializable Snapshot Isolation in PostgreSQL".
+#[test]
+fn a_serializable_reader_fails_if_the_writer_that_it_has_doomed_commits_after_all() {
+    let cluster = shared("create table batch as select 1 as n; create table receipt (batch int)");
+    let [mut clerk, mut closer, mut reporter] =
+        [1, 2, 3].map(|_| routed(&cluster, server_of(&cluster, &mut routed(&cluster, 1))));
+    let writer = server_of(&cluster, &mut clerk);
+    clerk.run("begin isolation level serializable; insert into receipt table batch");
+    closer.run("begin isolation level serializable; update batch set n = 2; commit");
+    reporter.run("set pgchorus.consistency = local");
+    reporter.sees("begin isolation level serializable read only; table batch", "2");
+
+    let others = || cluster.numbers().filter(|&node| node != writer);
+    others().for_each(|node| cluster.freeze_proxy(node));
+    clerk.start("commit");
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    let receipts = reporter.attempt("select count(*) from receipt");
+    reporter.start("commit");
+    others().for_each(|node| cluster.thaw_proxy(node));
+    let outcomes = [clerk.finish(), reporter.finish(), receipts];
+    assert!(outcomes.iter().any(|outcome| outcome.as_ref().is_err_and(|error| error.is("40001"))), "{outcomes:?}");
 }
 
 #[test]

@@ -15,6 +15,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, Uid};
 use serde::Deserialize;
 
+use super::template::Loan;
 use super::{
     Client, Error, Ports, Release, Sandbox, compare, compare_definitions, default_protocol, eventually, persist,
 };
@@ -65,6 +66,7 @@ pub struct Cluster {
     log_filter: Option<&'static str>,
     bindir: PathBuf,
     ports: Ports,
+    loan: Option<Loan>,
 }
 
 /// Starting and stopping.
@@ -85,6 +87,8 @@ impl Cluster {
 
     fn launch(release: Release, log_filter: Option<&'static str>, protocol: &str, nodes: usize, setup: &str) -> Self {
         let (sandbox, ports) = (Sandbox::new(), Ports::reserve());
+        let is_usual = release == Release::Current && nodes == 3;
+        let loan = is_usual.then(|| Loan::take(protocol, &sandbox)).flatten();
         let mut demo = Self::demo_command_with(release, protocol, ports.first);
         demo.args(["--nodes", &nodes.to_string()]).envs(log_filter.map(|filter| ("PGCHORUS_LOG", filter)));
         let demo = sandbox.spawn(&mut demo, "demo.log");
@@ -102,8 +106,14 @@ impl Cluster {
             log_filter,
             bindir,
             ports,
+            loan,
         };
         cluster.await_start(release);
+        if is_usual && cluster.loan.is_none() {
+            cluster.stop_demo(Signal::SIGTERM);
+            cluster.loan = Some(Loan::of(&cluster.protocol, &cluster.sandbox));
+            cluster.reopen();
+        }
         cluster.bindir = cluster.backend(1).run("select setting from pg_config where name = 'BINDIR'").into();
         cluster.set_up(setup);
         cluster

@@ -8,6 +8,7 @@ mod release;
 mod replica;
 mod sandbox;
 mod shared;
+mod template;
 
 use std::fmt::Display;
 use std::time::{Duration, Instant};

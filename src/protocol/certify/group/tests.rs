@@ -181,14 +181,16 @@ fn neither_of_its_rules_can_be_left_out() {
 fn a_group_has_one_node_and_one_database_and_neither_serializable_reads_nor_ddl() {
     let member = |node, write_set| Member { version: Version(1), node: NodeId(node), write_set, origin: None };
     let writing = |database, mode| write_set(database, 1, mode, Version(0));
-    let ddl = Claim::whole(String::new(), Space::rights(), Mode::Shared, Basis::Snapshot, Version(0));
-    let ddl = Arc::new(WriteSet { claims: vec![ddl], ..WriteSet::clone(&writing("d", Mode::Exclusive)) });
+    let claiming = |space, mode| {
+        let claim = Claim::whole(String::new(), space, mode, Basis::Snapshot, Version(0));
+        Arc::new(WriteSet { claims: vec![claim], ..WriteSet::clone(&writing("d", Mode::Exclusive)) })
+    };
     let usual = || member(1, writing("d", Mode::Exclusive));
     let odd = [
         (2, writing("d", Mode::Exclusive)),
         (1, writing("e", Mode::Exclusive)),
-        (1, writing("d", Mode::Read)),
-        (1, ddl),
+        (1, claiming(Space::table("d", "t"), Mode::Read)),
+        (1, claiming(Space::rights(), Mode::Shared)),
     ];
 
     assert!(Group(vec![usual()]).admits(&usual()));
