@@ -51,6 +51,10 @@ impl Grantor {
         })
     }
 
+    pub fn is_committing(&self) -> bool {
+        self.in_flight > 0
+    }
+
     /// Returns the promises to recall.
     pub fn begin_commit(&mut self, now: Instant) -> Vec<(NodeId, Promise)> {
         self.promises.retain(|_, (_, until)| now < *until);

@@ -24,7 +24,7 @@ const FLUSH_BYTES: usize = 1 << 20;
 impl Mesh {
     pub async fn run(self: Arc<Self>, host: Arc<dyn Host>) -> Infallible {
         tokio::select! {
-            never = self.run_barriers() => never,
+            never = self.run_rounds() => never,
             never = self.follow_members(&host) => never,
         }
     }

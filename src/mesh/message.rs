@@ -10,6 +10,7 @@ use super::lease::Promise;
 use super::lock::{Claim, Ticket, Wait};
 use super::writer::Standing;
 use crate::member::NodeId;
+use crate::writeset::Version;
 
 /// The caller's first message.
 #[derive(Serialize, Deserialize)]
@@ -79,6 +80,8 @@ pub enum Question {
         node: NodeId,
         database: String,
     },
+    /// `Latest`, if the node is serving.
+    Latest,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -90,5 +93,11 @@ pub enum Answer {
     Missed {
         databases: BTreeSet<String>,
         remembered: Duration,
+    },
+    Latest {
+        /// At or past every commit that the node has acknowledged or shown.
+        version: Version,
+        /// A hash of the members that it knows of.
+        members: u64,
     },
 }

@@ -28,7 +28,7 @@ use futures_util::future::{BoxFuture, join_all};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout_at};
 
-use self::freshness::Barriers;
+use self::freshness::Freshness;
 use self::lock::{Claim, Outcome, Ticket};
 pub use self::lock::{LockMode, Party, Resource, ResourceKind, Wait, is_deadlocked};
 pub use self::message::{Answer, Channels, Notification, Question};
@@ -72,7 +72,7 @@ pub struct Mesh {
     state: Mutex<State>,
     /// Wakes the commits that wait for a lease to come back.
     lease_returned: Notify,
-    barriers: Barriers,
+    freshness: Freshness,
     writer: watch::Sender<Option<NodeId>>,
     /// The nodes that this one has called, and that have answered.
     linked: watch::Sender<BTreeSet<NodeId>>,
@@ -156,7 +156,7 @@ impl Mesh {
             greeting,
             state: Mutex::new(state),
             lease_returned: Notify::new(),
-            barriers: Barriers::default(),
+            freshness: Freshness::default(),
             writer: watch::Sender::new(None),
             linked: watch::Sender::default(),
         })

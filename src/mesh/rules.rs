@@ -40,13 +40,13 @@ pub struct Rules {
     view: View,
     others: BTreeSet<NodeId>,
     /// A hash of the members' ids.
-    members: u64,
+    pub members: u64,
     /// This node, and those that it has called.
     in_reach: BTreeSet<NodeId>,
     callers: BTreeSet<NodeId>,
     /// When each unanswered ping was sent.
     pings: BTreeMap<NodeId, VecDeque<Instant>>,
-    grantor: Grantor,
+    pub grantor: Grantor,
     pub lessee: Lessee,
     table: Table,
     claims: Claims,

@@ -137,6 +137,8 @@ pub struct View {
     pub in_majority: bool,
     /// Commits can be tentative, so each must come with its [`Terms`].
     pub is_optimistic: bool,
+    /// A version stands for the same commits on every node.
+    pub shares_versions: bool,
 }
 
 impl View {
@@ -245,6 +247,10 @@ impl Protocol {
 
     pub fn is_optimistic(&self) -> bool {
         self.view.borrow().is_optimistic
+    }
+
+    pub async fn majority_lost(&self) {
+        let _ = self.view().wait_for(|view| !view.in_majority).await;
     }
 
     pub fn member_count(&self) -> usize {

@@ -64,7 +64,11 @@ impl Proxy {
     /// Every write set of a client goes this way, so that no other node still takes its own reads to be fresh.
     pub(super) async fn commit(&self, write_set: Arc<WriteSet>, origin: Origin, terms: Option<Arc<Terms>>) -> Verdict {
         let _committing = self.mesh.begin_commit().await;
-        self.protocol.commit(write_set, origin, terms).await
+        let verdict = self.protocol.commit(write_set, origin, terms).await;
+        if let Verdict::Granted(version) = verdict {
+            self.mesh.note_granted(version);
+        }
+        verdict
     }
 }
 

@@ -31,6 +31,12 @@ impl Host for Proxy {
             Question::Waits => return async move { Answer::Waits(self.own_waits().await) }.boxed(),
             Question::Listen(channels) => return self.on_subscription(from, channels),
             Question::Notify { database, notifications } => return self.on_notifications(database, notifications),
+            Question::Latest => {
+                let latest = self.mesh.tell_latest(self.replica.applied());
+                if self.replica.health() == Health::Serving {
+                    return std::future::ready(latest).boxed();
+                }
+            }
             Question::Missed { node, database } => self.on_missed(node, database),
         }
         std::future::ready(Answer::Done).boxed()

@@ -140,7 +140,11 @@ impl Proxy {
             return Ok(());
         }
         let has_caught_up = match self.mesh.latest_version().await {
-            Some(version) => self.replica.reach(version).await,
+            Some(version) => tokio::select! {
+                biased;
+                is_reached = self.replica.reach(version) => is_reached,
+                () = self.protocol.majority_lost() => false,
+            },
             None => false,
         };
         (has_caught_up || works_offline).then_some(()).ok_or(ClientError::NoMajority)

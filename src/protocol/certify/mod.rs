@@ -217,7 +217,14 @@ impl Certify {
 
     fn follow_status(&mut self) {
         let Status { leader, epoch, in_majority, members, voters } = self.status.borrow_and_update().clone();
-        self.inbox.view.send_replace(View { members, voters, leader, in_majority, ..View::default() });
+        self.inbox.view.send_replace(View {
+            members,
+            voters,
+            leader,
+            in_majority,
+            shares_versions: true,
+            ..View::default()
+        });
         self.proposer.set_link(in_majority.then_some(epoch));
         self.proposer.tend(self.is_reading());
     }
@@ -298,6 +305,7 @@ impl Certify {
             self.retention.draft_if_due(&present, now);
         }
         self.fences.wake_unfenced(present.certifier.fences());
+        self.inbox.levels.send_modify(|levels| levels.decided = present.certifier.version());
         self.present = Some(present);
         Ok(())
     }
