@@ -64,6 +64,8 @@ pub fn assert_conflicts(cluster: &Cluster, winner: usize, loser: usize) {
     };
 
     let [mut first, mut second] = cluster.clients([winner, loser]);
+    // A fresh read would wait for the applier.
+    second.run("set pgchorus.consistency = 'local'");
     cluster.catch_up(winner);
     first.run(&for_each_type(PREPARATION).join(";"));
     cluster.catch_up(loser);
