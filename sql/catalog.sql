@@ -33,14 +33,14 @@ begin
         and dbid = (select oid from pg_database where datname = current_database());
 end $$;
 
--- pg_proc. Gives one of PostgreSQL's advisory lock functions a body in SQL, or its own code back. The planner puts such
--- a body in the place of each call, in routines and views too. CREATE OR REPLACE would record dependencies, which a
--- built-in object must not have. Ours cannot run in a parallel query.
+-- pg_proc. Gives one of PostgreSQL's functions for advisory locks or large objects a body in SQL, or its own code back. The
+-- planner puts such a body in the place of each call, in routines and views too. CREATE OR REPLACE would record
+-- dependencies, which a built-in object must not have. Ours cannot run in a parallel query.
 create or replace function pgchorus.redefine_builtin(routine oid, language name, source text) returns void
 language plpgsql as $$
 begin
     update pg_proc set prolang = (select oid from pg_language where lanname = language), prosrc = source,
-        proparallel = case language when 'internal' then 'r' else 'u' end
+        proparallel = case when language = 'internal' and proname ~ 'advisory' then 'r' else 'u' end
     where oid = routine;
 end $$;
 
@@ -128,12 +128,67 @@ end $$;
 -- pg_index. Takes an index out of use until a REINDEX, if its code does not work on this node, or while a full copy loads
 -- the tables that it may read. DROP INDEX CONCURRENTLY passes through that state, but no command stops there. A dropped
 -- index would be missed by later DDL, and creating it again would run its constant calls as a superuser.
-create or replace function pgchorus.set_index_state(index oid, is_kept_up bool, is_valid bool) returns void
-language plpgsql as $$
+-- One that is neither kept up nor valid, but `is_live`, is as a failed CREATE INDEX CONCURRENTLY leaves it.
+create or replace function pgchorus.set_index_state(index oid, is_kept_up bool, is_valid bool, is_live bool default false)
+returns void language plpgsql as $$
 begin
-    update pg_index set indislive = is_kept_up, indisready = is_kept_up, indisvalid = is_valid where indexrelid = index;
+    update pg_index set indislive = is_kept_up or is_live, indisready = is_kept_up, indisvalid = is_valid where indexrelid = index;
     -- A table's cached indexes are only listed again when its own row changes.
     update pg_class set relkind = relkind where oid = (select indrelid from pg_index where indexrelid = index);
+end $$;
+
+-- pg_depend. An index is unfinished while it depends on the extension plpgsql. That mark goes when the index does, and
+-- REINDEX CONCURRENTLY passes it on. ALTER INDEX DEPENDS ON EXTENSION would shut out readers.
+create or replace function pgchorus.mark_unfinished(index oid, is_unfinished bool) returns void language plpgsql as $$
+declare
+    plpgsql constant oid := (select oid from pg_extension where extname = 'plpgsql');
+begin
+    delete from pg_depend where (classid, objid, refobjid, deptype) = ('pg_class'::regclass, index, plpgsql, 'x');
+    insert into pg_depend (classid, objid, objsubid, refclassid, refobjid, refobjsubid, deptype)
+    select 'pg_class'::regclass, index, 0, 'pg_extension'::regclass, plpgsql, 0, 'x' where is_unfinished;
+end $$;
+
+-- pg_class. Has this transaction see the file of an empty table in place of a table's own, and returns the SQL that undoes
+-- this before the commit. No command makes an index without building it.
+create or replace function pgchorus.borrow_file(relation oid, empty oid) returns text language plpgsql as $$
+declare
+    columns constant text := concat('relfilenode, reltablespace, relpages, reltuples, relallvisible',
+        case when current_setting('server_version_num')::int >= 180000 then ', relallfrozen' end);
+    own constant jsonb := (select to_jsonb(c) - 'relpartbound' from pg_class c where oid = relation);
+begin
+    update pg_class c set (relfilenode, reltablespace) = (e.relfilenode, e.reltablespace)
+    from pg_class e where c.oid = relation and e.oid = empty;
+    return format('update pg_class set (%1$s) = (select %1$s from jsonb_populate_record(null::pg_class, %2$L)) where oid = %3$s',
+        columns, own, relation);
+end $$;
+
+-- The triggers and rules of users that would act in a replica's session. pg_cron's only tells its scheduler to read the
+-- jobs again, which any change to their table's row in pg_class does too.
+create or replace view pgchorus.replica_action (relation, catalog, object, firing) as
+select tgrelid, tableoid, oid, tgenabled from pg_trigger
+where tgenabled in ('A', 'R') and tgname !~ '^!pgchorus ' or tgname = 'cron_job_cache_invalidate'
+union all select ev_class, tableoid, oid, ev_enabled from pg_rewrite where ev_enabled in ('A', 'R');
+
+-- pg_trigger and pg_rewrite. Disables those of some tables, and returns the SQL that undoes this before the commit. What
+-- they did on the origin comes in the write set. ALTER TABLE would shut out writers.
+create or replace function pgchorus.suspend_actions(variadic relations oid[]) returns text language plpgsql as $$
+declare
+    undo text;
+    reload text;
+begin
+    if not exists (select from pgchorus.replica_action where relation = any (relations)) then
+        return '';
+    end if;
+    with action as (select * from pgchorus.replica_action where relation = any (relations)),
+        triggers as (update pg_trigger t set tgenabled = 'D' from action where (t.tableoid, t.oid) = (catalog, object)),
+        rules as (update pg_rewrite r set ev_enabled = 'D' from action where (r.tableoid, r.oid) = (catalog, object))
+    select string_agg(format('update %s set %s = %L where oid = %s;', catalog::regclass,
+               case catalog when 'pg_trigger'::regclass then 'tgenabled' else 'ev_enabled' end, firing, object), ''),
+           format('update pg_class set relkind = relkind where oid = any (%L);', array_agg(relation))
+    into undo, reload from action;
+    -- A table's cached triggers and rules are only read again when its own row changes.
+    execute reload;
+    return undo || reload;
 end $$;
 
 -- pg_class. While this transaction writes rows into a materialized view, it sees it as a table; nobody else does.

@@ -40,11 +40,7 @@ from relation join pg_sequence on seqrelid = oid,
 where not seqcycle and left_over < 1e9
 union all select false, 'sequence ' || name, 'it cycles, so its values can repeat across nodes.'
 from relation join pg_sequence on seqrelid = oid where seqcycle
-union all select false, 'large objects', 'they can be read, but no longer written.'
-where exists (select from pg_largeobject_metadata)
 union all select false, 'extension ' || quote_ident(extname), 'every server will need it.'
 from pg_extension where oid >= 16384
-union all select false, name, 'writing large objects will be refused.'
-from routine where source ~* E'\\m(lo_(creat|create|import|from_bytea|put|unlink)|lowrite)\\M'
-union all select false, name, 'COMMIT and ROLLBACK inside it will be refused.'
-from routine where prokind = 'p' and source ~* E'\\m(commit|rollback)\\s*(;|and\\M)';
+union all select false, name, 'it may change roles, databases or catalogs, or call setval, so COMMIT inside it will be refused.'
+from routine where case when prokind = 'p' and source ~* pgchorus.commit_pattern() then not pgchorus.needs_escort(source) end;

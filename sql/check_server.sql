@@ -5,8 +5,13 @@ union all select true, 'the server', 'it is a standby. Promote it.' where pg_is_
 union all select false, 'setting ' || name, consequence from (values
     ('fsync', 'off', 'a power cut can damage this replica, which then needs `pgchorus rebuild`.'),
     ('full_page_writes', 'off', 'a power cut can damage this replica, which then needs `pgchorus rebuild`.'),
-    ('log_statement', 'all', 'the log will hold the statements of the proxy too.')
-) _ (name, value, consequence) where current_setting(name) = value
+    ('log_statement', 'all', 'the log will hold the statements of the proxy too.'),
+    ('cron.log_run', 'on', 'pg_cron would write its log past the proxy, and its scheduler would keep failing. Set it to off.'),
+    ('cron.use_background_workers', 'on', 'jobs would run on every node, past the proxy, and could not write. Set it to off.')
+) _ (name, value, consequence) where current_setting(name, true) = value
+union all select false, 'setting cron.host',
+    'each job connects to this host, on the port of the proxy through which it was scheduled. On every node, that must be its own proxy.'
+where current_setting('cron.host', true) is not null
 union all select false, 'setting max_prepared_transactions', 'two-phase commit will be refused.'
 where current_setting('max_prepared_transactions') <> '0'
 union all select false, 'setting synchronous_standby_names', 'commits through the proxy will not wait for standbys.'

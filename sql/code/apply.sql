@@ -26,6 +26,7 @@ declare
     after text[];
     added text[];
     call text;
+    undo text;
 begin
     insert into pgchorus.version select unnest(versions);
     for place in 1 .. cardinality(tables) loop
@@ -41,6 +42,7 @@ begin
         before := images[done + deleted + 1 : done + deleted + updated];
         after := images[done + deleted + updated + 1 : done + deleted + 2 * updated];
         added := images[done + deleted + 2 * updated + 1 : done + deleted + 2 * updated + inserted];
+        undo := pgchorus.suspend_actions(relation.relid);
         if relation.untrusted then
             -- A check that writes must not do so again. The error leads to the forced mode, which runs no checks.
             set local backtrace_functions = pgchorus_apply;
@@ -51,6 +53,7 @@ begin
         else
             execute call using gone, before, after, added;
         end if;
+        execute undo;
         if relation.materialized then
             perform pgchorus.switch_relkind(relation.relid, false);
         end if;
@@ -77,19 +80,20 @@ begin
             format(', pgchorus.apply_%s($%s, $%s, $%s, $%s) or pgchorus.mismatch(%L)',
                 relid, 4 * place, 4 * place + 1, 4 * place + 2, 4 * place + 3, name), '' order by place)
         from unnest(tables) with ordinality _ (wanted, place), pgchorus.relation_named(wanted)
-        having not bool_or(materialized or untrusted));
+        having not bool_or(materialized or untrusted or relid in (select relation from pgchorus.replica_action)));
 end $$;
 
 -- The COPY that inserts a table's images, if that comes to the same as its own function does. Pins the settings for it.
 create or replace function pgchorus.prepare_copy(name text) returns text language plpgsql as $$
 declare
-    relation constant pgchorus.relation := pgchorus.relation_named(name);
+    target constant pgchorus.relation := pgchorus.relation_named(name);
 begin
     perform set_config(setting, value, true) from pgchorus.pinned_setting;
     set local backtrace_functions = pgchorus_apply;
     return (select format('copy %s from stdin (format csv)', name) from pg_attribute
-            where attrelid = relation.relid and attnum > 0 and not attisdropped
-            having bool_and(attgenerated = '') and not relation.materialized and not relation.untrusted);
+            where attrelid = target.relid and attnum > 0 and not attisdropped
+            having bool_and(attgenerated = '') and not target.materialized and not target.untrusted
+                and not exists (select from pgchorus.replica_action where relation = target.relid));
 end $$;
 
 create or replace function pgchorus.clear_table(name text) returns void

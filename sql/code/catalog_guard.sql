@@ -1,9 +1,9 @@
 -- Notices changes to the catalogs that no recorded command has made, from what they leave in the transaction.
 
--- Statistics are each node's own, and large objects and the shared catalogs are checked by themselves.
+-- Statistics are each node's own, and the pages of large objects and the shared catalogs are checked by themselves.
 create or replace function pgchorus.holds_definitions(relation pg_class) returns bool language sql stable
 return relation.oid < 16384 and relation.relkind = 'r' and not relation.relisshared
-    and relation.relnamespace <> 'pgchorus'::regnamespace and relation.relname !~ '^pg_(statistic(_ext_data)?|largeobject.*)$';
+    and relation.relnamespace <> 'pgchorus'::regnamespace and relation.relname !~ '^pg_(statistic(_ext_data)?|largeobject)$';
 
 create or replace function pgchorus.has_changed_definitions() returns bool language plpgsql as $$
 begin

@@ -126,7 +126,7 @@ create or replace function pgchorus.postpone_indexes() returns void language plp
 begin
     perform pgchorus.set_index_state(indexrelid, is_kept_up => false, is_valid => false)
     from pg_index join pgchorus.relation on relid = indrelid
-    where untrusted and pgchorus.runs_user_code(concat(indexprs, indpred));
+    where untrusted and indisready and pgchorus.runs_user_code(concat(indexprs, indpred));
 end $$;
 
 -- This can fail. The other nodes may hold entries that its code no longer gives.
@@ -170,32 +170,23 @@ end $$;
 create or replace function pgchorus.copy_remainder() returns setof text language sql
 begin atomic
     select statement from (
-        select 1, 0, case when pgchorus.is_dense(s) and pgchorus.cluster_format() >= 2
+        select 0, case when pgchorus.is_dense(s) and pgchorus.cluster_format() >= 2
             then format('select pgchorus.follow_sequence(%L::regclass, %s)', pgchorus.qualified_name(seqrelid), pgchorus.high_water_mark(s))
             else format('select pgchorus.align(%L::regclass, %s)', pgchorus.qualified_name(seqrelid), pgchorus.next_value(s)) end
         from pg_sequence s join pg_class c on c.oid = seqrelid where pgchorus.is_replicated(c)
-        union all select 1, 0, format('select pgchorus.name_not_null(%L, %L, %L)', pgchorus.qualified_name(conrelid), attname, conname)
+        union all select 0, format('select pgchorus.name_not_null(%L, %L, %L)', pgchorus.qualified_name(conrelid), attname, conname)
         from pg_constraint join pg_attribute on (attrelid, attnum) = (conrelid, conkey[1]) join pg_class c on c.oid = conrelid
         where contype = 'n' and conrelid >= 16384 and relpersistence <> 't' and pgchorus.cluster_format() >= 2
-        union all select 1, (select count(*) from pg_partition_ancestors(k.conrelid)),
+        union all select (select count(*) from pg_partition_ancestors(k.conrelid)),
             format('select pgchorus.name_inherited_key(%L, %L, %L)',
                 pgchorus.qualified_name(k.conrelid), parent.conname, k.conname)
         from pg_constraint k join pg_constraint parent on parent.oid = k.conparentid join pg_class c on c.oid = k.conrelid
         where k.contype = 'f' and parent.conrelid <> k.conrelid and relpersistence <> 't' and pgchorus.cluster_format() >= 2
-        union all select 1, 0, format('select pgchorus.set_extension_owner(%L, %L)', extname, extowner::regrole)
+        union all select 0, format('select pgchorus.set_extension_owner(%L, %L)', extname, extowner::regrole)
         from pg_extension where oid >= 16384 and pgchorus.cluster_format() >= 2
-        union all select 1, 0, format('select pgchorus.restore_standard_schema_privileges(%L)',
+        union all select 0, format('select pgchorus.restore_standard_schema_privileges(%L)',
             (select jsonb_agg(p) from pgchorus.standard_schema_privilege p))
         where pgchorus.cluster_format() >= 2
-        union all select 1, 0, 'drop schema public' where to_regnamespace('public') is null
-        union all select 1, 0, format('select lo_create(%1$s); alter large object %1$s owner to %2$s', oid, lomowner::regrole)
-        from pg_largeobject_metadata
-        union all select 2, 0, format('grant %s on large object %s to %s%s', privilege_type, oid,
-            case grantee when 0 then 'public' else grantee::regrole::text end,
-            case when is_grantable then ' with grant option' end)
-        from pg_largeobject_metadata, aclexplode(lomacl)
-        union all select 3, pageno, format('select lo_put(%s, %s, %L)', loid,
-            pageno::bigint * (current_setting('block_size')::int / 4), data)
-        from pg_largeobject
-    ) _ (step, page, statement) order by step, page;
+        union all select 0, 'drop schema public' where to_regnamespace('public') is null
+    ) _ (depth, statement) order by depth;
 end;

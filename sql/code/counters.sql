@@ -106,6 +106,7 @@ create or replace function pgchorus.increment(name text, counters text[], old_im
 returns void language plpgsql set backtrace_functions = pgchorus_apply as $$
 declare
     relation constant oid := (pgchorus.relation_named(name)).relid;
+    undo constant text := pgchorus.suspend_actions(relation);
     keys record;
     sums record;
     is_complete bool;
@@ -137,6 +138,7 @@ begin
         select (select count(*) from changed) = (select count(*) from change)$update$,
         name, keys.names, sums.list, keys.list, sums.assignments, keys.condition)
     into is_complete using old_images, new_images;
+    execute undo;
     if not is_complete then
         raise data_corrupted using message = format('a row of %s is missing', name);
     end if;

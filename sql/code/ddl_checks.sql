@@ -34,28 +34,6 @@ begin
         where pgchorus.schema_of(o.schema, o.type, a.object_names) is distinct from 'pg_temp');
 end $$;
 
--- The parser turns 'now' into a constant as soon as it knows that a time is meant, and that is what gets stored.
-create or replace function pgchorus.has_frozen_time(source text, objects oid[]) returns bool language plpgsql as $$
-begin
-    if source !~* E'[''$][^''a-z]*\\m(now|today|tomorrow|yesterday)\\M(?!\\s*[(])[^''a-z]*([''$]|[a-z/_]+'')' then
-        return false;
-    end if;
-    return exists (
-        select from pgchorus.types_within(array(
-            select m[1]::oid from (
-                select xmin, adbin::text from pg_attrdef where adrelid = any (objects)
-                union all select xmin, conbin::text from pg_constraint where conrelid = any (objects) or contypid = any (objects)
-                union all select xmin, concat(indexprs, indpred) from pg_index where indexrelid = any (objects)
-                union all select xmin, concat(ev_qual, ev_action) from pg_rewrite where ev_class = any (objects) or oid = any (objects)
-                union all select xmin, concat(polqual, polwithcheck) from pg_policy where oid = any (objects)
-                union all select xmin, tgqual::text from pg_trigger where oid = any (objects)
-                union all select xmin, typdefaultbin::text from pg_type where oid = any (objects)
-                union all select xmin, concat(proargdefaults, prosqlbody) from pg_proc where oid = any (objects)
-            ) _ (writer, tree), regexp_matches(tree, E':consttype (\\d+) [^}]*:constisnull false', 'g') m
-            where age(writer) <= 0))
-        where typcategory = 'D');
-end $$;
-
 -- A call stack quotes each statement and escapes nothing, so a quoted name can look like the end of one.
 create or replace function pgchorus.has_false_frame(stack text) returns bool language sql immutable
 return regexp_count(stack, E'"\nPL/pgSQL function ')
@@ -66,17 +44,12 @@ returns void language plpgsql as $$
 declare
     nested constant bool := (command.context -> 'nested')::bool;
 begin
-    if 'pg_temp' = any (affected.schemas) then
+    if 'pg_temp' = any (affected.schemas) and (command.tag !~ '^DROP (TABLE|VIEW|SEQUENCE|INDEX)$' or pgchorus.cluster_format() < 2) then
         perform pgchorus.refuse('one command on both temporary and permanent objects', 'Use one command for each.');
-    elsif command.tag = 'IMPORT FOREIGN SCHEMA' then
-        perform pgchorus.refuse(command.tag, 'Use CREATE FOREIGN TABLE.');
     elsif nested and command.source !~ '^SQL statement "' then
-        perform pgchorus.refuse('DDL inside a function that is not PL/pgSQL', 'Write the function in PL/pgSQL.');
+        perform pgchorus.refuse('DDL inside a function whose text cannot be found', 'Write the function in PL/pgSQL.');
     elsif nested and pgchorus.has_false_frame(command.source) then
         perform pgchorus.refuse('DDL in a routine that quotes a call stack', 'Send it as a statement of its own.');
-    elsif pgchorus.has_frozen_time(command.source, affected.objects || affected.relations) then
-        perform pgchorus.refuse('DDL with ''now'', ''today'', ''tomorrow'' or ''yesterday'' as a constant',
-            'Use now() or CURRENT_DATE for the time of each use, or write out a fixed date.');
     elsif command.tag = 'CREATE CAST' and exists (
         select from pg_cast join pg_type t on t.oid = casttarget where castsource = 'text'::regtype and t.typtype = 'c')
     then
@@ -149,8 +122,8 @@ begin
 end $$;
 
 create or replace view pgchorus.enclosing_command with (security_invoker) as
-select old::jsonb as context, new as source
-from (select * from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' offset 0) _;
+select old::jsonb as context, command_id
+from (select *, cmin::text::bigint as command_id from pgchorus.capture where xid = pg_current_xact_id() and kind = 'b' offset 0) _;
 
 create or replace function pgchorus.refuse_inner_command() returns void language sql
 return pgchorus.refuse('DDL by an ordinary role in the middle of another command', 'Run it before or after that command.');
@@ -167,22 +140,22 @@ begin
     end if;
 end $$;
 
--- Refuses DDL inside another command whose replay would not repeat it.
-create or replace function pgchorus.check_enclosed(stack text) returns void language plpgsql as $$
+-- For DDL inside another command: whether that one's replay would not repeat it, since users' event triggers do not fire there.
+create or replace function pgchorus.is_replayed_apart(tag text, stack text) returns bool language plpgsql as $$
+declare
+    enclosing constant jsonb := (select context from pgchorus.enclosing_command order by command_id desc limit 1);
+    own_frames constant text := left(stack, length(stack) - coalesce((enclosing ->> 'stack_length')::int, 0));
+    is_by_trigger constant bool := exists (
+        select from pg_event_trigger join pg_proc p on p.oid = evtfoid
+        where pronamespace <> 'pgchorus'::regnamespace and strpos(own_frames, quote_ident(proname) || '() line ') > 0);
 begin
-    -- Users' event triggers do not fire in a replay.
-    if exists (select from pg_event_trigger join pg_proc p on p.oid = evtfoid
-               where pronamespace <> 'pgchorus'::regnamespace and strpos(stack, quote_ident(proname) || '() line ') > 0)
-    then
-        perform pgchorus.refuse('DDL by an event trigger in the middle of another command',
-            'Run it on ddl_command_end, and not for the script of an extension.');
-    -- PostgreSQL reports nothing of it, so it cannot be recorded either. CONCURRENTLY runs some of its own.
-    elsif exists (
-        select from pgchorus.enclosing_command
-        where context ->> 'tag' = 'REFRESH MATERIALIZED VIEW'
-            and case when (context -> 'nested')::bool then left(stack, -length(source)) else stack end
-                !~ '^SQL statement "(CREATE TEMP|ALTER|DROP) TABLE pg_temp_[0-9]+[.][^;]*$')
+    -- PostgreSQL reports nothing of it, so it cannot be recorded. CONCURRENTLY runs some of its own.
+    if exists (select from pgchorus.enclosing_command where context ->> 'tag' = 'REFRESH MATERIALIZED VIEW')
+        and own_frames !~ '^SQL statement "(CREATE TEMP|ALTER|DROP) TABLE pg_temp_[0-9]+[.][^;]*$'
     then
         perform pgchorus.refuse('DDL in the query of a materialized view', 'Run it before the refresh.');
+    elsif is_by_trigger and (pgchorus.runs_query(tag) or pgchorus.cluster_format() < 2) then
+        perform pgchorus.refuse(tag || ' by an event trigger in the middle of another command', 'Run it on ddl_command_end.');
     end if;
+    return is_by_trigger;
 end $$;

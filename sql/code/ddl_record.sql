@@ -2,7 +2,14 @@
 
 -- What a command touched. `objects` are those that still exist, and `known` the relations as they were recorded before
 -- it.
-create type pgchorus.affected_objects as (notes int, names text[], schemas text[], objects oid[], relations oid[], known pgchorus.relation[]);
+create type pgchorus.affected_objects as (
+    notes int, names text[], temporary_names text[], schemas text[], objects oid[], relations oid[], known pgchorus.relation[]);
+
+create or replace function pgchorus.column_definition(a pg_attribute) returns text language plpgsql stable as $$
+begin
+    return concat(format('%I %s', a.attname, format_type(a.atttypid, a.atttypmod)), pgchorus.options_clause(a.attfdwoptions),
+        pgchorus.collate_clause(a.attcollation));
+end $$;
 
 -- CREATE TABLE AS and its kin are replayed without their query.
 create or replace function pgchorus.empty_definition(relation_oid oid) returns text language plpgsql stable as $$
@@ -13,10 +20,9 @@ declare
     storage text;
 begin
     select string_agg(quote_ident(attname), ', ' order by attnum),
-           string_agg(format('%I %s%s', attname, format_type(atttypid, atttypmod), pgchorus.collate_clause(attcollation)),
-               ', ' order by attnum)
+           string_agg(pgchorus.column_definition(a), ', ' order by attnum)
     into names, definitions
-    from pg_attribute where attrelid = relation_oid and attnum > 0;
+    from pg_attribute a where attrelid = relation_oid and attnum > 0;
 
     storage := concat(
         (select format(' using %I', amname) from pg_am where oid = relation.relam),
@@ -47,11 +53,12 @@ begin
     with object as (
         delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'k' returning subject, old::jsonb as detail)
     select count(*), array_agg(distinct subject) filter (where subject is not null),
+           array_agg(subject) filter (where detail ->> 'schema' = 'pg_temp'),
            array_agg(distinct detail ->> 'schema') filter (where detail ->> 'schema' is not null),
            array_agg((detail ->> 'object')::oid) filter (where detail ->> 'object' is not null),
            array(select distinct r::oid from object, jsonb_array_elements_text(nullif(detail -> 'relations', 'null')) r
                  where r is not null order by 1)
-    into affected.notes, affected.names, affected.schemas, affected.objects, affected.relations from object;
+    into affected.notes, affected.names, affected.temporary_names, affected.schemas, affected.objects, affected.relations from object;
     affected.known := array(select r from pgchorus.relation r where relid = any (affected.relations));
     return affected;
 end $$;
@@ -243,6 +250,8 @@ end $$;
 create or replace function pgchorus.record_statement(
     command pgchorus.command, affected pgchorus.affected_objects, computed oid[]
 ) returns void language plpgsql as $$
+declare
+    inner_commands pgchorus.command[];
 begin
     if command.tag in ('ALTER SEQUENCE', 'ALTER TABLE') then
         perform pgchorus.add_operation('clamp_sequence',
@@ -252,9 +261,12 @@ begin
     -- Only where the code, or its search path, may be new, since this reads every row.
     perform pgchorus.dry_run(relid) from pgchorus.relation r left join unnest(affected.known) k using (relid)
     where relid = any (affected.relations) and relid <> all (computed) and r.untrusted
+        -- Each node will try an index that is only declared.
+        and not exists (select from pgchorus.unfinished_index where indexrelid = affected.objects[1])
         and (command.tag ~ ' (FUNCTION|ROUTINE)$' or (r.parts <@ k.parts and r.name = k.name) is not true);
-    perform pgchorus.record_ddl(command, affected, jsonb_build_object(
-        'instead', case when command.tag = 'DROP INDEX' then pgchorus.drop_index_statement() end,
+    perform pgchorus.record_ddl(command, affected, pgchorus.results_of(command, affected) || jsonb_build_object(
+        'instead', case command.tag when 'DROP INDEX' then pgchorus.drop_index_statement()
+            when 'IMPORT FOREIGN SCHEMA' then pgchorus.imported_definitions(affected.objects) end,
         'temporary', pgchorus.temporary_names(command),
         'temporary_relations', pgchorus.temporary_relations(command),
         'replaced', array(select name from unnest(affected.known) where relid = any (computed)
@@ -262,6 +274,10 @@ begin
                           where relid = any (computed) and relid <> all (affected.relations)),
         'kept', array(select name from unnest(affected.known) k join pgchorus.relation r using (relid, name, shape)
                       where relid <> all (computed) and not r.materialized)));
+    with apart as (
+        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'j' returning cmin::text::bigint as id, subject, old, new)
+    select array_agg(row(subject, old::jsonb, new, id, null)::pgchorus.command order by id) into inner_commands from apart;
+    perform pgchorus.check_replayable(c, affected), pgchorus.record_ddl(c, affected, '{}') from unnest(inner_commands) c;
     if command.tag in ('CREATE TABLE', 'ALTER TABLE', 'CREATE INDEX', 'CREATE SCHEMA') then
         perform pgchorus.record_chosen_names(affected.relations);
     end if;
@@ -286,7 +302,7 @@ begin
     if pgchorus.mode() = 'apply' then
         delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'x';
     elsif is_local then
-        delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'w';
+        delete from pgchorus.capture where xid = pg_current_xact_id() and kind in ('w', 'j');
         -- Commands inside this one have left their reach. Without other DDL, the guard would take that for a write.
         delete from pgchorus.capture where xid = pg_current_xact_id() and kind = 'a'
             and not exists (select from pgchorus.capture where xid = pg_current_xact_id() and kind = 'd');

@@ -27,7 +27,8 @@ return jsonb_build_object('role', current_user, 'settings', (
         'DateStyle', 'IntervalStyle', 'TimeZone', 'timezone_abbreviations', 'extra_float_digits', 'bytea_output',
         'lc_monetary', 'lc_numeric', 'lc_time', 'xmlbinary', 'xmloption', 'default_text_search_config',
         'default_tablespace', 'default_table_access_method', 'default_toast_compression']) name)
-    || jsonb_build_object('pgchorus.route', coalesce(current_setting('pgchorus.route', true), '')));
+    || jsonb_build_object('pgchorus.route', coalesce(current_setting('pgchorus.route', true), ''))
+    || jsonb_strip_nulls(jsonb_build_object('pgchorus.unbuilt_index_on', nullif(current_setting('pgchorus.unbuilt_index_on', true), ''))));
 grant execute on function pgchorus.caller to public;
 
 -- The custom settings that a command's functions may read. Its strings may be their names, or the ends of their names.
@@ -56,7 +57,7 @@ begin
                   except select lower(jsonb_object_keys(caller -> 'settings'))) _ (name),
                 current_setting(name, true) value
             where value is not null) || (caller -> 'settings'),
-        'since', pgchorus.visible_version());
+        'since', pgchorus.visible_version(), 'session_user', session_user);
 end $$;
 
 -- These commands run a query, and are replayed without it.
@@ -72,7 +73,7 @@ end $$;
 create or replace function pgchorus.open_command(tag text) returns void language plpgsql set lc_messages = 'C' as $$
 declare
     caller constant jsonb := current_setting('pgchorus.caller');
-    brief constant text := jsonb_build_object('tag', tag, 'is_ordinary', pgchorus.is_ordinary(caller ->> 'role'));
+    brief jsonb := jsonb_build_object('tag', tag, 'is_ordinary', pgchorus.is_ordinary(caller ->> 'role'));
     stack text;
     nested bool;
     source text;
@@ -83,26 +84,33 @@ begin
     end if;
     get diagnostics stack = pg_context;
     -- The first three lines are this function, its call and the trigger.
-    source := array_to_string((string_to_array(stack, E'\n'))[4:], E'\n');
-    nested := source <> '';
-    source := case when nested then source else current_query() end;
+    stack := array_to_string((string_to_array(stack, E'\n'))[4:], E'\n');
+    nested := stack <> '';
+    source := case when nested then pgchorus.with_sql_body(stack) else current_query() end;
+    brief := brief || jsonb_build_object('nested', nested, 'stack_length', length(stack));
     if pgchorus.mode() = 'apply' then
-        perform pgchorus.add_record('b', null, brief);
+        perform pgchorus.add_record('b', null, brief::text);
     elsif pgchorus.is_enclosed() then
-        perform pgchorus.check_enclosed(source);
-        perform pgchorus.add_record('b', null, brief, source);
+        if pgchorus.is_replayed_apart(tag, stack) then
+            perform pgchorus.add_record('j', tag, (pgchorus.ddl_context(caller, source) || brief)::text, source);
+        end if;
+        perform pgchorus.add_record('b', null, brief::text, source);
     else
+        perform pgchorus.record_unseen_tables()
+        where not nested and pg_current_xact_id_if_assigned() is not null and pg_stat_get_xact_tuples_inserted('pg_class'::regclass) > 0;
         perform pgchorus.check_catalog_writes(), pgchorus.count_unrecorded_drops(-1);
         perform pgchorus.record_shared_state();
         perform pgchorus.add_record(case when pgchorus.runs_query(tag) and tag !~ '^REFRESH' then 'e' else 'b' end::"char",
             pg_stat_get_xact_tuples_inserted('pgchorus.capture'::regclass)::text,
-            (pgchorus.ddl_context(caller, source) || jsonb_build_object('nested', nested, 'tag', tag))::text,
-            source);
+            (pgchorus.ddl_context(caller, source) || brief)::text, source);
         -- Nothing can be deferred while such a view's query runs, so the guard is queued beforehand.
         if tag like '% MATERIALIZED VIEW' then
             set constraints pgchorus.record_added immediate;
         end if;
     end if;
+    perform pgchorus.hide_rows(table_name, caller ->> 'role')
+    from jsonb_extract_path_text(caller, 'settings', 'pgchorus.unbuilt_index_on') table_name
+    where tag = 'CREATE INDEX' and table_name is not null and (select count(*) from pgchorus.enclosing_command) = 1;
 end $$;
 call pgchorus.pin_settings('pgchorus.open_command');
 
@@ -135,7 +143,7 @@ begin
     end if;
     insert into pgchorus.capture (kind, subject, old) values ('k', name,
         jsonb_build_object('schema', schema, 'relations', relations::bigint[],
-            'object', case when not dropped then object::bigint end));
+            'object', case when not dropped and catalog <> 'pg_largeobject'::regclass then object::bigint end));
 end $$;
 
 -- Parts of a table, such as triggers, have no schema of their own. Their address starts with their table's.
@@ -171,6 +179,10 @@ begin
         from pg_event_trigger_dropped_objects()
         where object_type not in ('toast table', 'type') or original or normal
     loop
+        if gone.classid = 'pg_largeobject'::regclass then
+            perform pgchorus.tally_large_object_writes(1) where pgchorus.mode() = 'apply';
+            continue;
+        end if;
         continue when gone.schema = 'pgchorus' and gone.address_names[2] ~ '^(apply|capture|keys)_[0-9]';
         -- The replay does not name these, and so does not miss them.
         continue when gone.schema = 'pg_temp' and (not gone.original or tg_tag = 'DROP OWNED');
@@ -229,6 +241,7 @@ begin
     if started.subject = 'ended' then
         return;
     end if;
+    perform pgchorus.reveal_rows() where tag = 'CREATE INDEX' and not pgchorus.is_enclosed();
 
     for command in
         select c.*, a.object_names from pg_event_trigger_ddl_commands() c

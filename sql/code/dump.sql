@@ -27,7 +27,7 @@ from pg_attribute a, lateral (
 where attrelid in (table pgchorus.child_table) and attnum > 0 and not attisdropped
 group by attrelid having array_agg(attnum order by attnum) <> array_agg(attnum order by inherited_place, attnum);
 
--- The statements for the indexes that pg_dump leaves out because they are out of use on this node.
+-- The statements for the indexes that pg_dump leaves out because they are unfinished, or out of use on this node.
 create or replace function pgchorus.undumped_indexes() returns text language sql stable
 return (
     select coalesce(string_agg(statement || E';\n', '' order by indexrelid, step), '')
@@ -39,7 +39,8 @@ return (
         (select format('ALTER INDEX %s ATTACH PARTITION %s', pgchorus.qualified_name(inhparent), index_name)
          from pg_inherits where inhrelid = indexrelid),
         (select format('ALTER INDEX %s SET TABLESPACE %I', index_name, spcname) from pg_tablespace where oid = reltablespace),
-        format('COMMENT ON INDEX %s IS ', index_name) || quote_literal(obj_description(indexrelid, 'pg_class'))
+        format('COMMENT ON INDEX %s IS ', index_name) || quote_literal(obj_description(indexrelid, 'pg_class')),
+        (select format('select pgchorus.leave_unbuilt(%L)', name) from pgchorus.unfinished_index u where u.indexrelid = c.oid)
         ]) with ordinality _ (statement, step)
     where not indisvalid and relname !~ '_cc(new|old)[0-9]*$' and statement is not null);
 

@@ -14,7 +14,8 @@
 --   o                                                 a row names an object, which DDL must not have removed
 --   u                                                 definitions were written, though no DDL was recorded
 --   a     reach                                       how far DDL may have written: see pgchorus.is_confined_to_locks
---   b, e, k, p, w                                     scratch notes of a command in progress
+--   B                    JSON                         a change to a large object, whose bytes stand in `keys`
+--   b, e, h, j, k, p, w                               scratch notes of a command in progress
 
 -- The EUC encodings have two codes for some characters, and UTF-8 has one.
 create or replace function pgchorus.euc_to_utf8(content text) returns bytea language plpgsql stable strict
@@ -58,32 +59,20 @@ begin
     elsif current_setting('event_triggers', true) = 'off' and pgchorus.has_changed_definitions() then
         perform pg_stat_force_next_flush();
         perform pgchorus.refuse('a change of the schema with event_triggers off', 'Set event_triggers to on.');
-    elsif pgchorus.large_object_changes() > 0 then
-        perform pg_stat_force_next_flush();
-        perform pgchorus.refuse('a change to a large object', 'Store the data in a bytea column.');
-    elsif pg_stat_get_xact_tuples_inserted('pg_class'::regclass) > 0 and exists (
-        select from pgchorus.locked_relation l join pg_class c on c.oid = l.relation
-        where l.mode = 'AccessExclusiveLock' and c.relkind in ('r', 'm') and pgchorus.is_replicated(c)
-            and not exists (select from pgchorus.relation where relid = c.oid)
-            -- An older snapshot can show a table without its record, if another transaction has made or altered it.
-            and exists (select from pg_type t where t.oid = c.reltype and pgchorus.is_own_write(t.xmin)))
-    then
-        perform pgchorus.refuse('a table made by EXPLAIN ANALYZE', 'Run the command without EXPLAIN.');
     end if;
+    perform pgchorus.check_large_objects() where pgchorus.large_object_changes() > 0;
+    perform pgchorus.record_unseen_tables() where pg_stat_get_xact_tuples_inserted('pg_class'::regclass) > 0;
     perform pgchorus.record_shared_state();
 end $$;
 
--- The next megabyte of the records that extract_all has left in a cursor. If there are more, one of kind m ends it.
-create or replace function pgchorus.next_chunk(secret bytea) returns bytea language plpgsql security definer
-set search_path = pg_catalog, pg_temp
-set debug_print_plan = off as $$
+-- The next megabyte of the records that extract_records has left in a cursor. If there are more, one of kind m ends it.
+create or replace function pgchorus.read_chunk() returns bytea language plpgsql as $$
 declare
     remaining constant refcursor := 'pgchorus records';
     record bytea;
     records bytea[];
     size_bytes bigint := 0;
 begin
-    perform pgchorus.authenticate(secret);
     for place in 1 .. 1000000 loop
         if size_bytes > 1000000 then
             records[place] := pgchorus.encode('m', null);
@@ -96,6 +85,10 @@ begin
     end loop;
     return (select coalesce(string_agg(r, ''), '') from unnest(records) r);
 end $$;
+
+create or replace function pgchorus.next_chunk(secret bytea) returns bytea language sql security definer
+set search_path = pg_catalog, pg_temp set debug_print_plan = off
+return case when pgchorus.authenticate(secret) then pgchorus.read_chunk() end;
 grant execute on function pgchorus.next_chunk to public;
 
 -- Takes OIDs that are joined by commas. Unless the transaction is known to have used them, only what its session has
@@ -195,10 +188,8 @@ end;
 --   q  a sequence and how far it has got              n  the bare name of what DDL has changed
 --   Q  the same, for a dense sequence                 N  the bare name of what DDL has used
 --   R  a table read under SERIALIZABLE                l, L, K, F  locks: see pgchorus.lock_records
-create or replace function pgchorus.extract_all(
-    secret bytea, is_thorough bool, sets_event_triggers bool, may_hide_ddl bool, lockings bytea
-) returns bytea language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
-set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan set debug_print_plan = off as $$
+create or replace function pgchorus.extract_records(is_thorough bool, sets_event_triggers bool, may_hide_ddl bool, lockings jsonb)
+returns bytea language plpgsql as $$
 declare
     remaining refcursor := 'pgchorus records';
     only_rows bool;
@@ -209,7 +200,7 @@ declare
     read bytea;
     few bytea;
 begin
-    if pgchorus.authenticate(secret) and pgchorus.has_untriggered() then
+    if pgchorus.has_untriggered() then
         perform pgchorus.check_untriggered();
     end if;
     if pg_current_xact_id_if_assigned() is not null then
@@ -257,8 +248,17 @@ begin
     from (select * from pgchorus.capture where xid = pg_current_xact_id_if_assigned() order by cmin::text::bigint offset 0) _;
     return pgchorus.snapshot_record() || coalesce(drawn, '')
         || coalesce(case when not only_rows then pgchorus.name_records() end, '')
-        || coalesce(case when looks_at_locks then pgchorus.lock_records(convert_from(lockings, 'UTF8')::jsonb) end, '')
-        || coalesce(read, '') || pgchorus.next_chunk(secret);
+        || coalesce(case when looks_at_locks then pgchorus.lock_records(lockings) end, '')
+        || coalesce(read, '') || pgchorus.read_chunk();
+end $$;
+
+create or replace function pgchorus.extract_all(
+    secret bytea, is_thorough bool, sets_event_triggers bool, may_hide_ddl bool, lockings bytea
+) returns bytea language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off
+set enable_bitmapscan = off set jit = off set plan_cache_mode = force_generic_plan set debug_print_plan = off as $$
+begin
+    perform pgchorus.authenticate(secret);
+    return pgchorus.extract_records(is_thorough, sets_event_triggers, may_hide_ddl, convert_from(lockings, 'UTF8')::jsonb);
 end $$;
 grant execute on function pgchorus.extract_all to public;
 

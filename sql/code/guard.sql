@@ -76,7 +76,12 @@ set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off
 as $$
 declare
     probe_address tid;
+    escort pgchorus.escort;
 begin
+    if new.is_at_commit then
+        perform pgchorus.commit_when_settled(pgchorus.own_escort(), new.ctid);
+        return null;
+    end if;
     delete from pgchorus.pending_guard where ctid = new.ctid;
     if new.probe or not found or pgchorus.is_extracted() then
         return null;
@@ -88,6 +93,12 @@ begin
         set constraints pgchorus.guard deferred;
         perform pgchorus.queue_guard();
     elsif exists (select from pgchorus.capture where xid = pg_current_xact_id()) then
+        escort := pgchorus.own_escort();
+        -- With a watermark, these records have come after an extraction.
+        if escort is not null and current_setting('backtrace_functions') !~ '^pgchorus_' then
+            insert into pgchorus.pending_guard (is_at_commit) values (true);
+            return null;
+        end if;
         raise feature_not_supported using
             message = 'a write that bypasses pgchorus cannot be replicated',
             hint = 'Connect to the pgchorus proxy instead of this server.',

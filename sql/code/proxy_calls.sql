@@ -125,12 +125,16 @@ return convert_to(jsonb_build_object('role', current_user, 'texts', texts,
     'read_only', current_setting('transaction_read_only')::bool)::text, 'UTF8');
 grant execute on function pgchorus.describe_session to public;
 
--- The replicated tables behind some names, as the session resolves them, with their partitions and children.
+-- The replicated tables behind some names, as the session resolves them, with their partitions and children. A star stands
+-- for them all.
 create or replace function pgchorus.tables_named(names text[]) returns bytea language plpgsql stable as $$
 declare
     name pg_catalog.text;
     relations pg_catalog.oid[];
 begin
+    if pg_catalog.array_position(names, '*') is not null then
+        return pgchorus.table_families(array(select oid from pg_catalog.pg_class));
+    end if;
     foreach name in array names loop
         begin
             relations := pg_catalog.array_append(relations, pg_catalog.to_regclass(name)::pg_catalog.oid);
@@ -178,10 +182,15 @@ begin
         'database', current_database(),
         'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'fresh', false)),
         'route', coalesce(current_setting('pgchorus.route', true), set_config('pgchorus.route', 'local', false)),
+        'has_event_triggers', current_setting('event_triggers', true) is distinct from 'off',
         'functions', (select jsonb_object_agg(name, ('pgchorus.' || name)::regproc::oid::bigint) from unnest(array[
             'extract_plain', 'extract_write_set', 'next_chunk', 'dependencies', 'record_version', 'align_used_sequences',
             'record_untriggered_ddl', 'record_clustering', 'describe_definitions', 'describe_session', 'tables_named',
-            'abort_transaction', 'listening_channels', 'check_serializable']) name))::text, 'UTF8'), 'hex')
+            'abort_transaction', 'listening_channels', 'check_serializable', 'describe_targets', 'prepare_concurrently',
+            'finish_indexes', 'validate_bounds']) name)
+            || jsonb_build_object('stand_ins', (
+                select jsonb_object_agg(('pg_catalog.' || s)::regprocedure::oid, ('pgchorus.' || s)::regprocedure::oid::bigint)
+                from unnest(pgchorus.large_object_signatures()) s)))::text, 'UTF8'), 'hex')
     from pgchorus.node where database = (select oid from pg_database where datname = current_database()));
 end $$;
 grant execute on function pgchorus.session_info to public;

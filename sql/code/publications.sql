@@ -31,12 +31,15 @@ end $$;
 -- Deletes the rows of a table for which a condition holds, uncaptured. The sandbox resets that setting after each call.
 create or replace function pgchorus.delete_rows(relation oid, condition text) returns void
 language plpgsql set backtrace_functions = pgchorus_apply as $$
+declare
+    undo constant text := pgchorus.suspend_actions(relation);
 begin
     if (select untrusted from pgchorus.relation r where relid = relation) then
         perform pgchorus.execute_internal('drop view ' || pgchorus.run_as_owner(relation, 'delete from %s where ' || condition, 1));
     else
         execute format('delete from only %s where %s', pgchorus.qualified_name(relation), condition);
     end if;
+    execute undo;
 end $$;
 
 -- PostgreSQL refuses a delete that a publication could not describe: for want of a replica identity, or because that

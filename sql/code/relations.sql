@@ -36,6 +36,8 @@ begin
         ('!pgchorus rows', by_row, 'O', 'after insert or update or delete', 'for each row', capture),
         ('!pgchorus replica', by_row, 'R', 'after insert or update or delete',
             $when$for each row when (current_setting('backtrace_functions') <> 'pgchorus_apply')$when$, capture),
+        ('!pgchorus jobs', pgchorus.qualified_name(relation.oid) = 'cron.job'
+            and exists (select from pg_extension where extname = 'pg_cron'), 'O', 'before insert', 'for each row', 'route_job'),
         ('!pgchorus before truncate', holds_rows, 'A', 'before truncate', '', 'capture_truncate'),
         ('!pgchorus after truncate', true, 'A', 'after truncate', '', 'capture_truncate')
     ) _ (name, is_wanted, firing, events, level, routine)
@@ -58,18 +60,31 @@ begin
     end if;
 end $$;
 
--- The applier relies on session_replication_role to keep users' triggers and rules from acting a second time. And one
--- of ours under another name would capture each row twice.
+-- One of our triggers under another name would capture each row twice. And replicas would take a user's under one of our
+-- names for ours, and let it fire.
 create or replace function pgchorus.check_acts_once(relation oid) returns void language plpgsql as $$
 begin
     if exists (select from pg_trigger where tgrelid = relation
-               and (tgenabled in ('A', 'R') or tgfoid = to_regproc('pgchorus.capture_' || relation::text))
-               and not (tgisinternal and tgname ~ '^!pgchorus (inserts|updates|deletes|rows|replica|(before|after) truncate)$'))
-        or exists (select from pg_rewrite where ev_class = relation and ev_enabled in ('A', 'R'))
+               and (tgname ~ '^!pgchorus ' or tgfoid = to_regproc('pgchorus.capture_' || relation::text))
+               and not (tgisinternal and tgname ~ '^!pgchorus (inserts|updates|deletes|rows|replica|jobs|(before|after) truncate)$'))
     then
-        perform pgchorus.refuse(format('an ALWAYS or REPLICA trigger or rule on %s', relation::regclass),
-            'Use plain ENABLE. What it writes on the node where it fires is replicated.');
+        perform pgchorus.refuse(format('this change to the triggers of %s', relation::regclass),
+            'Leave the triggers of pgchorus, and their names, to it.');
+    elsif exists (select from pg_trigger where tgrelid = relation and tgenabled in ('A', 'R') and not tgisinternal
+                  union all select from pg_rewrite where ev_class = relation and ev_enabled in ('A', 'R'))
+        and pgchorus.cluster_format() < 2
+    then
+        perform pgchorus.refuse(format('an ALWAYS or REPLICA trigger or rule on %s', relation::regclass), 'Upgrade every node first.');
     end if;
+end $$;
+
+-- pg_cron would have a new job connect to the server, past the proxy.
+create or replace function pgchorus.route_job() returns trigger language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+    if new.nodeport = current_setting('port')::int then
+        new.nodeport := coalesce(nullif(current_setting('pgchorus.port', true), '')::int, new.nodeport);
+    end if;
+    return new;
 end $$;
 
 -- Refuses a table whose rows could not be read back, or would depend on OIDs, which differ between nodes.
@@ -223,6 +238,12 @@ declare
 begin
     if relation.relpersistence = 'u' and relation.relkind <> 'p' then
         perform pgchorus.execute_internal(format('select pgchorus.rebuild_indexes(%s, %L)', relation.oid, statement));
+        if pgchorus.mode() = '' and not exists (
+            select from pg_depend where (classid, objid, refclassid) = ('pg_class'::regclass, relation.oid, classid)
+                and relation.relkind = 'S')
+        then
+            raise warning 'UNLOGGED is ignored, since a crash would empty the relation on one node alone';
+        end if;
     end if;
 end $$;
 

@@ -62,7 +62,7 @@ begin
     end if;
     perform pgchorus.replay_ddl(role, names, settings, statement, replaced);
     execute undo;
-exception when integrity_constraint_violation or data_exception or plpgsql_error then
+exception when integrity_constraint_violation or data_exception or plpgsql_error or triggered_data_change_violation then
     perform pgchorus.clear_table(unnest(replaced));
     perform pgchorus.set_aside(unnest(kept));
     perform pgchorus.replay_ddl(role, names, settings, statement, replaced);

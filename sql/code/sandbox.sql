@@ -29,6 +29,14 @@ begin
     perform pgchorus.local_pg_advisory_unlock_all();
 end $$;
 
+-- Those to large objects that code can make, and DDL itself does not. DROP OWNED notes what it has unlinked.
+create or replace function pgchorus.sandboxed_changes(is_ddl bool) returns bigint language plpgsql as $$
+begin
+    return case when not is_ddl then pgchorus.large_object_changes()
+        else pgchorus.large_object_writes() + pg_stat_get_xact_tuples_deleted('pg_largeobject_metadata'::regclass)
+            - pg_stat_get_xact_tuples_inserted('pgchorus.large_object_tally'::regclass) end;
+end $$;
+
 -- Runs a statement, with up to four lists as its parameters, in which users' code may run under another role. Fails if
 -- more than `commands` commands wrote. Afterwards the session's settings are as they began.
 --
@@ -40,7 +48,7 @@ returns void language plpgsql as $$
 declare
     is_ours constant bool := pgchorus.mode() = 'apply';
     -- These are written without a command of their own.
-    large_objects constant bigint := pgchorus.large_object_changes();
+    large_objects constant bigint := pgchorus.sandboxed_changes(commands is null);
     started constant bigint := pgchorus.command_id();
 begin
     if commands is null then
@@ -59,7 +67,7 @@ begin
         end;
     end if;
     perform pgchorus.clean_session() where is_ours;
-    if pgchorus.command_id() - started - 2 > commands or pgchorus.large_object_changes() <> large_objects then
+    if pgchorus.command_id() - started - 2 > commands or pgchorus.sandboxed_changes(commands is null) <> large_objects then
         raise triggered_data_change_violation using message = 'the code of a table has written to the database';
     end if;
 end $$;

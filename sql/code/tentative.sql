@@ -20,11 +20,9 @@ grant execute on function pgchorus.acts_for to public;
 -- Follows the extraction. For each table that the transaction has touched, it tells how that was searched, and its
 -- counters. The statistics can include those of a transaction that has just failed, which only makes this one seem to
 -- have read more.
-create or replace function pgchorus.dependencies(secret bytea) returns bytea language plpgsql security definer
-set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan
-set debug_print_plan = off as $$
+create or replace function pgchorus.describe_dependencies() returns bytea language plpgsql as $$
 begin
-    perform pgchorus.authenticate(secret), pg_stat_force_next_flush();
+    perform pg_stat_force_next_flush();
     return convert_to(jsonb_build_object(
         'commit', coalesce(current_setting('pgchorus.commit', true), ''),
         'role', pgchorus.acting_role(),
@@ -41,6 +39,14 @@ begin
                             -- A bitmap scan counts its rows on the table.
                             coalesce(sum(pg_stat_get_xact_tuples_fetched(indexrelid)), 0) + pg_stat_get_xact_tuples_fetched(relid)
                      from pg_index where indrelid = relid) _ (other_searches, key_searches, rows_found)))::text, 'UTF8');
+end $$;
+
+create or replace function pgchorus.dependencies(secret bytea) returns bytea language plpgsql security definer
+set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan
+set debug_print_plan = off as $$
+begin
+    perform pgchorus.authenticate(secret);
+    return pgchorus.describe_dependencies();
 end $$;
 grant execute on function pgchorus.dependencies to public;
 

@@ -42,17 +42,19 @@ call pgchorus.pin_settings('pgchorus.capture_truncate');
 create or replace function pgchorus.truncate_tables(names text[]) returns void language plpgsql as $$
 declare
     tables constant oid[] := array(select (pgchorus.relation_named(name)).relid from unnest(names) name);
+    undo constant text := pgchorus.suspend_actions(variadic tables);
     relation oid;
 begin
     set local backtrace_functions = pgchorus_node;
     if not exists (select from pgchorus.relation where relid = any (tables) and untrusted) then
         execute format('truncate only %s cascade', array_to_string(names, ', only '));
-        return;
+    else
+        foreach relation in array tables loop
+            execute format('lock table only %s', pgchorus.qualified_name(relation));
+            perform pgchorus.set_has_triggers(relation, false);
+            perform pgchorus.rebuild_as_replica(relation, 'truncate only ' || pgchorus.qualified_name(relation));
+            perform pgchorus.set_has_triggers(relation, true);
+        end loop;
     end if;
-    foreach relation in array tables loop
-        execute format('lock table only %s', pgchorus.qualified_name(relation));
-        perform pgchorus.set_has_triggers(relation, false);
-        perform pgchorus.rebuild_as_replica(relation, 'truncate only ' || pgchorus.qualified_name(relation));
-        perform pgchorus.set_has_triggers(relation, true);
-    end loop;
+    execute undo;
 end $$;

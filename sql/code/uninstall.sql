@@ -1,7 +1,7 @@
 -- The way out of the cluster.
 
 -- One statement for each relation, after which it owes nothing to pgchorus. Sequences get their increments back, and
--- the advisory lock functions their code. The last ones turn off the event triggers, which would defend the schema.
+-- PostgreSQL's own functions their code. The last ones turn off the event triggers, which would defend the schema.
 create or replace function pgchorus.release_relations() returns setof text language sql
 begin atomic
     select format('alter sequence %s increment by %s; select setval(%s, %s, %L)', seqrelid::regclass,
@@ -18,7 +18,8 @@ begin atomic
     select format('drop trigger %I on %s', tgname, tgrelid::regclass)
     from pg_trigger join pg_partitioned_table on partrelid = tgrelid where tgname ~ '^!pgchorus '
     union all
-    select format('select pgchorus.redefine_builtin(%s, ''internal'', %L)', oid, symbol) from pgchorus.advisory_function
+    select format('select pgchorus.redefine_builtin(%s, ''internal'', %L)', oid, symbol)
+    from (select oid, symbol from pgchorus.advisory_function union all select oid, symbol from pgchorus.large_object_function) _
     union all
     select format('alter event trigger %I disable', evtname) from pg_event_trigger where evtname ~ '^[!~]pgchorus ';
 end;

@@ -25,12 +25,12 @@ begin atomic
     select label, md5(string_agg(definition, ';' order by definition collate "C")) from (
         select substring(label from ': (.*)'), catalog::text || definition
         from (select distinct catalog, classid, objid, objsubid, definition from pgchorus.catalog_row
-              where not pgchorus.is_built_in(objid)) _,
+              where not pgchorus.is_built_in(objid) or classid = 'pg_largeobject'::regclass) _,
             pgchorus.row_label(catalog, classid, objid, objsubid) label
         where label is not null and definition is not null
         union all select 'privileges on ' || pg_describe_object(catalog, object, 0), change from pgchorus.changed_privilege
         union all select distinct 'privileges on ' || object, p::text from pgchorus.standard_schema_privilege p
-        union all select 'large object ' || oid::text, lomowner::regrole::text from pg_largeobject_metadata
+        union all select 'large object ' || oid::text, pgchorus.privileges(lomacl, 'L', lomowner) from pg_largeobject_metadata
         union all select 'large object ' || loid::text, pageno::text || md5(data) from pg_largeobject
         union all select 'encoding and locale', row(encoding, datlocprovider, datcollate, datctype)::text
         from pg_database where datname = current_database()

@@ -43,15 +43,17 @@ select format('%s is open to PUBLIC', name) from (
 ) _ (name, bare_name, acl), aclexplode(acl)
 where grantee = 0 and ($1 or bare_name ~ '_[0-9]+$') and (privilege_type not in ('EXECUTE', 'SELECT')
     or bare_name <> all (array[
-    'abort_transaction', 'aborted_rows', 'acts_for', 'advisory', 'advisory_void', 'check_serializable', 'listening_channels',
-    'align_used_sequences', 'await_fate', 'caller',
-    'capture_watermark', 'catalog_changes', 'check_reads_back', 'clustering_statements', 'counter_obstacle', 'counters',
-    'declare_counter', 'dependencies', 'describe_definitions', 'describe_session', 'dismiss', 'extract_all',
-    'extract_fast', 'extract_plain', 'extract_write_set', 'fast_path_suffices', 'fate', 'forget_reads', 'has_timeouts',
-    'has_untriggered', 'is_extracted', 'is_repairing', 'is_watched', 'large_object_changes', 'lift_timeouts', 'may_have_run_silent_ddl',
-    'mode', 'next_chunk', 'record_clustering', 'record_untriggered_ddl', 'record_untriggered_ddl_as', 'record_version',
-    'routines_use_sequences', 'session_info', 'shared_changes', 'table_families', 'tables_named', 'tentative',
-    'tentative_transactions']))
+    'abort_transaction', 'aborted_rows', 'acts_for', 'advisory', 'advisory_void', 'align_used_sequences', 'await_fate',
+    'caller', 'capture_watermark', 'catalog_changes', 'check_reads_back', 'check_serializable', 'clustering_statements',
+    'counter_obstacle', 'counters', 'create_large_object', 'declare_counter', 'dependencies', 'describe_definitions',
+    'describe_session', 'describe_tables', 'describe_targets', 'dismiss', 'extract_all', 'extract_fast', 'extract_plain',
+    'extract_write_set', 'fast_path_suffices', 'fate', 'finish_indexes', 'forget_reads', 'has_timeouts', 'has_untriggered',
+    'is_extracted', 'is_repairing', 'is_watched', 'large_object_changes', 'lift_timeouts', 'listening_channels', 'lo_creat',
+    'lo_create', 'lo_from_bytea', 'lo_import', 'lo_open', 'lo_put', 'lo_truncate', 'lo_truncate64', 'lo_unlink',
+    'local_lo_open', 'local_lo_unlink', 'lowrite', 'may_have_run_silent_ddl', 'mode', 'next_chunk', 'opened_by',
+    'prepare_concurrently', 'qualified_name', 'record_clustering', 'record_if_unlinked', 'record_untriggered_ddl',
+    'record_untriggered_ddl_as', 'record_version', 'routines_use_sequences', 'session_info', 'shared_changes',
+    'table_families', 'tables_named', 'tentative', 'tentative_transactions', 'validate_bounds', 'write_large_object']))
 
 union all
 -- It leaves out the members of a built-in extension, the parts of other objects, and internal triggers.

@@ -61,3 +61,22 @@ alter table pgchorus.version add follows bigint;
 
 -- The sequence has kept its increment, for a single writer.
 alter table pgchorus.sequence add is_dense bool not null default false;
+
+-- A routine that may commit is running in `backend`, and the node's session `escort` gives the verdicts on its commits.
+create unlogged table pgchorus.escort (
+    backend int primary key,
+    backend_start timestamptz not null,
+    escort int not null,
+    escort_start timestamptz not null,
+    token text not null,
+    lockings jsonb not null,
+    wants_dependencies bool not null
+);
+alter table pgchorus.escort enable row level security;
+
+-- The guard has queued this row itself, while its transaction was committing.
+alter table pgchorus.pending_guard add is_at_commit bool not null default false;
+
+-- Only the number of rows that a session has inserted matters. See code/large_objects.sql.
+create unlogged table pgchorus.large_object_tally ();
+alter table pgchorus.large_object_tally enable row level security;

@@ -82,6 +82,11 @@ pub enum Question {
     },
     /// `Latest`, if the node is serving.
     Latest,
+    /// `Working`, if a session that has fenced this table is getting on with a statement.
+    IsWorking {
+        database: String,
+        subject: String,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -100,4 +105,5 @@ pub enum Answer {
         /// A hash of the members that it knows of.
         members: u64,
     },
+    Working,
 }

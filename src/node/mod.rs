@@ -132,13 +132,15 @@ async fn listen(key: &'static str, address: &str) -> Result<TcpListener, Error> 
 }
 
 async fn listen_for_clients(config: &Config) -> Result<proxy::Listener, Error> {
+    let socket = listen("listen", &config.listen).await?;
     let rules = Rules {
+        port: socket.local_addr().map_or(0, |address| address.port()),
         certificate: config.keys.clients.clone(),
         requires_tls: config.require_tls,
         login_timeout: config.login_timeout,
         slots: Arc::new(Semaphore::new(config.max_clients as usize)),
     };
-    Ok(proxy::Listener { socket: listen("listen", &config.listen).await?, rules: Arc::new(rules) })
+    Ok(proxy::Listener { socket, rules: Arc::new(rules) })
 }
 
 impl Node {
@@ -314,6 +316,9 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
             }
             Service::Mesh => drop(node.proxy.get().map(|it| tokio::spawn(Arc::clone(it).answer_mesh(connection)))),
             Service::Relay => drop(node.proxy.get().map(|it| tokio::spawn(Arc::clone(it).answer_relay(connection)))),
+            Service::Chore => {
+                drop(node.proxy.get().map(|it| tokio::spawn(Arc::clone(it).answer_chore(Conversation(connection)))))
+            }
             Service::Admission => {
                 drop(tokio::spawn(async move { node.answer_admission(Conversation(connection)).await }))
             }

@@ -64,6 +64,8 @@ pub enum Service {
     Mesh,
     /// From format 2 on. Carries one client's session to the writer.
     Relay,
+    /// From format 2 on.
+    Chore,
 }
 
 #[derive(Debug, thiserror::Error)]

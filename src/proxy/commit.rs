@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use tokio::sync::oneshot;
-use tokio::time::timeout_at;
 
 use super::Proxy;
+use super::fences::Obstacle;
 use super::serializable::TrustedCommit;
 use crate::failpoint;
 use crate::protocol::{Origin, Turn, Verdict};
@@ -32,7 +32,7 @@ pub struct Commit<'a> {
     proof: Option<Proof>,
     turn: TurnState,
     /// The last verdict's fence.
-    obstacle: Option<(oneshot::Receiver<()>, ClientError)>,
+    obstacle: Option<Obstacle>,
     extracted_at: Instant,
     decided_at: Instant,
 }
@@ -206,9 +206,7 @@ impl<'a> Commit<'a> {
                 Decision::Failed(ClientError::Blocked { subject: claims[claim].subject.clone(), node: node.name })
             }
             Verdict::Fenced { subject, node, lifted } => {
-                let error = ClientError::Fenced { subject, node: node.name };
-                self.obstacle = Some((lifted, error.clone()));
-                Decision::Fenced(error)
+                Decision::Fenced(self.obstacle.insert(Obstacle { subject, node, lifted }).error())
             }
             verdict => Decision::Failed(verdict.into()),
         }
@@ -224,9 +222,9 @@ impl<'a> Commit<'a> {
         Decision::Certified { version, tentative_id }
     }
 
-    pub fn await_lift(&mut self, deadline: Instant) -> impl Future<Output = Result<(), ClientError>> + use<> {
-        let (lifted, error) = self.obstacle.take().expect("the last verdict named a fence");
-        timeout_at(deadline.into(), lifted).map(|lifted| lifted.map(drop).map_err(|_| error))
+    pub fn await_lift(&mut self, deadline: Instant) -> impl Future<Output = Result<(), ClientError>> + use<'a> {
+        let obstacle = self.obstacle.take().expect("the last verdict named a fence");
+        self.proxy.await_lift(self.write_set.database.clone(), obstacle, deadline)
     }
 
     /// Dropping the future gives the turn up.

@@ -54,6 +54,6 @@ impl Proxy {
         let in_server = self.replica.lock_waits().await.unwrap_or_default().into_iter();
         let in_server =
             in_server.map(|(waiter, blocker)| Wait { waiter: party(waiter), blocker: party(blocker), ticket: None });
-        in_server.chain(self.mesh.lock_waits()).collect()
+        in_server.chain(self.mesh.lock_waits()).chain(self.chore_waits.all()).collect()
     }
 }

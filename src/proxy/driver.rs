@@ -106,6 +106,7 @@ impl Driver<'_> {
             Action::EndPrecedence => self.operations.end_precedence(),
             Action::Lock(request) => self.operations.locks().acquire(request),
             Action::ReviewLocks => self.operations.locks().review(None),
+            Action::AskPatience(is_asked) => self.tenancy.ask_patience(is_asked),
             Action::GiveUpTurn => self.operations.commit().give_up_turn(),
             Action::ConfirmTurn => self.operations.commit().confirm_turn(),
             Action::Acknowledge => self.operations.acknowledge().await,
@@ -114,6 +115,7 @@ impl Driver<'_> {
             Action::CancelBackend => Box::pin(proxy.replica.cancel(self.pid)).await,
             Action::Answer(question) => Box::pin(proxy.answer_statement(database, question)).await,
             Action::RelayNotifications { are_lost } => Box::pin(self.operations.relay_notifications(are_lost)).await,
+            Action::HandOver(handover) => Box::pin(self.operations.hand_over(handover)).await,
             Action::AlignSequences => Box::pin(proxy.replica.realign(database)).await,
             Action::SurveySchema => proxy.replica.survey_schema(database),
             Action::Count(error) => {

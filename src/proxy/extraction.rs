@@ -1,11 +1,8 @@
 //! Builds a write set from the results of a session's calls, and says which call it needs next.
 
 use super::Proxy;
-use super::operations::Caller;
 use crate::replica::{Capture, CaptureError, Definitions, Taken, draw_up_terms};
 use crate::session::{ClientError, Extraction};
-use crate::wire::backend::first_value;
-use crate::wire::frame::Frame;
 use crate::writeset::{Version, in_proportion};
 
 pub struct Builder<'a> {
@@ -33,14 +30,14 @@ pub enum Built<'a> {
 }
 
 impl<'a> Builder<'a> {
-    pub fn new(proxy: &'a Proxy, caller: &Caller, began: Version, applied: Version) -> Box<Self> {
+    pub fn new(proxy: &'a Proxy, database: &str, is_routed: bool, began: Version, applied: Version) -> Box<Self> {
         let capture =
-            Box::new(Capture::new(&proxy.replica, caller.database, (began, applied), proxy.protocol.is_optimistic()));
-        Box::new(Self { proxy, began, is_routed: caller.is_routed, stage: Stage::Records(capture) })
+            Box::new(Capture::new(&proxy.replica, database, (began, applied), proxy.protocol.is_optimistic()));
+        Box::new(Self { proxy, began, is_routed, stage: Stage::Records(capture) })
     }
 
-    pub async fn add(self, result: Frame) -> Result<Built<'a>, ClientError> {
-        let (Self { proxy, began, is_routed, stage }, value) = (self, first_value(&result).unwrap_or_default());
+    pub async fn add(self, value: &[u8]) -> Result<Built<'a>, ClientError> {
+        let Self { proxy, began, is_routed, stage } = self;
         let partly = |stage, need| Ok(Built::Partly(Box::new(Self { proxy, began, is_routed, stage }), need));
         let taken = match stage {
             Stage::Records(mut capture) => {

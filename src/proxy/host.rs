@@ -37,6 +37,12 @@ impl Host for Proxy {
                     return std::future::ready(latest).boxed();
                 }
             }
+            Question::IsWorking { database, subject } => {
+                return async move {
+                    if self.is_working_on(&database, &subject).await { Answer::Working } else { Answer::Done }
+                }
+                .boxed();
+            }
             Question::Missed { node, database } => self.on_missed(node, database),
         }
         std::future::ready(Answer::Done).boxed()

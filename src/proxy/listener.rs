@@ -32,6 +32,7 @@ pub struct Listener {
 }
 
 pub struct Rules {
+    pub port: u16,
     pub certificate: Option<Arc<Certificate>>,
     pub requires_tls: bool,
     pub login_timeout: Duration,

@@ -22,6 +22,8 @@ use crate::wire::frame::{Frame, Header};
 use crate::wire::frontend::{self, Startup};
 
 const AUTHENTICATED: u32 = 0;
+/// The next step of GSSAPI or SSPI. The client answers only if its library has more to say.
+const GSS_CONTINUE: u32 = 8;
 const ROUTE: &str = "pgchorus.route";
 /// After this long a login goes ahead, so that a node which lags can still be looked into.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -61,6 +63,9 @@ pub async fn serve(proxy: Arc<Proxy>, request: Request) {
 async fn asks_for_writer(proxy: &Proxy, client: &Client) -> Result<bool, Disconnect> {
     admit(proxy).await?;
     let Startup::Login(parameters) = Startup::read(&client.packet) else { return Err(Disconnect::HungUp) };
+    if parameters.setting("application_name") == Some(b"pg_cron") && !proxy.runs_jobs() {
+        return Err(Disconnect::NotServing("another node runs the jobs of pg_cron".into()));
+    }
     let route = match parameters.setting(ROUTE) {
         Some(given) => String::from_utf8_lossy(given).into(),
         None => {
@@ -114,6 +119,7 @@ pub async fn start_session(proxy: &Arc<Proxy>, mut client: Client, route: Route)
         key_data,
         consistency: greeting.consistency,
         is_routed,
+        has_event_triggers: greeting.has_event_triggers,
         functions: greeting.functions,
         secret: proxy.replica.secret().to_vec(),
         autocommit_retries: proxy.limits.autocommit_retries,
@@ -138,7 +144,13 @@ async fn log_in(proxy: &Proxy, client: &mut Client, route: Route) -> Result<Back
     let mut server = Socket::new(proxy.replica.server().dial().await.map_err(|_| starting())?);
     // See `pgchorus.is_proxied`. A site that may work offline has advisory locks of its own.
     let takes_locks = if proxy.protocol.is_optimistic() { "off" } else { "on" };
-    server.buffers.output.put_slice(&frontend::with_parameter(&client.packet, "pgchorus.proxied", takes_locks));
+    let packet = frontend::with_parameter(&client.packet, "pgchorus.proxied", takes_locks);
+    // See `pgchorus.route_job`.
+    server.buffers.output.put_slice(&frontend::with_parameter(
+        &packet,
+        "pgchorus.port",
+        &proxy.limits.rules.port.to_string(),
+    ));
     authenticate(proxy, client, &mut server).await?;
     let (key_data, parameters) = await_ready(&mut client.socket, &mut server).await?;
     let greeting = greet(&mut server).await?;
@@ -181,6 +193,17 @@ async fn authenticate(proxy: &Proxy, client: &mut Client, server: &mut Socket) -
                 let verifier = proxy.replica.verifier(&String::from_utf8_lossy(user)).await.map_err(|_| starting())?;
                 exchange.restate(data, &proof, verifier.as_deref())?
             }
+            (GSS_CONTINUE, _) => {
+                client.queue(&frame);
+                client.flush().await?;
+                if !server.buffers.input.is_empty() {
+                    continue;
+                }
+                tokio::select! {
+                    answer = hear(client) => answer?,
+                    _ = server.fill() => continue,
+                }
+            }
             _ => ask(client, &frame).await?,
         };
         server.queue(&answer);
@@ -191,6 +214,10 @@ async fn authenticate(proxy: &Proxy, client: &mut Client, server: &mut Socket) -
 async fn ask(client: &mut Socket, request: &Frame) -> Result<Frame, Disconnect> {
     client.queue(request);
     client.flush().await?;
+    hear(client).await
+}
+
+async fn hear(client: &mut Socket) -> Result<Frame, Disconnect> {
     loop {
         match Frame::from_client(&mut client.buffers.input, false)? {
             Some(answer) => return Ok(answer),

@@ -5,11 +5,14 @@
 //! with the help of [`crate::mesh`].
 
 mod attendant;
+mod chores;
 mod commit;
 mod databases;
 mod deadlocks;
 mod driver;
+mod escort;
 mod extraction;
+mod fences;
 mod host;
 mod listener;
 mod locks;
@@ -30,7 +33,9 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use self::attendant::Attendants;
+use self::chores::ChoreWaits;
 use self::deadlocks::WaitGraph;
+use self::fences::FenceHolders;
 use self::listener::Client;
 pub use self::listener::{Listener, Rules};
 use self::notifications::Notifications;
@@ -69,6 +74,8 @@ pub struct Proxy {
     attendants: Attendants,
     notifications: Notifications,
     wait_graph: WaitGraph,
+    chore_waits: ChoreWaits,
+    fence_holders: FenceHolders,
     trusted_commits: TrustedCommits,
 }
 
@@ -89,6 +96,8 @@ impl Proxy {
             sessions: Registry::default(),
             attendants: Attendants::default(),
             wait_graph: WaitGraph::default(),
+            chore_waits: ChoreWaits::default(),
+            fence_holders: FenceHolders::default(),
             trusted_commits: TrustedCommits::default(),
             notifications,
             replica,
@@ -148,6 +157,12 @@ impl Proxy {
             None => false,
         };
         (has_caught_up || works_offline).then_some(()).ok_or(ClientError::NoMajority)
+    }
+
+    /// Every server's pg_cron starts every job. Where there is no writer, one member stands in for it.
+    fn runs_jobs(&self) -> bool {
+        let is_first = || self.protocol.view().borrow().members.keys().next() == Some(&self.protocol.this_node());
+        if self.mesh.has_quorums() { self.is_writer() } else { is_first() }
     }
 
     fn needs_password(&self, client: &Client) -> bool {

@@ -2,24 +2,29 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
-use tokio::time::{sleep, timeout, timeout_at};
+use tokio::time::{sleep, timeout};
 
+use super::attendant::Attendant;
 use super::commit::{Commit, Progress};
+use super::escort::Escort;
 use super::extraction::{Builder, Built};
+use super::fences::HeldFence;
 use super::locks::SessionLocks;
 use super::notifications::Notifying;
 use super::registry::Terminator;
 use super::{Proxy, databases};
 use crate::mesh::{Holder, LockMode, Resource, ResourceKind};
-use crate::protocol::{Fence, Verdict};
+use crate::postgres::describe;
+use crate::protocol::Verdict;
 use crate::replica::Health;
 use crate::session::{
-    ClientError, Disconnect, Extraction, FENCE_TIMEOUT, LONGEST_PRECEDENCE, Operation, Outcome, Visibility,
+    ClientError, Disconnect, Extraction, FENCE_TIMEOUT, Handover, LONGEST_PRECEDENCE, Operation, Outcome, Routine,
+    Visibility,
 };
 use crate::wire::backend::first_value;
 use crate::wire::frame::Frame;
@@ -41,12 +46,15 @@ pub struct Operations<'a> {
     proxy: &'a Arc<Proxy>,
     caller: &'a Caller<'a>,
     running: Option<BoxFuture<'a, Completion<'a>>>,
-    fences: Vec<Fence>,
+    fences: Vec<HeldFence>,
     builder: Option<Box<Builder<'a>>>,
     commit: Option<Commit<'a>>,
     locks: Option<SessionLocks>,
     notifying: Option<Notifying>,
     precedence: Option<Precedence>,
+    escort: Option<Escort>,
+    /// Kept for the next routine.
+    attendant: Option<Arc<Attendant>>,
 }
 
 /// The turn of a statement that keeps losing. It ends when this is dropped.
@@ -55,7 +63,8 @@ type Precedence = oneshot::Sender<()>;
 /// An [`Outcome`], or something to keep that stands for one.
 enum Completion<'a> {
     Outcome(Outcome),
-    Fenced(Fence),
+    Fenced(HeldFence),
+    Escort(Arc<Attendant>, Option<Escort>),
     Notifying(Notifying),
     Precedence(Precedence),
     Built(Built<'a>),
@@ -64,8 +73,8 @@ enum Completion<'a> {
 
 impl<'a> Operations<'a> {
     pub fn new(proxy: &'a Arc<Proxy>, caller: &'a Caller<'a>) -> Self {
-        let (running, fences, builder, commit, locks, notifying, precedence) = Default::default();
-        Self { proxy, caller, running, fences, builder, commit, locks, notifying, precedence }
+        let (running, fences, builder, commit, locks, notifying, precedence, escort, attendant) = Default::default();
+        Self { proxy, caller, running, fences, builder, commit, locks, notifying, precedence, escort, attendant }
     }
 
     pub fn end_all(&mut self) {
@@ -108,15 +117,27 @@ impl<'a> Operations<'a> {
                 self.end_precedence();
                 take_precedence(proxy, self.caller, table).map(Completion::Precedence).boxed()
             }
-            Operation::Fence(tables) => fence(proxy, database, tables)
+            Operation::Fence(tables) => proxy
+                .hold_fence(database, pid, tables)
                 .map(move |result| result.map_or_else(|error| finished(Err(error)), Completion::Fenced))
                 .boxed(),
+            Operation::Escort(routine) => escort(proxy, self.caller, routine)
+                .map(|result| result.unwrap_or_else(|error| Completion::Outcome(Outcome::Escorted(Err(error)))))
+                .boxed(),
+            Operation::EndEscort => {
+                let escort = self.escort.take().expect("the session has been given one");
+                escort.end().map(Outcome::EscortEnded).map(Completion::Outcome).boxed()
+            }
+            Operation::Chore { chore, settings } => {
+                proxy.do_everywhere(database, pid, chore, settings).map(finished).boxed()
+            }
+            Operation::RelayAnalysis { age } => proxy.relay_analysis(database, pid, age).map(done).boxed(),
             Operation::BackOff { winner, up_to } => back_off(proxy, winner, up_to).map(Ok).map(finished).boxed(),
             Operation::Database { command, is_forced } => {
                 databases::run(proxy, database, command, is_forced).map(finished).boxed()
             }
             Operation::Extract { result, began, applied } => {
-                build(Builder::new(proxy, self.caller, began, applied), result).boxed()
+                build(Builder::new(proxy, database, self.caller.is_routed, began, applied), result).boxed()
             }
             Operation::Extend(result) => build(self.builder.take().expect("it has asked for this"), result).boxed(),
             Operation::Trial { age } => self.commit().begin_trial(age).map(Completion::Commit).boxed(),
@@ -143,6 +164,10 @@ impl<'a> Operations<'a> {
             Completion::Fenced(fence) => {
                 self.fences.push(fence);
                 Outcome::Finished(Ok(()))
+            }
+            Completion::Escort(attendant, escort) => {
+                (self.attendant, self.escort) = (Some(attendant), escort);
+                Outcome::Escorted(Ok(self.escort.is_some()))
             }
             Completion::Notifying(notifying) => {
                 self.notifying = Some(notifying);
@@ -197,6 +222,13 @@ impl<'a> Operations<'a> {
         }
     }
 
+    pub async fn hand_over(&mut self, handover: Handover) {
+        let claims = self.locks.as_ref().map(|locks| locks.claims(self.caller.database, Version(0)));
+        if let Some(escort) = &mut self.escort {
+            escort.hand_over(handover, claims.unwrap_or_default()).await;
+        }
+    }
+
     pub async fn acknowledge(&mut self) {
         self.commit().prepare_acknowledgement().await;
         self.drop_write_set();
@@ -205,38 +237,24 @@ impl<'a> Operations<'a> {
 
 async fn build(builder: Box<Builder<'_>>, result: Frame) -> Completion<'_> {
     builder
-        .add(result)
+        .add(first_value(&result).unwrap_or_default())
         .await
         .map_or_else(|error| Completion::Outcome(Outcome::Extracted(Err(error))), Completion::Built)
 }
 
+async fn escort<'a>(proxy: &Arc<Proxy>, caller: &Caller<'_>, routine: Routine) -> Result<Completion<'a>, ClientError> {
+    let attendant = proxy.attendant(caller.database).await.map_err(|error| ClientError::Internal(describe(&error)))?;
+    let escort = Escort::begin(proxy, &attendant, caller.pid, routine).await?;
+    Ok(Completion::Escort(attendant, escort))
+}
+
 async fn barrier(proxy: &Proxy) -> Result<(), ClientError> {
     match proxy.protocol.barrier().await {
-        Verdict::Granted(version) => catch_up(proxy, version).await,
+        Verdict::Granted(version) => proxy.replica.reach(version).await.then_some(()).ok_or(ClientError::NoMajority),
         // A barrier has no outcome to be in doubt about.
         Verdict::InDoubt { .. } => Err(ClientError::NoMajority),
         verdict => Err(verdict.into()),
     }
-}
-
-async fn fence(proxy: &Proxy, database: &str, tables: Vec<String>) -> Result<Fence, ClientError> {
-    let deadline = Instant::now() + FENCE_TIMEOUT;
-    loop {
-        let (fence, verdict) = proxy.protocol.fence(database, &tables);
-        match verdict.await {
-            Verdict::Granted(version) => return catch_up(proxy, version).await.map(|()| fence),
-            Verdict::Fenced { subject, node, lifted } => {
-                if timeout_at(deadline.into(), lifted).await.is_err() {
-                    return Err(ClientError::Fenced { subject, node: Arc::clone(&node.name) });
-                }
-            }
-            verdict => return Err(verdict.into()),
-        }
-    }
-}
-
-async fn catch_up(proxy: &Proxy, version: Version) -> Result<(), ClientError> {
-    proxy.replica.reach(version).await.then_some(()).ok_or(ClientError::NoMajority)
 }
 
 /// Such statements queue for the table, so that each gets its turn. Whatever fails, the statement is run again.
@@ -249,7 +267,7 @@ async fn take_precedence(proxy: &Proxy, caller: &Caller<'_>, table: String) -> P
     let resource = Resource { database: caller.database.to_owned(), kind: ResourceKind::Precedence(table.clone()) };
     let holder = Holder::unconcerned(caller.pid);
     let lock = timeout(FENCE_TIMEOUT, proxy.mesh.lock(&holder, resource, LockMode::Exclusive, true)).await;
-    let fence = fence(proxy, caller.database, vec![table]).await;
+    let fence = proxy.fence(caller.database, &[table]).await;
     tokio::spawn(async move {
         let _ = timeout(LONGEST_PRECEDENCE, ended).await;
         drop((fence, lock));

@@ -28,6 +28,13 @@ impl Replica {
         Ok(self.anchor()?.client.query_one(query, &[&role]).await?.get(0))
     }
 
+    /// Whether one of some backends is running a statement, and waiting for no lock.
+    pub async fn is_any_working(&self, pids: &[i32]) -> Result<bool, Error> {
+        let query = "select exists (select from unnest($1) backend, pg_stat_get_activity(backend)
+                                    where state = 'active' and wait_event_type is distinct from 'Lock')";
+        Ok(self.anchor()?.client.query_typed_one(query, &[(&pids, Type::INT4_ARRAY)]).await?.get(0))
+    }
+
     /// Each backend that waits for a lock, with each that it waits for.
     pub async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, Error> {
         let query = "select pid, unnest(pg_blocking_pids(pid)) from pg_locks where not granted";

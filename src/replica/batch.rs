@@ -13,7 +13,7 @@ use tokio_postgres::{Client, Statement};
 use super::containment::{Part, Position};
 use super::{Error, lock, tentative};
 use crate::postgres::Connection;
-use crate::writeset::{Bulk, Change, Changes, Ddl, Run, Spool, Step, TableChanges, Version};
+use crate::writeset::{Bulk, Change, Changes, Ddl, Extent, LargeObjectChange, Run, Spool, Step, TableChanges, Version};
 
 /// The most row data in one statement.
 const CALL_BYTES: usize = 4 << 20;
@@ -248,7 +248,10 @@ impl Writer {
 
     /// Gets the index or the temporary objects that caused an error out of the way, and returns whether there were any.
     async fn clear_obstacles(&self, changes: &Changes<'_>, error: &tokio_postgres::Error) -> Result<bool, Error> {
-        if self.connection.make_room(&changes.tables().collect::<Vec<_>>(), error).await? {
+        let tables: Vec<_> = changes.tables().collect();
+        if self.client().query_one("select pgchorus.abandon_builds($1)", &[&tables]).await?.get(0)
+            || self.connection.make_room(&tables, error).await?
+        {
             return Ok(true);
         }
         let Some(error) = error.as_db_error() else { return Ok(false) };
@@ -292,6 +295,7 @@ impl Writer {
                     self.undo(&undo).await?;
                 }
                 Step::Obituary(..) => tentative::list_dead(self.client(), steps).await?,
+                Step::LargeObjects(runs) => self.change_large_objects(runs, spool).await?,
                 Step::Trial(_) => {}
                 Step::Database(_) | Step::Overrule => unreachable!("such a step is applied by itself"),
             }
@@ -364,6 +368,21 @@ impl Writer {
             }
         }
         self.undo(&undo).await
+    }
+
+    async fn change_large_objects(&self, runs: &[Extent], spool: &Spool) -> Result<(), Error> {
+        for &run in runs {
+            let changes: Vec<LargeObjectChange> = Run::read(spool, run)?.decode()?;
+            let (edits, objects, places, data): (Vec<_>, Vec<_>, Vec<_>, Vec<_>) = changes
+                .iter()
+                .map(|change| (change.edit.name(), change.object, change.place, &change.data[..]))
+                .collect();
+            self.position.count_statement();
+            let call = "select pgchorus.change_large_objects($1, $2, $3, $4)";
+            self.client().execute(call, &[&edits, &objects, &places, &data]).await?;
+            self.runs_applied.fetch_add(1, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     async fn copy(&self, statement: &str, lines: Bytes) -> Result<(), Error> {

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::claims::Claims;
-use super::ddl::Recorder;
+use super::ddl::{Recorder, large_objects_of};
+use super::large_objects::LargeObjects;
 use super::record::Record;
 use super::{Definitions, Error, Replica};
 use crate::format::Format;
@@ -77,6 +78,7 @@ pub struct Capture<'a> {
     tables: Claims,
     claims: Vec<Claim>,
     ddl: Recorder,
+    large_objects: LargeObjects,
     /// The latest recorded state of the roles.
     shared_state: Option<String>,
     /// Some row holds the name of an object, which must still lead to it when the row is applied.
@@ -116,6 +118,7 @@ impl<'a> Capture<'a> {
             tables: Claims::default(),
             claims: Vec::new(),
             ddl: Recorder::new(began, has_trials),
+            large_objects: LargeObjects::default(),
             shared_state: None,
             names_objects: false,
             has_trials,
@@ -167,6 +170,8 @@ impl<'a> Capture<'a> {
         let table = record.subject;
         if self.slot.is_none() && matches!(record.kind, b'l' | b'L' | b'K' | b'F') {
             return Ok(());
+        } else if record.kind == b'B' {
+            return Ok(self.draft.large_object(&self.large_objects.read(record).ok_or(CaptureError::Malformed)?)?);
         }
         record.claims().for_each(|claim| self.tables.value(table, claim));
         match record.kind {
@@ -187,6 +192,9 @@ impl<'a> Capture<'a> {
             b'd' => {
                 if let Some(ddl) = self.ddl.command(record.subject, record.detail(), record.body())? {
                     self.changes_definitions = true;
+                    for object in large_objects_of(record.subject, &ddl.statement) {
+                        self.large_objects.claim(object, self.began);
+                    }
                     self.draft.step(&Step::Ddl(ddl))?;
                 }
             }
@@ -248,7 +256,9 @@ impl<'a> Capture<'a> {
         }
         self.snapshot_claim("the roles".into(), Space::roles(), Mode::Exclusive, self.began);
         if difference.takes_rights {
-            self.snapshot_claim("the roles".into(), Space::rights(), Mode::Exclusive, self.began);
+            let rights =
+                Claim::whole("the roles".into(), Space::rights(), Mode::Exclusive, Basis::Snapshot, self.began);
+            self.claims.push(Claim { keys: vec![0, Space::OWNERS_KEY], ..rights });
         }
         Ok(())
     }
@@ -323,6 +333,7 @@ impl<'a> Capture<'a> {
         let mut claims = self.tables.finish(&database, footing, locked, slot, &mut draft)?;
         claims.extend(self.claims);
         claims.extend(self.ddl.finish(&database)?);
+        claims.extend(self.large_objects.finish(&database, self.began));
         let (subject, space) = (format!("database {database}"), Space::database(&database));
         let keys = [0].into_iter().chain(slot.map(Slot::key)).collect();
         claims.push(Claim { keys, ..Claim::whole(subject, space, Mode::Shared, Basis::Lock, snapshot.max(locked)) });

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use serde::Deserialize;
 
 use super::capture::CaptureError;
-use crate::wire::sql::{self, Dialect, Refusal};
+use crate::wire::sql::{self, Dialect, Refusal, Results};
 use crate::writeset::{Basis, Claim, Ddl, Mode, Space, Version};
 
 /// What these commands act on, they name. Any other conflicts with all DDL in its database.
@@ -29,6 +29,7 @@ const NAMED_OBJECTS: &[&str] = &[
     "POLICY",
     "COMMENT",
     "GRANT",
+    "LARGE OBJECT",
 ];
 
 const UNCLEAR: Refusal = Refusal {
@@ -66,6 +67,8 @@ struct Circumstances {
     kept: Vec<String>,
     #[serde(default)]
     replaced: Vec<String>,
+    #[serde(flatten)]
+    results: Results,
 }
 
 pub struct Recorder {
@@ -117,7 +120,7 @@ impl Recorder {
                     at.temporary.clear();
                 }
                 check(statement, dialect, &at)?;
-                statement.to_owned()
+                sql::restate(statement, dialect, &at.results)
             }
         };
 
@@ -187,6 +190,28 @@ fn reaches_anywhere(tag: &str, words: &[String]) -> bool {
         || verb == "GRANT" && says(&["in"])
 }
 
+/// The OIDs of those that a command may act on, or 0 if it may act on any.
+pub fn large_objects_of(tag: &str, statement: &str) -> Vec<u32> {
+    let names_some = || {
+        sql::names(statement, Dialect::default(), false)
+            .iter()
+            .filter(|word| matches!(&word[..], "large" | "object"))
+            .count()
+            == 2
+    };
+    match tag {
+        "DROP OWNED" | "SILENT" => vec![0],
+        "ALTER LARGE OBJECT" | "COMMENT" | "SECURITY LABEL" | "GRANT" | "REVOKE" if names_some() => {
+            // A number that is spelled in another way, such as 0x2A, has a 0 in it.
+            let is_plain = !statement.as_bytes().windows(2).any(|pair| pair[0].is_ascii_digit() && pair[1] == b'_');
+            let numbers =
+                statement.split(|letter: char| !letter.is_ascii_digit()).filter_map(|digits| digits.parse().ok());
+            numbers.chain((!is_plain).then_some(0)).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
 /// An event trigger is not told what GRANT and REVOKE act on.
 fn grants_on_temporary(statement: &str, dialect: Dialect, at: &Circumstances) -> bool {
     let objects = sql::granted_objects(statement, dialect);
@@ -213,5 +238,5 @@ fn check(statement: &str, dialect: Dialect, at: &Circumstances) -> Result<(), Ca
     if names.iter().any(|name| is_generated(name)) && schemas.any(|name| name.contains("pgchorus")) {
         return Err(CaptureError::Refused(NAMES_GENERATED));
     }
-    sql::unrepeatable(statement, dialect).map_or(Ok(()), |refusal| Err(CaptureError::Refused(refusal)))
+    Ok(())
 }

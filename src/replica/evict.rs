@@ -15,6 +15,10 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 /// stopped reading, or be a direct connection, which nobody can roll back.
 const GRACE: Duration = Duration::from_secs(1);
 
+/// How long maintenance is waited for. It is in the way only while it rebuilds a catalog or a table of ours, or a table
+/// that it could not fence.
+const PATIENCE: Duration = Duration::from_secs(2);
+
 /// Tells a session to give up its transaction's locks.
 #[derive(Clone, Debug)]
 pub struct Eviction {
@@ -40,7 +44,14 @@ pub(super) enum Rank {
 }
 
 #[derive(Default)]
-pub(super) struct Tenants(Mutex<HashMap<i32, mpsc::Sender<Eviction>>>);
+pub(super) struct Tenants(Mutex<HashMap<i32, Tenant>>);
+
+#[derive(Clone)]
+struct Tenant {
+    evictions: mpsc::Sender<Eviction>,
+    /// How long it may be in the way before it is asked to leave.
+    patience: Duration,
+}
 
 /// A session's place among those that can be asked to give way.
 pub struct Tenancy {
@@ -49,12 +60,20 @@ pub struct Tenancy {
     pub evictions: mpsc::Receiver<Eviction>,
 }
 
+impl Tenancy {
+    pub fn ask_patience(&self, is_asked: bool) {
+        if let Some(tenant) = lock(&self.replica.tenants.0).get_mut(&self.pid) {
+            tenant.patience = if is_asked { PATIENCE } else { Duration::ZERO };
+        }
+    }
+}
+
 impl Drop for Tenancy {
     fn drop(&mut self) {
         self.evictions.close();
         let mut tenants = lock(&self.replica.tenants.0);
         // The process id may already be another session's.
-        if tenants.get(&self.pid).is_some_and(mpsc::Sender::is_closed) {
+        if tenants.get(&self.pid).is_some_and(|tenant| tenant.evictions.is_closed()) {
             tenants.remove(&self.pid);
         }
     }
@@ -63,7 +82,7 @@ impl Drop for Tenancy {
 impl Replica {
     pub fn admit(self: &Arc<Self>, pid: i32) -> Tenancy {
         let (sender, evictions) = mpsc::channel(1);
-        lock(&self.tenants.0).insert(pid, sender);
+        lock(&self.tenants.0).insert(pid, Tenant { evictions: sender, patience: Duration::ZERO });
         Tenancy { replica: Arc::clone(self), pid, evictions }
     }
 
@@ -109,13 +128,18 @@ impl Replica {
             let newcomer = blockers.iter().any(|blocker| !blocking_since.contains_key(blocker));
             blocking_since.retain(|blocker, _| blockers.contains(blocker));
             for blocker in blockers {
-                let waited = seen_at - *blocking_since.entry(blocker).or_insert(seen_at);
                 let tenant = lock(&self.tenants.0).get(&blocker).cloned();
+                let patience = tenant.as_ref().map_or(Duration::ZERO, |tenant| tenant.patience);
+                let Some(waited) =
+                    seen_at.checked_duration_since(*blocking_since.entry(blocker).or_insert(seen_at + patience))
+                else {
+                    continue;
+                };
                 let signal = match tenant {
                     _ if waited >= GRACE => "select pg_terminate_backend($1)",
                     None => "select pg_cancel_backend($1)",
                     Some(tenant) => {
-                        let _ = tenant.try_send(Eviction { seen_at, cause: Arc::clone(&cause) });
+                        let _ = tenant.evictions.try_send(Eviction { seen_at, cause: Arc::clone(&cause) });
                         continue;
                     }
                 };

@@ -23,6 +23,7 @@ pub struct Finding {
     pub defers_no_trigger: bool,
     pub routines_never_notify: bool,
     pub routines_never_listen: bool,
+    pub routines_never_commit: bool,
 }
 
 #[derive(Default)]
@@ -93,7 +94,7 @@ impl Replica {
     async fn examine(&self, database: &str, unchanged_since: Instant) -> Result<Finding, Error> {
         let query = "select not pgchorus.hides_writes(), pgchorus.is_plain_database(),
                          not pgchorus.routines_mention('notify'), not pgchorus.routines_mention('listen'),
-                         not pgchorus.has_deferrable_triggers()";
+                         not pgchorus.has_deferrable_triggers(), not pgchorus.has_committing_procedures()";
         let row = self.server.connect(database).await?.client.query_one(query, &[]).await?;
         Ok(Finding {
             reads_are_harmless: row.get(0),
@@ -101,6 +102,7 @@ impl Replica {
             routines_never_notify: row.get(2),
             routines_never_listen: row.get(3),
             defers_no_trigger: row.get(4),
+            routines_never_commit: row.get(5),
         })
     }
 }

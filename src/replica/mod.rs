@@ -5,6 +5,7 @@ mod backends;
 mod batch;
 mod brake;
 mod capture;
+mod chores;
 mod claims;
 mod compare;
 mod containment;
@@ -15,6 +16,7 @@ mod ddl;
 mod evict;
 mod findings;
 mod indexes;
+mod large_objects;
 mod record;
 mod repair;
 mod snapshot;
@@ -24,9 +26,9 @@ mod trial;
 mod upgrade;
 mod upkeep;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -37,6 +39,7 @@ pub use self::applier::Applier;
 use self::applier::Trouble;
 use self::brake::Brake;
 pub use self::capture::{Capture, CaptureError, Isolation, Taken};
+pub use self::chores::{Chore, Settings, Worker};
 pub use self::compare::Question;
 pub use self::copy::CopyError;
 pub use self::databases::Rehearsal;
@@ -116,6 +119,7 @@ pub struct Greeting {
     pub database: String,
     pub consistency: String,
     pub route: String,
+    pub has_event_triggers: bool,
     pub functions: Functions,
 }
 
@@ -136,6 +140,12 @@ pub struct Functions {
     pub abort_transaction: u32,
     pub listening_channels: u32,
     pub check_serializable: u32,
+    pub describe_targets: u32,
+    pub prepare_concurrently: u32,
+    pub finish_indexes: u32,
+    pub validate_bounds: u32,
+    /// Ours, by the OID of PostgreSQL's function. A FunctionCall would run that one's code, whatever its body.
+    pub stand_ins: BTreeMap<u32, u32>,
 }
 
 impl Greeting {
@@ -166,6 +176,7 @@ pub struct Replica {
     /// What PostgreSQL has flushed, as far as is known.
     durable: Mutex<Version>,
     runs_applied: Arc<AtomicU64>,
+    role_changes: AtomicU64,
     brake: Brake,
     /// Opened before the server's version was read. While it lives, the server has not crashed since.
     anchor: Mutex<Option<Arc<Connection>>>,
@@ -201,6 +212,7 @@ impl Replica {
             wanted: watch::Sender::new(Version(0)),
             durable: Mutex::default(),
             runs_applied: Arc::default(),
+            role_changes: AtomicU64::default(),
             brake: Brake::default(),
             anchor: Mutex::new(None),
             tenants: Tenants::default(),
@@ -236,6 +248,11 @@ impl Replica {
     /// Every snapshot taken from now on includes this version.
     pub fn applied(&self) -> Version {
         *self.applied.borrow()
+    }
+
+    /// Rises just before and just after each commit that changes roles or databases.
+    pub fn role_changes(&self) -> u64 {
+        self.role_changes.load(Ordering::SeqCst)
     }
 
     /// Waits until `version` is visible here. False if the node stops serving first.

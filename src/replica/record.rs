@@ -60,6 +60,11 @@ impl<'a> Record<'a> {
         self.new.map_or("", |row| row.image)
     }
 
+    /// Those of a large object, which stand where other records have their keys.
+    pub fn bytes(&self) -> &'a [u8] {
+        self.claims
+    }
+
     pub fn new_key(&self) -> Option<u64> {
         self.new?.key
     }

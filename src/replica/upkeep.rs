@@ -22,6 +22,7 @@ const SWEEP: [&str; 2] = [
     "delete from pgchorus.version where version >= 0
          and version <= (select coalesce(follows, version - 1) from pgchorus.version order by version desc limit 1);
      delete from pgchorus.capture;
+     delete from pgchorus.large_object_tally;
      delete from pgchorus.answer where given_at < now() - interval '1 minute'",
     "vacuum (truncate off, skip_locked, index_cleanup on) pgchorus.capture, pgchorus.pending_guard, pgchorus.version",
 ];

@@ -87,7 +87,7 @@ impl Backend {
         &mut self.buffers.output
     }
 
-    fn send(&mut self, message: &Frame, audience: Audience) {
+    pub fn send(&mut self, message: &Frame, audience: Audience) {
         self.output().put_slice(message.bytes());
         self.replies.expect(message.tag(), audience);
     }
@@ -161,6 +161,11 @@ impl Backend {
         if self.replies.take_need_for_flush() {
             encode(self.output(), &Flush::new());
         }
+    }
+
+    /// PostgreSQL's functions that change a large object have stand-ins.
+    pub fn redirect(&self, call: Frame) -> Frame {
+        frontend::redirect(call, |function| self.functions.stand_ins.get(&function).copied())
     }
 
     /// Outside a block, this also commits.

@@ -10,9 +10,10 @@ use super::prepared::Plan;
 use super::replies::Audience;
 use super::state::{CommitPoint, State, Statement};
 use super::transaction::Block;
-use super::{extraction, response};
+use super::{commit, extraction, response};
+use crate::wire::backend::command_complete;
 use crate::wire::frame::Frame;
-use crate::wire::sql::Kind;
+use crate::wire::sql::{Kind, Refusal};
 
 pub fn begin(cx: &mut Context, message: Frame) -> State {
     cx.forgo_retry();
@@ -92,6 +93,22 @@ pub fn on_left(cx: &mut Context, plan: &Plan) -> State {
     cx.end_transaction(false);
     cx.backend.run_and_sync(&plan.text, Audience::Client);
     State::Draining
+}
+
+/// PREPARE TRANSACTION ends its transaction, whether or not it succeeds.
+pub fn refuse_prepare(cx: &mut Context) -> State {
+    cx.forgo_retry();
+    cx.backend.call(Call::AbortTransaction);
+    State::RefusingPrepare
+}
+
+pub fn on_prepare_refused(cx: &mut Context, answer: Answer) -> State {
+    // In a transaction that had failed before, it is a ROLLBACK.
+    if answer.error.is_some_and(|error| error.code() == b"25P02") {
+        cx.client.say(&command_complete("ROLLBACK"));
+        return commit::discard(cx);
+    }
+    commit::refuse(cx, ClientError::Refused(Refusal::TWO_PHASE_COMMIT))
 }
 
 /// Fails the statement at hand after a wait on the cluster, which another attempt would only repeat.

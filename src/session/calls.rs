@@ -31,6 +31,11 @@ pub enum Call<'a> {
     /// Also reads these texts in the client's encoding.
     DescribeSession(&'a [&'a [u8]]),
     TablesNamed(&'a [Vec<u8>]),
+    DescribeTargets(&'a [Vec<u8>]),
+    /// Takes the command tag, and the names of the tables.
+    PrepareConcurrently(&'static str, &'a [Vec<u8>]),
+    FinishIndexes(&'a [String]),
+    ValidateBounds,
     AbortTransaction,
     ListeningChannels,
     CheckSerializable,
@@ -44,6 +49,10 @@ impl Call<'_> {
             | Self::RecordUntriggeredDdl(_)
             | Self::RecordClustering(_)
             | Self::DescribeSession(_)
+            | Self::DescribeTargets(_)
+            | Self::PrepareConcurrently(..)
+            | Self::FinishIndexes(_)
+            | Self::ValidateBounds
             | Self::TablesNamed(_) => Audience::Both,
             Self::ExtractPlain { .. }
             | Self::NextChunk
@@ -82,6 +91,14 @@ impl Call<'_> {
             Self::RecordClustering(table) => call(functions.record_clustering, &[table]),
             Self::DescribeSession(texts) => call(functions.describe_session, &[&text_array(texts)]),
             Self::TablesNamed(names) => call(functions.tables_named, &[&text_array(names)]),
+            Self::DescribeTargets(names) => call(functions.describe_targets, &[&text_array(names)]),
+            Self::PrepareConcurrently(tag, names) => {
+                call(functions.prepare_concurrently, &[tag.as_bytes(), &text_array(names)])
+            }
+            Self::FinishIndexes(names) => {
+                call(functions.finish_indexes, &[secret, &serde_json::to_vec(names).expect("strings are valid JSON")]);
+            }
+            Self::ValidateBounds => call(functions.validate_bounds, &[]),
             Self::ListeningChannels => call(functions.listening_channels, &[]),
             Self::CheckSerializable => call(functions.check_serializable, &[]),
             Self::AbortTransaction => call(functions.abort_transaction, &[]),

@@ -14,6 +14,8 @@ const HOLD_BYTES: usize = 64 << 10;
 pub struct Client {
     pub buffers: Buffers,
     pub dialect: Dialect,
+    /// From PostgreSQL 18 on, a pipeline is a transaction block that only a Sync ends.
+    pub has_pipeline_blocks: bool,
     speaks_utf8: bool,
     /// The response to a request that may be run again.
     held: BytesMut,
@@ -38,6 +40,7 @@ impl Client {
         Self {
             buffers,
             dialect: Dialect::default(),
+            has_pipeline_blocks: false,
             speaks_utf8: true,
             held: BytesMut::new(),
             is_holding: false,
@@ -131,6 +134,7 @@ impl Client {
                 self.dialect.encoding = Encoding::named(encoding);
                 self.speaks_utf8 = encoding == b"UTF8";
             }
+            (Some(b"server_version"), Some(version)) => self.has_pipeline_blocks = version >= &b"18"[..],
             (Some(b"standard_conforming_strings"), Some(value)) => self.dialect.backslash_escapes = value == b"off",
             _ => {}
         }

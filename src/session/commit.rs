@@ -16,7 +16,7 @@ use crate::writeset::Version;
 
 /// A COMMIT runs the queries of held cursors, while every later commit on the node waits. After this long it is
 /// cancelled, and left to the applier.
-const TURN_TIMEOUT: Duration = Duration::from_secs(3);
+pub const TURN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How long a commit whose backend has died waits to become visible before it is acknowledged all the same.
 const ORPHAN_TIMEOUT: Duration = Duration::from_secs(2);

@@ -1,6 +1,7 @@
 //! All of a session but its state, and the few steps that transitions of every kind share.
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
 use super::backend::Backend;
 use super::client::Client;
@@ -46,6 +47,7 @@ pub struct Context {
 pub struct Unsettled {
     pub advisory_locks: bool,
     pub channels: bool,
+    pub analyzing_since: Option<Instant>,
 }
 
 /// What outlasts a transaction.
@@ -79,7 +81,7 @@ impl Context {
                 autocommit_retries: login.autocommit_retries,
                 consistency: Some(Consistency::named(&login.consistency)),
                 standing_hints: Hints::default(),
-                has_set_event_triggers: false,
+                has_set_event_triggers: !login.has_event_triggers,
                 is_routed: login.is_routed,
                 has_heard_of_old_reads: false,
                 has_locked: false,
@@ -113,6 +115,10 @@ impl Context {
                 if !request.is_for_transaction {
                     // No rollback would undo it.
                     self.request.messages = None;
+                }
+                if self.transaction.is_escorted {
+                    // Earlier ones may have ended with their transactions.
+                    self.review_locks();
                 }
                 self.act(Action::Lock(request));
             }
@@ -209,6 +215,9 @@ impl Context {
     }
 
     pub fn lift_fences(&mut self) {
+        if std::mem::take(&mut self.transaction.is_maintaining) {
+            self.act(Action::AskPatience(false));
+        }
         if !std::mem::take(&mut self.transaction.fenced_tables).is_empty() {
             self.act(Action::LiftFences);
         }

@@ -9,7 +9,7 @@ use crate::protocol::Verdict;
 use crate::replica::{CaptureError, Cause, Objection};
 use crate::wire::backend::Report;
 use crate::wire::frame::{Frame, Malformed};
-use crate::wire::sql::Refusal;
+use crate::wire::sql::{InvalidSetting, Refusal};
 
 #[derive(Clone, Debug)]
 pub enum ClientError {
@@ -47,8 +47,11 @@ pub enum ClientError {
         id: String,
     },
     Cancelled,
-    UnknownConsistency(String),
-    RouteChanged,
+    InvalidSetting(InvalidSetting),
+    /// The applier had to finish a commit inside it. Unless that `is_visible`, a repair may yet leave it out.
+    RoutineStopped {
+        is_visible: bool,
+    },
     UnknownCommit(String),
     ReadOnlyTransaction,
     /// What PostgreSQL has said, or would say, about a command that ran on another connection.
@@ -94,8 +97,14 @@ pub enum Disconnect {
 }
 
 pub const COMMIT_IN_ROUTINE: Refusal = Refusal {
-    what: "COMMIT or ROLLBACK inside a procedure or DO block",
-    hint: "Commit from the client, between calls.",
+    what: "COMMIT or ROLLBACK in this routine",
+    hint: "A routine that commits may not change roles, databases or catalogs, call setval, explain CREATE TABLE AS, or \
+           run with event triggers off. Commit from the client, between calls.",
+};
+
+pub const ROLES_IN_ROUTINE: Refusal = Refusal {
+    what: "a change to a role or a database by a routine that commits",
+    hint: "That change has been taken back, and the routine's other commits stay. Make it in a statement of its own.",
 };
 
 const HIDDEN_WRITE: Refusal = Refusal {
@@ -169,7 +178,10 @@ impl ClientError {
                 .with(Report::DETAIL, "This transaction held a lock that the other needed for its commit."),
             Self::Fenced { subject, node } => {
                 error("40001", format!("could not serialize access while node {node} has reserved {subject}"), RETRY)
-                    .with(Report::DETAIL, "It does that for DDL, and for a statement that keeps losing conflicts.")
+                    .with(
+                        Report::DETAIL,
+                        "It does that for DDL, for maintenance, and for a statement that keeps losing conflicts.",
+                    )
             }
             Self::Blocked { subject, node } => error(
                 "40001",
@@ -222,15 +234,23 @@ impl ClientError {
             )
             .with(Report::DETAIL, format!("Its id is {id}.")),
             Self::Cancelled => error("57014", "canceling statement due to user request".into(), ""),
-            Self::UnknownConsistency(value) => error(
-                "22023",
-                format!("invalid value for parameter \"pgchorus.consistency\": \"{value}\""),
-                "Available values: fresh, local, strong.",
+            Self::RoutineStopped { is_visible: true } => error(
+                "40003",
+                "the routine was stopped at a COMMIT, which has taken effect".into(),
+                "That commit and the earlier ones stay. Nothing after it has run.",
             ),
-            Self::RouteChanged => error(
+            Self::RoutineStopped { is_visible: false } => {
+                error("08007", "this node has stopped serving during a COMMIT, whose outcome is unknown".into(), "")
+            }
+            Self::InvalidSetting(InvalidSetting::Value { name, value }) => error(
+                "22023",
+                format!("invalid value for parameter \"pgchorus.{name}\": \"{value}\""),
+                &format!("Available values: {}.", InvalidSetting::values_of(name).join(", ")),
+            ),
+            Self::InvalidSetting(InvalidSetting::Route) => error(
                 "55P02",
                 "parameter \"pgchorus.route\" cannot be set after connection start".into(),
-                "RESET it, and set it for the database, for the role, or in the options of a new connection.",
+                "Set it for the database, for the role, or in the options of a new connection.",
             ),
             Self::ReadOnlyTransaction => {
                 error("25006", "cannot change databases in a read-only transaction".into(), "")
@@ -365,4 +385,10 @@ pub fn reads_may_be_old() -> Frame {
 
 pub fn committed_tentatively(id: &str) -> Frame {
     Frame::of(&NoticeResponse::new(Fields::new("NOTICE", "CH002", format!("committed tentatively as {id}")).0))
+}
+
+/// As `pgchorus.ensure_logged` says it.
+pub fn stays_logged() -> Frame {
+    let message = "UNLOGGED is ignored, since a crash would empty the relation on one node alone";
+    Frame::of(&NoticeResponse::new(Fields::new("WARNING", "01000", message).0))
 }

@@ -8,7 +8,6 @@ use super::context::Context;
 use super::prepared::Plan;
 use super::replies::Audience;
 use super::state::{Statement, Task};
-use super::statement;
 use super::transaction::{Block, Stage};
 use crate::wire::frame::Frame;
 use crate::wire::frontend::{self, Target};
@@ -70,7 +69,7 @@ fn parse(cx: &mut Context, message: &Frame, name: &[u8], text: &[u8]) {
         *locking = locking.bind(|place| is_key(place).then_some(Value::Parameter(place)));
     }
     let plan = Arc::new(plan);
-    let rewritten = statement::without_concurrently(cx, &plan.kind, text).map(|text| {
+    let rewritten = plan.restated(text, cx.client.dialect).map(|text| {
         Frame::build(frontend::PARSE, |body| {
             body.put_slice(&message.body()[..=name.len()]);
             body.put_slice(&text);

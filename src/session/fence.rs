@@ -10,8 +10,7 @@ use super::interface::Operation;
 use super::state::State;
 use crate::wire::backend::TransactionStatus;
 
-/// How long a statement or a commit waits behind another node's DDL. PostgreSQL cannot see this wait, and so could
-/// not break a deadlock that runs through it.
+/// How long a statement or a commit waits behind another node's fence, once its holder has stopped working.
 pub const FENCE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// `names` are spelled as in the statement.
@@ -29,7 +28,10 @@ pub fn resolve(cx: &mut Context, names: &[Vec<u8>]) -> State {
 }
 
 pub fn on_tables(cx: &mut Context, answer: &Answer) -> State {
-    let mut tables: Vec<String> = answer.value().and_then(|json| serde_json::from_slice(json).ok()).unwrap_or_default();
+    raise(cx, answer.value().and_then(|json| serde_json::from_slice(json).ok()).unwrap_or_default())
+}
+
+pub fn raise(cx: &mut Context, mut tables: Vec<String>) -> State {
     tables.retain(|table| !cx.transaction.fenced_tables.contains(table));
     if tables.is_empty() {
         return State::Ready;

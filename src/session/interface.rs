@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::error::{ClientError, Disconnect};
 use super::question::{LockRequest, Question};
-use crate::replica::{Eviction, Finding, Functions, Isolation, Objection};
+use super::routine::Handover;
+use crate::replica::{Chore, Eviction, Finding, Functions, Isolation, Objection, Settings};
 use crate::wire::frame::Frame;
 use crate::writeset::{DatabaseCommand, Version};
 
@@ -17,6 +18,7 @@ pub struct Login {
     pub consistency: String,
     /// It has asked for the writer.
     pub is_routed: bool,
+    pub has_event_triggers: bool,
     pub functions: Functions,
     pub secret: Vec<u8>,
     pub autocommit_retries: u32,
@@ -99,6 +101,10 @@ pub enum Action {
     /// Put the database's sequences back on this node's values, after a `setval` that no extraction has followed.
     AlignSequences,
     LiftFences,
+    /// Whether the applier is to wait a while for the backend's locks, before it has the session evicted.
+    AskPatience(bool),
+    /// Pass this on to the escort.
+    HandOver(Handover),
     /// If the write set is certified, the applier is to commit it.
     GiveUpTurn,
     /// The backend has committed in its turn.
@@ -133,6 +139,14 @@ pub enum Operation {
     BackOff { winner: Option<Version>, up_to: Duration },
     /// Waits for its turn to keep other nodes off this table, and for what they have committed. `Finished`.
     TakePrecedence(String),
+    /// Finds out whether a routine may commit, and if so gets ready to certify what it does. `Escorted`.
+    Escort(Routine),
+    /// `EscortEnded`.
+    EndEscort,
+    /// Has every node do it. `Finished`.
+    Chore { chore: Chore, settings: Settings },
+    /// Has the other nodes analyze what this one has within this time. `Finished`.
+    RelayAnalysis { age: Duration },
     /// Has every node's applier run the command. `Finished`.
     Database { command: DatabaseCommand, is_forced: bool },
     /// Begins a write set with the extraction's result. The versions are what this node had applied before the
@@ -168,6 +182,30 @@ pub enum Outcome {
     /// The version up to which all are visible, now that the turn has come. None if it never will.
     Turn(Option<Version>),
     Reached(Visibility),
+    /// Whether it has an escort.
+    Escorted(Result<bool, ClientError>),
+    EscortEnded(EscortReport),
+}
+
+#[derive(Debug)]
+pub struct Routine {
+    /// The CALL or the DO.
+    pub text: String,
+    /// Where it may lock rows, as JSON.
+    pub lockings: String,
+    pub began: Version,
+    pub notifies: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct EscortReport {
+    /// A version that the routine's last transaction has seen from its start.
+    pub began: Version,
+    /// Why its last COMMIT has failed, if the backend does not know.
+    pub error: Option<ClientError>,
+    pub tentative_ids: Vec<String>,
+    /// It has changed roles or databases on this node alone, and that has been taken back.
+    pub has_undone_roles: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

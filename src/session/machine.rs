@@ -12,8 +12,8 @@ use super::replies::{Audience, Replies};
 use super::state::{Reader, State, Wait};
 use super::transaction::Stage;
 use super::{
-    block, certification, commit, database, eviction, extraction, fence, notification, request, response, routing,
-    serializable, simple, snapshot, statement, trial,
+    block, certification, commit, database, eviction, extraction, fence, notification, request, response, routine,
+    routing, serializable, simple, snapshot, staged, statement, trial,
 };
 use crate::wire::frame::Frame;
 use crate::wire::frontend;
@@ -164,6 +164,10 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
         State::ResolvingTables => fence::on_tables(cx, &answer),
         State::BeforeFollowUp(plan) => statement::follow_up(cx, &plan),
         State::DescribingSession(plan) => database::on_session(cx, &plan, &answer),
+        State::BeforeEscort(statement) => routine::ask_for_escort(cx, statement),
+        State::RunningRoutine => routine::on_returned(cx, answer),
+        State::DescribingTargets => staged::on_targets(cx, &answer),
+        State::Rehearsing(plan) => staged::on_rehearsed(cx, plan, answer),
         State::BeforeAbort(error) => block::abort(cx, error),
         State::Aborting(error) => block::on_aborted(cx, error, answer),
 
@@ -174,6 +178,8 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
         State::BeforeRollback(statement) => block::roll_back(cx, &statement),
         State::RollingBack { chain } => block::on_ended(cx, chain),
         State::CommittingWithoutBlock => block::on_ended(cx, false),
+        State::BeforeRefusingPrepare => block::refuse_prepare(cx),
+        State::RefusingPrepare => block::on_prepare_refused(cx, answer),
         State::BeforeEviction => eviction::give_way(cx),
         State::Evicting => eviction::on_given_way(cx),
 
@@ -195,15 +201,19 @@ fn on_replies(cx: &mut Context, state: State, answer: Answer) -> State {
 fn on_outcome(cx: &mut Context, state: State, outcome: Outcome) -> State {
     match (state, outcome) {
         (State::BackingOff(messages), Outcome::Finished(_)) => request::run_again(cx, messages),
-        (State::ReviewingLocks, Outcome::Finished(_)) => response::respond(cx),
+        (State::ReviewingLocks | State::RelayingAnalysis, Outcome::Finished(_)) => response::respond(cx),
         (State::Subscribing { ends_request }, Outcome::Finished(_)) => response::on_subscribed(cx, ends_request),
         (State::CatchingUp(reader), Outcome::Finished(result)) => snapshot::on_caught_up(cx, reader, result.is_ok()),
         (State::ConfirmingReads(point), Outcome::Finished(result)) => serializable::on_confirmed(cx, point, result),
         (State::OrderingNotifications(next), Outcome::Finished(_)) => notification::proceed(cx, next),
         (State::AwaitingBarrier, Outcome::Finished(Ok(()))) => snapshot::on_consistent(cx),
         (State::Fencing(tables), Outcome::Finished(Ok(()))) => fence::on_fenced(cx, tables),
+        (State::Fencing(_), Outcome::Finished(Err(_))) if cx.transaction.is_maintaining => State::Ready,
         (State::AwaitingBarrier | State::Fencing(_), Outcome::Finished(Err(error))) => block::fail(cx, error),
         (State::RunningDatabaseCommand(tag), Outcome::Finished(result)) => database::on_done(cx, tag, result),
+        (State::AwaitingEscort(statement), Outcome::Escorted(result)) => routine::on_escort(cx, statement, result),
+        (State::EndingEscort(failure), Outcome::EscortEnded(report)) => routine::on_report(cx, failure, report),
+        (State::DoingChore, Outcome::Finished(result)) => staged::on_chore(cx, result),
 
         (State::BuildingWriteSet(extracting), Outcome::Extracted(result)) => {
             extraction::on_built(cx, extracting, result)
@@ -243,11 +253,14 @@ fn on_interruption(cx: &mut Context, state: State, error: ClientError) -> State 
     };
     cx.act(Action::Abandon);
     match state {
-        State::BackingOff(_) => response::respond(cx),
+        State::BackingOff(_) | State::RelayingAnalysis => response::respond(cx),
+        State::DoingChore => staged::on_chore(cx, Err(error)),
         // The statement may only be about to be prepared.
         State::AwaitingBarrier | State::CatchingUp(_) if is_eviction => State::BeforeEviction,
         State::CatchingUp(Reader::DeferredTriggers) => State::Ready,
-        State::AwaitingBarrier | State::CatchingUp(_) | State::Fencing(_) => State::BeforeAbort(error),
+        State::AwaitingBarrier | State::CatchingUp(_) | State::Fencing(_) | State::AwaitingEscort(_) => {
+            State::BeforeAbort(error)
+        }
         State::BuildingWriteSet(_)
         | State::ConfirmingReads(_)
         | State::OrderingNotifications(_)

@@ -8,8 +8,8 @@
 //! | `machine` | Which transition follows from each state and event |
 //! | `request`, `eviction` | Take the client's messages in turn, run a loser again, make way for the applier |
 //! | `simple`, `extended` | Turn a message of either query protocol into tasks |
-//! | `statement` | What each kind of statement needs around it |
-//! | `snapshot`, `fence`, `database`, `block` | Those needs |
+//! | `statement`, `routine` | What each kind of statement needs around it |
+//! | `snapshot`, `staged`, `fence`, `database`, `block` | Those needs |
 //! | `response` | What other nodes must know before the client hears that a request is over |
 //! | `extraction`, `serializable`, `trial`, `certification`, `notification`, `commit` | The stages of a commit |
 //! | `routing` | Hands each of the backend's replies to the client, or keeps it |
@@ -37,11 +37,13 @@ mod replies;
 mod request;
 mod response;
 mod rewrite;
+mod routine;
 mod routing;
 mod segments;
 mod serializable;
 mod simple;
 mod snapshot;
+mod staged;
 mod state;
 mod statement;
 #[cfg(test)]
@@ -49,14 +51,17 @@ mod tests;
 mod transaction;
 mod trial;
 
+pub use self::commit::TURN_TIMEOUT;
 use self::context::Context;
 pub use self::error::{ClientError, Disconnect};
 pub use self::fence::FENCE_TIMEOUT;
 pub use self::interface::{
-    Action, Decision, Event, Extraction, Facts, Interest, Login, Operation, Outcome, TrialResult, Visibility,
+    Action, Decision, EscortReport, Event, Extraction, Facts, Interest, Login, Operation, Outcome, Routine,
+    TrialResult, Visibility,
 };
 pub use self::question::{AdvisoryLock, LockRequest, Question, Topic};
 pub use self::request::LONGEST_PRECEDENCE;
+pub use self::routine::{Handover, Part};
 use self::state::State;
 use crate::wire::Buffers;
 

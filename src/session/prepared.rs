@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::wire::frontend::Target;
-use crate::wire::sql::{Hints, Kind, Locking, Statement};
+use crate::wire::sql::{self, Ddl, Dialect, Hints, Kind, Locking, Statement};
 
 /// PostgreSQL tells names apart by this many bytes.
 const NAME_BYTES: usize = 63;
@@ -24,7 +24,8 @@ impl Plan {
     pub fn new(kind: Kind, hints: Hints, text: &[u8]) -> Self {
         let needs_text = match &kind {
             Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint | Kind::Database(_) => true,
-            Kind::Ddl(ddl) => ddl.silent,
+            Kind::Routine { .. } | Kind::Maintenance(_) => true,
+            Kind::Ddl(ddl) => ddl.silent || ddl.concurrently.is_some(),
             _ => false,
         };
         Self { kind, hints, text: if needs_text { text.to_vec() } else { Vec::new() }, lockings: Vec::new() }
@@ -38,6 +39,11 @@ impl Plan {
     /// For what was made in SQL, or could not be read. Any statement can safely be taken for a write.
     pub fn unknown() -> Self {
         Self::new(Kind::Write, Hints::unknown(), b"")
+    }
+
+    /// What to send in place of the client's text, if that will not do.
+    pub fn restated(&self, text: &[u8], dialect: Dialect) -> Option<Vec<u8>> {
+        matches!(self.kind, Kind::Ddl(Ddl { sets_unlogged: true, .. })).then(|| sql::as_logged(text, dialect))
     }
 
     pub fn ends_transaction(&self) -> bool {

@@ -9,7 +9,7 @@ use super::error::{Disconnect, RetryClass};
 use super::interface::{Action, Operation};
 use super::state::{CommitPoint, State, Task};
 use super::transaction::{Block, Stage};
-use super::{extended, extraction, response, simple, snapshot, statement};
+use super::{extended, extraction, response, simple, snapshot, staged, statement};
 use crate::wire::backend::TransactionStatus;
 use crate::wire::frame::Frame;
 use crate::wire::frontend::{self, BIND, CLOSE, DESCRIBE, EXECUTE, PARSE, SYNC};
@@ -63,9 +63,12 @@ fn run(cx: &mut Context, task: Task) -> State {
         Task::RunPart(part) => simple::run_part(cx, part),
         Task::Execute(statement) => statement::execute(cx, statement),
         Task::Send(statement, hints) => statement::send(cx, statement, hints),
+        Task::Stage(stage) => staged::run(cx, stage),
         Task::Drain => State::Draining,
         Task::CloseBlock if cx.transaction.block == Block::Ours => extraction::begin(cx, CommitPoint::Implicit),
         Task::CloseBlock => State::Ready,
+        Task::CloseFailedBlock if cx.has_failed() => run(cx, Task::CloseBlock),
+        Task::CloseFailedBlock => State::Ready,
         Task::Finish => State::BeforeReady,
     }
 }
@@ -126,6 +129,7 @@ pub fn finish(cx: &mut Context) -> State {
     let is_short = cx.transaction.opened_at.is_none_or(|opened_at| cx.facts.now < opened_at + LONGEST_PRECEDENCE);
     match cx.backend.status {
         TransactionStatus::Idle => cx.end_transaction(false),
+        TransactionStatus::Transaction if request.is_within_pipeline && cx.transaction.block == Block::Ours => {}
         TransactionStatus::Transaction => cx.transaction.block = Block::Clients,
         TransactionStatus::Error => {
             cx.transaction.block = Block::Clients;

@@ -1,4 +1,4 @@
-//! The end of a request. What it has done to advisory locks and to LISTEN holds on every node before the client hears.
+//! The end of a request. What it has done to advisory locks, to LISTEN and to statistics holds on every node before the client hears.
 
 use super::backend::Answer;
 use super::calls::Call;
@@ -18,6 +18,10 @@ pub fn respond(cx: &mut Context) -> State {
     }
     if cx.backend.status == TransactionStatus::Idle && cx.unsettled.channels {
         return list_channels(cx, true);
+    }
+    if let Some(since) = cx.unsettled.analyzing_since.take_if(|_| cx.backend.status == TransactionStatus::Idle) {
+        cx.start(Operation::RelayAnalysis { age: cx.facts.now - since });
+        return State::RelayingAnalysis;
     }
     cx.client.finish(cx.backend.status);
     State::Ready

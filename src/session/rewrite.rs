@@ -22,14 +22,17 @@ pub fn error(report: Report, transaction: &Transaction, position_offset: usize) 
         }
     }
     let class = match report.code() {
-        b"0A000" if report.get(Report::SCHEMA) == b"pgchorus" && report.get(Report::CONSTRAINT) == b"guard" => {
-            return Rewritten::Replaced(ClientError::HiddenWrite);
-        }
+        _ if is_guards(&report) => return Rewritten::Replaced(ClientError::HiddenWrite),
         b"2D000" if transaction.is_lone_routine => return Rewritten::Replaced(ClientError::Refused(COMMIT_IN_ROUTINE)),
         b"40001" if report.get(Report::ROUTINE) != b"exec_stmt_raise" => RetryClass::Conflict,
         _ => RetryClass::Final,
     };
     Rewritten::Kept(shift(without_our_frames(report), position_offset), class)
+}
+
+/// Whether the database's guard has stopped a commit.
+pub fn is_guards(error: &Report) -> bool {
+    (error.code(), error.get(Report::SCHEMA), error.get(Report::CONSTRAINT)) == (b"0A000", b"pgchorus", b"guard")
 }
 
 /// None if the client is not to see it.

@@ -3,9 +3,11 @@
 use bytes::Buf;
 
 use super::context::Context;
+use super::interface::Action;
 use super::question::Question;
 use super::replies::Audience;
 use super::rewrite;
+use super::routine::Handover;
 use crate::wire::backend::{self, Report};
 use crate::wire::frame::{Frame, Header, Malformed};
 
@@ -63,6 +65,7 @@ fn receive_error(cx: &mut Context, report: Report, audience: Audience) {
     cx.backend.is_copying = false;
     match audience {
         _ if report.is_fatal() => cx.backend.fatal_error = Some(report),
+        Audience::Client if cx.transaction.is_escorted => cx.backend.answer.error = Some(report),
         Audience::Client => cx.pass_on(report),
         Audience::Both => {
             cx.client.withdraw_completion();
@@ -77,6 +80,8 @@ fn receive_error(cx: &mut Context, report: Report, audience: Audience) {
 fn receive_notice(cx: &mut Context, report: Report, audience: Audience) {
     if let Some(question) = Question::read(&report) {
         return cx.ask(question);
+    } else if let Some(handover) = Handover::read(&report) {
+        return cx.act(Action::HandOver(handover));
     }
     if audience == Audience::Proxy {
         return;

@@ -38,7 +38,7 @@ impl Query {
         let statements = sql::split(text(&message), dialect);
         let has_several_statements = statements.len() > 1;
         let is_lasting =
-            |statement: &Statement| matches!(statement.kind, Kind::Local | Kind::Cluster { .. } | Kind::Forget(_));
+            |statement: &Statement| matches!(statement.kind, Kind::Local | Kind::Maintenance(_) | Kind::Forget(_));
         let has_lasting_effect = has_several_statements && statements.iter().any(is_lasting);
         let segments = segments(text(&message), statements, may_adopt);
         let query = Self { message, segments, has_several_statements, has_lasting_effect };

@@ -13,7 +13,7 @@ use super::transaction::{Block, Stage};
 use crate::wire::backend::{Report, TransactionStatus};
 use crate::wire::frame::Frame;
 use crate::wire::frontend;
-use crate::wire::sql::{Hints, Kind, Refusal};
+use crate::wire::sql::{Hints, Kind};
 
 pub fn query(cx: &mut Context, message: Frame) -> State {
     cx.prepared.drop_unnamed();
@@ -61,13 +61,12 @@ pub fn on_syntax_checked(cx: &mut Context, query: Query, answer: &Answer) -> Sta
 
 fn schedule(cx: &mut Context, Query { message, segments, has_several_statements, .. }: Query) -> State {
     let (text, count) = (segments::text(&message), segments.len());
+    // Several statements end the pipeline's block with their own.
+    let ending = ending(cx, !has_several_statements);
     let mut position_offset = 0;
     for (place, Segment { range, plan, opens_block }) in segments.into_iter().enumerate() {
-        let own_query = match count {
-            1 if has_several_statements => None,
-            1 => statement::without_concurrently(cx, &plan.kind, text).map(|text| frontend::query(&text)),
-            _ => Some(frontend::query(&text[range.clone()])),
-        };
+        let restated = plan.restated(&text[range.clone()], cx.client.dialect);
+        let own_query = restated.as_deref().or((count > 1).then(|| &text[range.clone()])).map(frontend::query);
         let is_control = plan.ends_transaction() || matches!(plan.kind, Kind::Begin | Kind::Savepoint);
         let is_only_reads = count == 1 && plan.kind == Kind::Read;
         let opens = match opens_block {
@@ -84,8 +83,25 @@ fn schedule(cx: &mut Context, Query { message, segments, has_several_statements,
             position_offset += cx.client.dialect.encoding.count_chars(&text[range]);
         }
     }
-    cx.tasks.extend([Task::CloseBlock, Task::Finish]);
+    cx.tasks.extend(ending);
     State::Ready
+}
+
+/// The tasks that follow a Query or a FunctionCall.
+fn ending(cx: &mut Context, may_stay_in_pipeline: bool) -> Vec<Task> {
+    let is_in_pipeline = match cx.transaction.block {
+        Block::Ours => true,
+        Block::Clients => false,
+        Block::None | Block::Skipped | Block::Due => {
+            cx.request.stage == Stage::Executed && !cx.backend.replies.is_synced()
+        }
+    };
+    if !(may_stay_in_pipeline && is_in_pipeline && cx.client.has_pipeline_blocks) {
+        return vec![Task::CloseBlock, Task::Finish];
+    }
+    cx.open_block();
+    cx.request.is_within_pipeline = true;
+    vec![Task::Drain, Task::CloseFailedBlock, Task::Finish]
 }
 
 pub fn run_part(cx: &mut Context, part: Part) -> State {
@@ -105,10 +121,9 @@ pub fn run_part(cx: &mut Context, part: Part) -> State {
 }
 
 pub fn function_call(cx: &mut Context, message: Frame) -> State {
-    let is_refused = frontend::writes_large_object(&message);
-    let kind = if is_refused { Kind::Refused(Refusal::LARGE_OBJECT_WRITE) } else { Kind::Write };
-    let plan = Arc::new(Plan::new(kind, Hints { draws_sequence: true, ..Hints::unknown() }, b""));
-    let statement = Statement { plan: Arc::clone(&plan), message };
-    cx.tasks.extend([Task::PrepareSnapshot(plan), Task::Execute(statement), Task::CloseBlock, Task::Finish]);
+    let ending = ending(cx, true);
+    let plan = Arc::new(Plan::new(Kind::Write, Hints { draws_sequence: true, ..Hints::unknown() }, b""));
+    let statement = Statement { plan: Arc::clone(&plan), message: cx.backend.redirect(message) };
+    cx.tasks.extend([Task::PrepareSnapshot(plan), Task::Execute(statement)].into_iter().chain(ending));
     State::Ready
 }

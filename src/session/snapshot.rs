@@ -9,7 +9,7 @@ use super::replies::Audience;
 use super::state::{Reader, State};
 use super::transaction::Stage;
 use crate::wire::backend::first_value;
-use crate::wire::sql::Kind;
+use crate::wire::sql::{InvalidSetting, Kind};
 use crate::writeset::Version;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -17,14 +17,8 @@ pub enum Consistency {
     Local,
     Fresh,
     Strong,
-    /// Every query fails with this, until the settings are put right.
+    /// It was set where the proxy could not see the value. Every query fails, until the settings are put right.
     Invalid(Box<InvalidSetting>),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum InvalidSetting {
-    Consistency(String),
-    Route,
 }
 
 impl Consistency {
@@ -33,7 +27,7 @@ impl Consistency {
             "local" => Self::Local,
             "fresh" | "" => Self::Fresh,
             "strong" => Self::Strong,
-            _ => Self::Invalid(Box::new(InvalidSetting::Consistency(value.to_owned()))),
+            _ => Self::Invalid(Box::new(InvalidSetting::Value { name: "consistency", value: value.to_owned() })),
         }
     }
 }
@@ -45,7 +39,12 @@ pub fn prepare(cx: &mut Context, plan: &Plan) -> State {
         Kind::Commit { .. } if is_behind && cx.transaction.began.is_some() && !cx.finding().defers_no_trigger => {
             return catch_up(cx, Reader::DeferredTriggers);
         }
-        Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint => {}
+        Kind::Begin
+        | Kind::Commit { .. }
+        | Kind::Rollback { .. }
+        | Kind::Savepoint
+        | Kind::PrepareTransaction
+        | Kind::Invalid(_) => {}
         // SET ROLE or LOCK may name something new. But nothing must keep a client from changing our own settings.
         Kind::Session if is_behind && !plan.hints.changes_setting => return catch_up(cx, Reader::Names),
         Kind::Session => {}
@@ -88,10 +87,7 @@ pub fn on_consistency(cx: &mut Context, answer: &Answer) -> State {
 
 fn honour_consistency(cx: &mut Context) -> State {
     match &cx.settings.consistency {
-        Some(Consistency::Invalid(setting)) => State::BeforeAbort(match &**setting {
-            InvalidSetting::Consistency(value) => ClientError::UnknownConsistency(value.clone()),
-            InvalidSetting::Route => ClientError::RouteChanged,
-        }),
+        Some(Consistency::Invalid(setting)) => State::BeforeAbort(ClientError::InvalidSetting((**setting).clone())),
         Some(Consistency::Fresh) if !(cx.is_caught_up || cx.facts.is_fresh) => catch_up(cx, Reader::Snapshot),
         // This one trusts no clock, and so no lease.
         Some(Consistency::Strong) if !cx.is_caught_up || cx.transaction.began.is_none() => {

@@ -6,7 +6,9 @@ use std::time::Instant;
 use super::error::{ClientError, Disconnect};
 use super::prepared::Plan;
 use super::segments::Query;
+use super::staged::Stage;
 use crate::replica::{Isolation, Objection};
+use crate::wire::backend::Report;
 use crate::wire::frame::Frame;
 use crate::wire::sql::Hints;
 use crate::writeset::Version;
@@ -32,6 +34,7 @@ pub enum State {
     /// Holds the messages to run again.
     BackingOff(Vec<Frame>),
     ReviewingLocks,
+    RelayingAnalysis,
     ListingChannels {
         ends_request: bool,
     },
@@ -52,6 +55,14 @@ pub enum State {
     DescribingSession(Arc<Plan>),
     /// Holds the command tag.
     RunningDatabaseCommand(&'static str),
+    BeforeEscort(Statement),
+    AwaitingEscort(Statement),
+    RunningRoutine,
+    /// Holds the backend's error.
+    EndingEscort(Option<Report>),
+    DescribingTargets,
+    Rehearsing(Arc<Plan>),
+    DoingChore,
     BeforeAbort(ClientError),
     /// Puts the transaction into the failed state, to match an error of ours.
     Aborting(ClientError),
@@ -68,6 +79,8 @@ pub enum State {
         chain: bool,
     },
     CommittingWithoutBlock,
+    BeforeRefusingPrepare,
+    RefusingPrepare,
     BeforeEviction,
     /// An evicted transaction is being replaced by an empty one.
     Evicting,
@@ -142,6 +155,8 @@ impl State {
             | Self::BeforeSyntaxCheck(_)
             | Self::BeforeReady
             | Self::BeforeEviction
+            | Self::RunningRoutine
+            | Self::Rehearsing(_)
             | Self::Extracting(_)
             // It runs the queries of held cursors, which may need cancelling.
             | Self::CommittingLocally { .. } => Wait::Replies,
@@ -153,6 +168,9 @@ impl State {
             | Self::ResolvingTables
             | Self::BeforeFollowUp(_)
             | Self::DescribingSession(_)
+            | Self::BeforeEscort(_)
+            | Self::DescribingTargets
+            | Self::BeforeRefusingPrepare
             | Self::BeforeAbort(_)
             | Self::BeforeAdoptingBlock(_)
             | Self::AdoptingBlock
@@ -164,6 +182,7 @@ impl State {
             | Self::ReadingConsistency
             | Self::ReadingIsolation(_)
             | Self::Aborting(_)
+            | Self::RefusingPrepare
             | Self::LeavingBlock(_)
             | Self::RollingBack { .. }
             | Self::Evicting
@@ -186,14 +205,16 @@ impl State {
             | Self::ConfirmingReads(_)
             | Self::OrderingNotifications(_)
             | Self::Fencing(_)
+            | Self::AwaitingEscort(_)
             | Self::AwaitingWinner(..)
             | Self::AwaitingLift(_) => operation(true, true),
             // Once the write set is on its way it is too late to cancel, as it is in PostgreSQL's own commit.
             Self::Certifying(submission) => operation(false, submission.is_held),
             Self::AwaitingTurn(_) => operation(false, true),
-            Self::BuildingWriteSet(_) => operation(true, false),
+            Self::BuildingWriteSet(_) | Self::DoingChore | Self::RelayingAnalysis => operation(true, false),
             Self::RunningDatabaseCommand(_)
             | Self::ReviewingLocks
+            | Self::EndingEscort(_)
             | Self::Subscribing { .. }
             | Self::AwaitingProbe(_)
             | Self::Publishing(_)
@@ -222,15 +243,17 @@ pub enum Task {
     Execute(Statement),
     /// The rest of `Execute`, once the statement's tables are fenced.
     Send(Statement, Hints),
+    Stage(Stage),
     Drain,
     /// Commits our block, if one is open.
     CloseBlock,
+    CloseFailedBlock,
     Finish,
 }
 
 impl Task {
     pub fn ends_request(&self) -> bool {
-        matches!(self, Self::CloseBlock | Self::Finish)
+        matches!(self, Self::CloseBlock | Self::CloseFailedBlock | Self::Finish)
     }
 }
 

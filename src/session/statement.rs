@@ -2,17 +2,21 @@
 
 use super::calls::Call;
 use super::context::Context;
-use super::error::ClientError;
+use super::error::{ClientError, stays_logged};
 use super::prepared::Plan;
 use super::state::{State, Statement, Task};
 use super::transaction::{Block, Stage};
-use super::{block, database, fence};
+use super::{block, database, fence, routine, staged};
 use crate::wire::frontend;
 use crate::wire::sql::{Hints, Kind, Locking};
 
 pub fn execute(cx: &mut Context, statement: Statement) -> State {
     let (plan, is_pipelined) = (&statement.plan, statement.message.tag() == frontend::EXECUTE);
-    if let Some(eviction) = cx.transaction.unreported_eviction().filter(|_| !plan.ends_transaction()) {
+    if let Some(eviction) = cx
+        .transaction
+        .unreported_eviction()
+        .filter(|_| !plan.ends_transaction() && plan.kind != Kind::PrepareTransaction)
+    {
         return State::BeforeAbort(eviction);
     }
     cx.transaction.block.distrust_read();
@@ -34,13 +38,21 @@ pub fn execute(cx: &mut Context, statement: Statement) -> State {
         Kind::Rollback { .. } | Kind::Savepoint => return block::undo(cx, statement),
         Kind::Refused(refusal) => return State::BeforeAbort(ClientError::Refused(*refusal)),
         Kind::Database(_) if is_alone => return database::begin(cx, statement.plan),
-        Kind::Routine { tables } => {
-            cx.transaction.is_lone_routine = is_alone;
-            return send_behind_fence(cx, tables.clone(), statement, hints);
+        // With no transaction to prepare, PostgreSQL only warns.
+        Kind::PrepareTransaction if is_alone => {}
+        Kind::PrepareTransaction => return State::BeforeRefusingPrepare,
+        Kind::Invalid(setting) => return State::BeforeAbort(ClientError::InvalidSetting(setting.clone())),
+        &Kind::Routine { mentions_commit, .. } if is_alone => return routine::begin(cx, statement, mentions_commit),
+        Kind::Ddl(ddl) if is_alone && ddl.concurrently.is_some() => return staged::begin_concurrently(cx, statement),
+        Kind::Routine { .. } | Kind::Ddl(_) => {
+            return send_behind_fence(cx, plan.kind.tables().into(), statement, hints);
         }
-        Kind::Ddl(ddl) => return send_behind_fence(cx, ddl.tables.clone(), statement, hints),
+        Kind::Maintenance(maintenance) => {
+            let maintenance = maintenance.clone();
+            return staged::begin_maintenance(cx, statement, &maintenance, is_alone);
+        }
 
-        Kind::Session | Kind::ImportSnapshot | Kind::Local | Kind::Cluster { .. } | Kind::Forget(_) => {}
+        Kind::Session | Kind::ImportSnapshot | Kind::Local | Kind::Forget(_) => {}
         Kind::Read if block == Block::None && may_skip_extraction(cx) => cx.transaction.block = Block::Skipped,
         _ if block.is_open() => {}
         Kind::Read | Kind::Write | Kind::Copy if is_pipelined && !hints.sets_sequence => {
@@ -75,6 +87,9 @@ fn note_hints(cx: &mut Context, plan: &Plan) -> Hints {
         cx.settings.standing_hints |= Hints { locks, notifies, listens, ..Hints::default() };
     }
     let may_call_routine = matches!(plan.kind, Kind::Write | Kind::Copy | Kind::Routine { .. });
+    if hints.analyzes {
+        cx.unsettled.analyzing_since.get_or_insert(cx.facts.now);
+    }
     cx.unsettled.channels |= hints.listens || may_call_routine && !cx.finding().routines_never_listen;
     hints
 }
@@ -87,7 +102,7 @@ fn may_skip_extraction(cx: &mut Context) -> bool {
     cx.finding().reads_are_harmless
 }
 
-fn send_behind_fence(cx: &mut Context, names: Vec<Vec<u8>>, statement: Statement, hints: Hints) -> State {
+pub fn send_behind_fence(cx: &mut Context, names: Vec<Vec<u8>>, statement: Statement, hints: Hints) -> State {
     cx.tasks.push_front(Task::Send(statement, hints));
     fence::begin(cx, names)
 }
@@ -100,8 +115,8 @@ pub fn send(cx: &mut Context, Statement { plan, message }: Statement, hints: Hin
     match &plan.kind {
         // Nothing of ours can be sent while the backend may be reading COPY data.
         Kind::Copy => State::Draining,
-        Kind::Forget(_) | Kind::Cluster { .. } => State::BeforeFollowUp(plan),
-        Kind::Ddl(ddl) if ddl.silent => State::BeforeFollowUp(plan),
+        Kind::Forget(_) => State::BeforeFollowUp(plan),
+        Kind::Ddl(ddl) if ddl.silent || ddl.sets_unlogged => State::BeforeFollowUp(plan),
         _ if hints.sets_sequence && cx.transaction.block.is_open() => State::BeforeFollowUp(plan),
         _ => State::Ready,
     }
@@ -118,22 +133,9 @@ pub fn follow_up(cx: &mut Context, plan: &Plan) -> State {
             *standing =
                 if name.is_some() { *standing | Hints { is_opaque: false, ..plan.hints } } else { Hints::default() };
         }
-        Kind::Cluster { table } => {
-            cx.open_block();
-            cx.backend.call(Call::RecordClustering(table));
-        }
+        Kind::Ddl(ddl) if ddl.sets_unlogged => cx.client.append(stays_logged().bytes()),
         Kind::Ddl(ddl) if ddl.silent => cx.backend.call(Call::RecordUntriggeredDdl(&plan.text)),
         _ => cx.backend.call(Call::AlignUsedSequences),
     }
     State::Ready
-}
-
-/// Replicas apply one write set at a time, so an index is never built concurrently there. Building it in a
-/// transaction here too means that a failure leaves nothing behind. Blanks keep error positions right.
-pub fn without_concurrently(cx: &Context, kind: &Kind, text: &[u8]) -> Option<Vec<u8>> {
-    let Kind::Ddl(ddl) = kind else { return None };
-    let keyword = ddl.concurrently.clone().filter(|_| !cx.transaction.block.is_open())?;
-    let mut text = text.to_vec();
-    text[keyword].fill(b' ');
-    Some(text)
 }

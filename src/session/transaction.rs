@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::error::{ClientError, RetryClass};
+use super::staged::Targets;
 use crate::replica::Cause;
 use crate::wire::frame::Frame;
 use crate::wire::sql::{Hints, Locking};
@@ -58,6 +59,10 @@ pub struct Transaction {
     pub fenced_tables: Vec<String>,
     /// It is one CALL or DO, which without our block would have been free to commit.
     pub is_lone_routine: bool,
+    /// That routine is running outside a block, and may commit.
+    pub is_escorted: bool,
+    /// It rebuilds tables, and does without their fence if it cannot have one.
+    pub is_maintaining: bool,
     pub eviction: Option<Evicted>,
 }
 
@@ -117,6 +122,9 @@ pub struct Request {
     pub contended_table: Option<String>,
     /// How many characters of the client's Query come before the part that is running.
     pub position_offset: usize,
+    pub targets: Targets,
+    /// It ends in a Query or a FunctionCall in the middle of a pipeline, whose transaction goes on.
+    pub is_within_pipeline: bool,
 }
 
 /// What carries over from one attempt at a request to the next.

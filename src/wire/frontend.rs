@@ -131,9 +131,14 @@ pub fn first_string(frame: &Frame) -> Option<&[u8]> {
     take_string(&mut frame.body())
 }
 
-/// Whether a FunctionCall is of `lo_create`, `lowrite` or their kin. Built-in functions never change their OIDs.
-pub fn writes_large_object(call: &Frame) -> bool {
-    matches!(call.body().try_get_u32(), Ok(715 | 764 | 767 | 955 | 957 | 964 | 1004 | 3172 | 3457 | 3460))
+/// Has a FunctionCall call the function that `choose` gives for its own, if it gives one.
+pub fn redirect(call: Frame, choose: impl FnOnce(u32) -> Option<u32>) -> Frame {
+    let mut arguments = call.body();
+    let Some(function) = arguments.try_get_u32().ok().and_then(choose) else { return call };
+    Frame::build(FUNCTION_CALL, |body| {
+        body.put_u32(function);
+        body.put_slice(arguments);
+    })
 }
 
 #[derive(Clone, Copy, PartialEq)]

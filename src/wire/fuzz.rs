@@ -95,7 +95,7 @@ fn read_message(frame: &Frame) {
     if let Some(target) = frontend::target(frame) {
         assert!(body.starts_with(written(&|output| frontend::close(output, target)).body()));
     }
-    assert!(!frontend::writes_large_object(frame) || body.starts_with(b"\0\0"));
+    assert_eq!(frontend::redirect(frame.clone(), Some).body(), body);
 
     if let Some(value) = backend::first_value(frame) {
         let field = [&(value.len() as u32).to_be_bytes(), value].concat();

@@ -14,7 +14,7 @@ const SHARE_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 16 << 20 };
 const BUFFERS_BYTES: u64 = if cfg!(test) { 1 << 10 } else { 16 << 20 };
 /// What netting a row takes beside its images, which is most of it if they are short.
 const ROW_OVERHEAD_BYTES: u64 = 192;
-const RUN_BYTES: usize = if cfg!(test) { 100 } else { 512 << 10 };
+pub const RUN_BYTES: usize = if cfg!(test) { 100 } else { 512 << 10 };
 
 /// The net changes of one table, as runs in the write set's spool: deletes, then updates, then inserts.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ impl Shelf<'_> {
         self.spool.append(bytes, self.folder)
     }
 
-    fn put_run(&mut self, run: &Run) -> io::Result<Extent> {
+    pub fn put_run(&mut self, run: &Run) -> io::Result<Extent> {
         if self.compresses_runs { self.put(&run.compressed()) } else { self.put(&run.0) }
     }
 }

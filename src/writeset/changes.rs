@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Bulk, Operation, Run, Spool};
+use super::{Bulk, Extent, Operation, Run, Spool};
 
 /// Borrows its rows from the buffer that it was read from.
 #[derive(Debug, Default, PartialEq)]
@@ -75,6 +75,8 @@ pub enum Step<'a> {
     Trial(u64),
     /// From format 2 on. Every node but its origin must take a full copy. It is the only step of its write set.
     Overrule,
+    /// From format 2 on. Runs of [`LargeObjectChange`](super::LargeObjectChange)s.
+    LargeObjects(Vec<Extent>),
 }
 
 impl Step<'_> {

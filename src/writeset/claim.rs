@@ -11,6 +11,9 @@ use crate::member::SLOTS;
 pub struct Space(#[serde(with = "postcard::fixint::le")] u64);
 
 impl Space {
+    /// In [`Self::rights`], the key that is shared by whoever makes a large object, since its owner must still be there.
+    pub const OWNERS_KEY: u64 = 1;
+
     fn new(database: &str, kind: u8, name: &[u8]) -> Self {
         Self(xxh3_64_with_seed(name, xxh3_64_with_seed(database.as_bytes(), kind.into())))
     }
@@ -51,6 +54,11 @@ impl Space {
         Self::new(database, b'v', &number.to_be_bytes())
     }
 
+    /// By OID. Key 0 is shared by whoever changes one, and exclusive to DDL that may change any.
+    pub fn large_objects(database: &str) -> Self {
+        Self::new(database, b'o', b"")
+    }
+
     /// The keys of advisory locks.
     pub fn advisory_locks(database: &str) -> Self {
         Self::new(database, b'a', b"")
@@ -81,7 +89,7 @@ impl Space {
         Self::new("", b'g', b"")
     }
 
-    /// One key, shared by all DDL anywhere and exclusive to those changes of roles that do more than add.
+    /// Key 0 is shared by all DDL anywhere. Those changes of roles that do more than add take all keys exclusively.
     pub fn rights() -> Self {
         Self::new("", b'p', b"")
     }

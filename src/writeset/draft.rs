@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 
-use super::bulk::{Bulk, Pile, Shelf};
-use super::{Change, Changes, Claim, Extent, Run, Spool, Step, TableChanges, WriteSet, net};
+use super::bulk::{Bulk, Pile, RUN_BYTES, Shelf};
+use super::{Change, Changes, Claim, Extent, LargeObjectChange, Run, Spool, Step, TableChanges, WriteSet, net};
 
 /// Rows past this go to the spool.
 const INLINE_BYTES: usize = 2 << 20;
@@ -18,6 +18,8 @@ pub struct Draft<'a> {
     rows_bytes: usize,
     /// Those of them that did not fit.
     piles: BTreeMap<String, Pile>,
+    /// The changes to large objects since the last step: the runs that are in the spool, and the next.
+    large_objects: (Vec<Extent>, Run),
     scratch: Shelf<'a>,
     output: Shelf<'a>,
 }
@@ -25,11 +27,34 @@ pub struct Draft<'a> {
 impl<'a> Draft<'a> {
     pub fn new(folder: &'a Path, compresses_runs: bool) -> Self {
         let [scratch, output] = [(); 2].map(|()| Shelf { spool: Spool::default(), folder, compresses_runs });
-        Self { steps: Vec::new(), rows: BTreeMap::new(), rows_bytes: 0, piles: BTreeMap::new(), scratch, output }
+        let (steps, rows, rows_bytes, piles, large_objects) = Default::default();
+        Self { steps, rows, rows_bytes, piles, large_objects, scratch, output }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.steps.is_empty() && self.rows.is_empty() && self.piles.is_empty()
+        let (runs, Run(run)) = &self.large_objects;
+        self.steps.is_empty() && self.rows.is_empty() && self.piles.is_empty() && runs.is_empty() && run.is_empty()
+    }
+
+    pub fn large_object(&mut self, change: &LargeObjectChange) -> io::Result<()> {
+        let (runs, run) = &mut self.large_objects;
+        run.push(change);
+        if run.0.len() > RUN_BYTES {
+            runs.push(self.output.put_run(&std::mem::take(run))?);
+        }
+        Ok(())
+    }
+
+    /// Even a few go into the spool, which keeps their write set out of any commit group.
+    fn end_large_objects(&mut self) -> io::Result<()> {
+        let (mut runs, run) = std::mem::take(&mut self.large_objects);
+        if !run.0.is_empty() {
+            runs.push(self.output.put_run(&run)?);
+        }
+        if !runs.is_empty() {
+            Step::LargeObjects(runs).encode(&mut self.steps);
+        }
+        Ok(())
     }
 
     pub fn row(&mut self, table: &str, change: &Change) -> io::Result<()> {
@@ -57,6 +82,7 @@ impl<'a> Draft<'a> {
 
     /// Leaves a step even if the rows net to nothing, since their keys must still be claimed.
     pub fn end_rows(&mut self) -> io::Result<()> {
+        self.end_large_objects()?;
         if !self.piles.is_empty() || self.steps.len() + self.rows_bytes > INLINE_BYTES {
             self.pile_up()?;
             for (table, pile) in std::mem::take(&mut self.piles) {

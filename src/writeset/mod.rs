@@ -5,6 +5,7 @@ mod burial;
 mod changes;
 mod claim;
 mod draft;
+mod large_object;
 mod merger;
 mod net;
 mod operation;
@@ -25,6 +26,7 @@ pub use self::changes::{
 };
 pub use self::claim::{Basis, Claim, Mode, Slot, Space};
 pub use self::draft::Draft;
+pub use self::large_object::{Edit, LargeObjectChange};
 pub use self::merger::Merger;
 pub use self::net::net;
 pub use self::operation::Operation;
@@ -87,7 +89,7 @@ impl WriteSet {
     pub fn alters_schema(&self) -> bool {
         let of_ddl = [Space::roles(), Space::rights()];
         let is_whole = |claim: &Claim| claim.mode == Mode::Exclusive && claim.keys == [0];
-        self.claims.iter().any(|claim| of_ddl.contains(&claim.space) || is_whole(claim))
+        self.claims.iter().any(|claim| of_ddl.contains(&claim.space) && claim.is_whole() || is_whole(claim))
     }
 
     /// A write set that changes nothing, and loses to the same commits as this one.

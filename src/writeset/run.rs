@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::io;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Change, Extent, Spool};
 
 /// No change starts with this byte. From format 2 on, it may start a run, and then the run's size and an LZ4 block follow.
@@ -15,7 +17,7 @@ const COMPRESSIBLE_BYTES_MAX: usize = 64 << 20;
 pub struct Run(pub Vec<u8>);
 
 impl Run {
-    pub fn push(&mut self, change: &Change) {
+    pub fn push(&mut self, change: &impl Serialize) {
         self.0 = postcard::to_extend(change, std::mem::take(&mut self.0)).expect("writing to memory cannot fail");
     }
 
@@ -38,6 +40,10 @@ impl Run {
     }
 
     pub fn changes(&self) -> io::Result<Vec<Change<'_>>> {
+        self.decode()
+    }
+
+    pub fn decode<'a, T: Deserialize<'a>>(&'a self) -> io::Result<Vec<T>> {
         let (mut changes, mut bytes) = (Vec::new(), &self.0[..]);
         while !bytes.is_empty() {
             let (change, rest) = postcard::take_from_bytes(bytes).map_err(io::Error::other)?;

@@ -31,6 +31,13 @@ pub struct Notifying {
     _lock: Option<Lock>,
 }
 
+impl Notifying {
+    /// Other nodes' commits need no longer wait for it.
+    pub fn out_of_turn(self) -> Self {
+        Self { _lock: None, ..self }
+    }
+}
+
 impl Proxy {
     /// A node that is not in touch may have some.
     pub(in crate::proxy) fn has_listeners(&self, database: &str) -> bool {

@@ -75,13 +75,9 @@ impl Replica {
                 joiner.say(&Piece::Schema(rest.to_owned())).await?;
             }
             send_tables(client, late, joiner).await?;
-            stream(
-                client,
-                "select pgchorus.copy_remainder() union all select pgchorus.copy_tentative()",
-                Piece::Statements,
-                joiner,
-            )
-            .await?;
+            for part in ["remainder", "large_objects", "tentative"] {
+                stream(client, &format!("select pgchorus.copy_{part}()"), Piece::Statements, joiner).await?;
+            }
         }
         Ok(())
     }

@@ -100,7 +100,7 @@ impl Replica {
 /// Whether a step has the images of all that it does to a table. DDL on anything can change how values are written.
 fn can_be_undone(step: &Step, table: &str) -> bool {
     match step {
-        Step::Rows(_) | Step::Bulk(_) | Step::Obituary(..) | Step::Trial(_) => true,
+        Step::Rows(_) | Step::Bulk(_) | Step::Obituary(..) | Step::Trial(_) | Step::LargeObjects(_) => true,
         Step::Increments(increments) => increments.rows.table != table,
         Step::Clear(cleared) => *cleared != table,
         Step::Operation(Operation::Truncate { tables }) => tables.iter().all(|emptied| emptied != table),

@@ -1,10 +1,14 @@
 //! Decides a statement's [`Kind`] from its first words.
 
-use super::{Hints, Kind, Refusal, cursor::Cursor, database, ddl, query, routine, splitter::defines_routine};
+use super::{
+    Hints, InvalidSetting, Kind, Refusal, cursor::Cursor, database, ddl, maintenance, query, routine,
+    splitter::defines_routine,
+};
 
 /// Also clears [`Hints::is_opaque`], if the statement is not.
 pub fn classify(statement: Cursor, hints: &mut Hints) -> Kind {
-    let kind = by_first_words(statement, hints);
+    let invalid = hints.changes_setting.then(|| InvalidSetting::find(statement.clone())).flatten();
+    let kind = invalid.map_or_else(|| by_first_words(statement, hints), Kind::Invalid);
     hints.is_opaque &= !matches!(
         kind,
         Kind::Begin | Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint | Kind::Read | Kind::Session
@@ -35,16 +39,16 @@ fn by_first_words(statement: Cursor, hints: &mut Hints) -> Kind {
         b"discard" if rest.at("all") => Kind::Forget(None),
         b"close" | b"load" | b"discard" => Kind::Local,
         b"reset" | b"show" | b"listen" | b"unlisten" | b"lock" | b"checkpoint" => Kind::Session,
-        b"vacuum" | b"analyze" | b"analyse" | b"reindex" | b"fetch" | b"move" => Kind::Local,
-        b"cluster" => clustered_table(rest).map_or(Kind::Local, |table| Kind::Cluster { table }),
+        b"analyze" | b"analyse" | b"fetch" | b"move" => Kind::Local,
+        b"vacuum" | b"cluster" | b"reindex" => maintenance::classify(&verb, rest),
         b"declare" => declare(rest),
         b"prepare" => prepare(rest),
         b"deallocate" => deallocate(rest).unwrap_or(Kind::Write),
         b"execute" => unless_refused(rest, Kind::Write),
         b"explain" => explain(rest),
         b"copy" => copy(rest),
-        b"call" => unless_refused(rest, Kind::Routine { tables: Vec::new() }),
-        b"do" => routine::refusal(&rest).map_or_else(|| Kind::Routine { tables: routine::tables(rest) }, Kind::Refused),
+        b"call" => unless_refused(rest, Kind::Routine { tables: Vec::new(), mentions_commit: false }),
+        b"do" => routine::refusal(&rest).map_or_else(|| routine::describe(rest), Kind::Refused),
         b"create" | b"alter" | b"drop" if rest.at("tablespace") => Kind::Refused(Refusal::TABLESPACE),
         b"create" | b"alter" | b"drop" if rest.at("subscription") => Kind::Refused(Refusal::SUBSCRIPTION),
         b"create" | b"alter" | b"drop" if rest.at("database") => database::classify(statement).unwrap_or(Kind::Write),
@@ -70,16 +74,6 @@ fn chain(mut rest: Cursor) -> Option<bool> {
     rest.is_finished().then_some(chain)
 }
 
-/// From `t USING i`, or the older `i ON t`.
-fn clustered_table(mut rest: Cursor) -> Option<Vec<u8>> {
-    if rest.eat("(") {
-        rest.find(|token| token.text == b")")?;
-    }
-    rest.eat("verbose");
-    let first = ddl::dotted_name(&mut rest)?;
-    if rest.eat("on") { ddl::dotted_name(&mut rest) } else { rest.at("using").then_some(first) }
-}
-
 fn set(mut rest: Cursor) -> Kind {
     if rest.eat("constraints") {
         return if rest.at(".|=|to") { Kind::Session } else { Kind::Local };
@@ -97,7 +91,7 @@ fn declare(mut rest: Cursor) -> Kind {
 
 fn prepare(mut rest: Cursor) -> Kind {
     if rest.at("transaction") && !rest.at("transaction as|(") {
-        return Kind::Refused(Refusal::TWO_PHASE_COMMIT);
+        return Kind::PrepareTransaction;
     }
     // EXECUTE will show only the name, so this is the one chance to refuse what it runs.
     rest.name().map_or(Kind::Write, |name| unless_refused(rest, Kind::Forget(Some(name.to_vec()))))
@@ -123,17 +117,8 @@ fn copy(mut rest: Cursor) -> Kind {
     }
 }
 
-/// EXPLAIN ANALYZE runs its statement without firing event triggers.
 fn explain(mut rest: Cursor) -> Kind {
-    if !explain_executes(&mut rest) {
-        return Kind::Write;
-    }
-    let fills_lasting_relation = if rest.eat("create") {
-        !query::names_temporary_table(rest.clone())
-    } else {
-        rest.at("refresh") || query::survey(rest.clone()) == Ok(query::Effect::CreatesTable { temporary: false })
-    };
-    if fills_lasting_relation { Kind::Refused(Refusal::EXPLAINED_DDL) } else { unless_refused(rest, Kind::Write) }
+    if explain_executes(&mut rest) { unless_refused(rest, Kind::Write) } else { Kind::Write }
 }
 
 /// Consumes the options of EXPLAIN.

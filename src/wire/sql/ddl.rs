@@ -1,8 +1,9 @@
 //! Which tables a DDL statement locks against writers, and whether an event trigger sees it.
 
-use std::{collections::HashSet, ops::Range};
+use std::collections::HashSet;
 
 use super::{
+    Dialect,
     cursor::{Cursor, Depth},
     lexer::{Class, Escapes, Token},
 };
@@ -11,14 +12,66 @@ use super::{
 pub struct Ddl {
     /// The tables and indexes on which the statement blocks writers, each once, spelled for `to_regclass`.
     pub tables: Vec<Vec<u8>>,
-    /// Where that keyword stands in CREATE INDEX, DROP INDEX or DETACH PARTITION.
-    pub concurrently: Option<Range<usize>>,
+    pub concurrently: Option<Concurrently>,
+    /// An ALTER TABLE with SET UNLOGGED.
+    pub sets_unlogged: bool,
     /// The statement changes only this database, yet fires no event trigger.
     pub silent: bool,
 }
 
+/// What a statement does concurrently.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Concurrently {
+    CreateIndex,
+    DropIndex,
+    DetachPartition,
+}
+
+impl Concurrently {
+    pub fn tag(self) -> &'static str {
+        match self {
+            Self::CreateIndex => "CREATE INDEX",
+            Self::DropIndex => "DROP INDEX",
+            Self::DetachPartition => "ALTER TABLE",
+        }
+    }
+}
+
+/// Blanks keep the positions in errors right.
+pub fn without_concurrently(statement: &[u8], dialect: Dialect) -> Vec<u8> {
+    let mut text = statement.to_vec();
+    let mut previous = Token::NOTHING;
+    let mut tokens = Cursor::new(statement, dialect);
+    if let Some(keyword) =
+        tokens.find(|token| !std::mem::replace(&mut previous, *token).is(".") && token.is("concurrently"))
+    {
+        text[keyword.start..keyword.end()].fill(b' ');
+    }
+    text
+}
+
+/// Our tables stay logged, and so PostgreSQL would not let one that they refer to become unlogged even for a moment.
+pub fn as_logged(statement: &[u8], dialect: Dialect) -> Vec<u8> {
+    let mut text = statement.to_vec();
+    unlogged_keywords(Cursor::new(statement, dialect)).for_each(|start| text[start..start + 2].fill(b' '));
+    text
+}
+
+/// Where each stands that follows SET.
+fn unlogged_keywords(mut cursor: Cursor) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        while cursor.skip_past("set") {
+            if cursor.peek().is("unlogged") {
+                return Some(cursor.peek().start);
+            }
+        }
+        None
+    })
+}
+
 pub(super) fn describe(mut cursor: Cursor) -> Ddl {
-    let mut ddl = Ddl { silent: is_silent(&cursor), ..Ddl::default() };
+    let sets_unlogged = cursor.at("alter table") && unlogged_keywords(cursor.clone()).next().is_some();
+    let mut ddl = Ddl { silent: is_silent(&cursor), sets_unlogged, ..Ddl::default() };
     ddl.read_statement(&mut cursor);
     deduplicate(&mut ddl.tables);
     ddl
@@ -40,7 +93,7 @@ impl Ddl {
                 self.read_clauses(cursor);
             }
         } else if cursor.eat("drop table|index") {
-            self.read_concurrently(cursor);
+            self.read_concurrently(cursor, Concurrently::DropIndex);
             cursor.eat("if exists");
             self.read_tables(cursor);
         } else if cursor.eat("truncate") {
@@ -55,7 +108,7 @@ impl Ddl {
         cursor.eat("or replace");
         while cursor.eat("unique|constraint|global|local|temp|temporary|unlogged|foreign") {}
         if cursor.eat("index|trigger|policy") {
-            self.read_concurrently(cursor);
+            self.read_concurrently(cursor, Concurrently::CreateIndex);
             self.read_table_after("on", cursor);
         } else if cursor.eat("rule") {
             self.read_table_after("to", cursor);
@@ -74,7 +127,7 @@ impl Ddl {
                 && (cursor.eat("attach|detach partition") || cursor.eat("inherit") || cursor.eat("no inherit"))
             {
                 self.read_table(cursor);
-                self.read_concurrently(cursor);
+                self.read_concurrently(cursor, Concurrently::DetachPartition);
             }
             let Some(token) = cursor.next() else { return };
             depth.follow(&token);
@@ -86,10 +139,9 @@ impl Ddl {
         }
     }
 
-    fn read_concurrently(&mut self, cursor: &mut Cursor) {
-        let token = cursor.peek();
+    fn read_concurrently(&mut self, cursor: &mut Cursor, action: Concurrently) {
         if cursor.eat("concurrently") {
-            self.concurrently = Some(token.start..token.end());
+            self.concurrently = Some(action);
         }
     }
 

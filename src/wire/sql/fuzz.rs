@@ -92,10 +92,9 @@ fn shout(token: &Token) -> Vec<u8> {
 
 /// Without what depends on the spelling.
 fn essence(mut kind: Kind) -> Kind {
-    if let Kind::Ddl(Ddl { tables, concurrently, .. }) = &mut kind {
+    if let Kind::Ddl(Ddl { tables, .. }) | Kind::Maintenance(Maintenance { tables, .. }) = &mut kind {
         tables.iter_mut().for_each(|table| table.make_ascii_lowercase());
         ddl::deduplicate(tables);
-        *concurrently = concurrently.take().map(|range| 0..range.len());
     }
     kind
 }
@@ -138,5 +137,8 @@ fn statements_are_recovered(text: &str, dialect: Dialect) {
     let all_names = names(text, dialect, true);
     assert!(names(text, dialect, false).iter().all(|name| all_names.contains(name)));
     granted_objects(text, dialect);
-    unrepeatable(text, dialect);
+    assert_eq!(restate(text, dialect, &Results::default()), text);
+    let (moments, some) = (Some([("now".into(), "é".into())].into()), Some("é".into()));
+    restate(text, dialect, &Results { session_user: some.clone(), moments, bound: some, stand_ins: None });
+    assert_eq!(as_logged(text.as_bytes(), dialect).len(), without_concurrently(text.as_bytes(), dialect).len());
 }

@@ -27,6 +27,8 @@ pub struct Hints {
     pub notifies: bool,
     /// Mentions LISTEN or UNLISTEN.
     pub listens: bool,
+    /// ANALYZE, or a VACUUM or DO block that mentions it.
+    pub analyzes: bool,
     /// Mentions `pg_temp`.
     pub names_temporary_schema: bool,
     /// May do more than read and change rows with PostgreSQL's own harmless functions, even in a database without
@@ -59,6 +61,7 @@ impl Hints {
             locks: false,
             notifies: ends_word(b"notify", 5),
             listens: ends_word(b"listen", 0),
+            analyzes: statement.at("analyze|analyse|vacuum|do") && mentions(b"analy", 4),
             names_temporary_schema: mentions(b"pg_temp", 1),
             is_ddl: false,
             is_opaque: true,
@@ -103,6 +106,7 @@ impl BitOr for Hints {
             locks: self.locks | other.locks,
             notifies: self.notifies | other.notifies,
             listens: self.listens | other.listens,
+            analyzes: self.analyzes | other.analyzes,
             names_temporary_schema: self.names_temporary_schema | other.names_temporary_schema,
             is_opaque: self.is_opaque | other.is_opaque,
         }

@@ -13,30 +13,34 @@ pub mod fuzz;
 mod hints;
 mod lexer;
 mod locking;
+mod maintenance;
 mod query;
 mod quoting;
 mod refusal;
 mod replay;
+mod restate;
 mod routine;
+mod settings;
 mod splitter;
 #[cfg(test)]
 mod tests;
-mod unrepeatable;
 mod vocabulary;
 
 use std::ops::Range;
 
 pub use self::{
     database::{DatabaseCommand, with_database_name},
-    ddl::Ddl,
+    ddl::{Concurrently, Ddl, as_logged, without_concurrently},
     encoding::Encoding,
     hints::Hints,
     locking::{Locking, Value},
+    maintenance::Maintenance,
     quoting::literal,
     refusal::Refusal,
     replay::{event_statements, granted_objects, innermost_statement, names},
+    restate::{Results, restate},
+    settings::InvalidSetting,
     splitter::split,
-    unrepeatable::unrepeatable,
 };
 
 /// The session settings that decide where a token ends.
@@ -78,20 +82,33 @@ pub enum Kind {
     ImportSnapshot,
     /// Takes effect on one node by design, and is never wrapped in a transaction block.
     Local,
-    /// A CLUSTER that names an index. It is local too, but for the mark on that. `table` is spelled for `to_regclass`.
-    Cluster {
-        table: Vec<u8>,
-    },
+    Maintenance(Maintenance),
     /// Changes what the name of a prepared statement means, or with `None` what they all mean.
     Forget(Option<Vec<u8>>),
     Copy,
     /// CALL or DO. `tables` gathers [`Ddl::tables`] from the DDL that is spelled out in a DO body.
     Routine {
         tables: Vec<Vec<u8>>,
+        mentions_commit: bool,
     },
     Ddl(Ddl),
     Database(DatabaseCommand),
     Refused(Refusal),
+    /// It is refused too, but ends its transaction.
+    PrepareTransaction,
+    Invalid(InvalidSetting),
     /// Everything else, and whatever is in doubt: treating a statement as a write is only slower.
     Write,
+}
+
+impl Kind {
+    /// The names of those on which the statement blocks writers.
+    pub fn tables(&self) -> &[Vec<u8>] {
+        match self {
+            Self::Routine { tables, .. }
+            | Self::Ddl(Ddl { tables, .. })
+            | Self::Maintenance(Maintenance { tables, .. }) => tables,
+            _ => &[],
+        }
+    }
 }

@@ -4,7 +4,7 @@ use super::{
     Ddl, Encoding, Hints, Kind, Refusal,
     cursor::{Cursor, Depth},
     lexer::{Class, Token},
-    vocabulary::{CATALOGS, HARMLESS_FUNCTIONS, LARGE_OBJECT_WRITERS, SYNTAX, TYPES_WITH_MODIFIERS, UNARY_WRITERS},
+    vocabulary::{CATALOGS, HARMLESS_FUNCTIONS, SYNTAX, TYPES_WITH_MODIFIERS, UNARY_WRITERS},
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -14,9 +14,7 @@ pub enum Effect {
     /// It calls a function that is not known to be harmless.
     CallsFunction,
     /// SELECT INTO.
-    CreatesTable {
-        temporary: bool,
-    },
+    CreatesTable,
 }
 
 pub fn classify(statement: Cursor, hints: &mut Hints) -> Kind {
@@ -27,7 +25,7 @@ pub fn classify(statement: Cursor, hints: &mut Hints) -> Kind {
             Kind::Write
         }
         Ok(Effect::CallsFunction) => Kind::Write,
-        Ok(Effect::CreatesTable { .. }) => Kind::Ddl(Ddl::default()),
+        Ok(Effect::CreatesTable) => Kind::Ddl(Ddl::default()),
         Err(refusal) => Kind::Refused(refusal),
     }
 }
@@ -43,7 +41,7 @@ pub fn survey(mut cursor: Cursor) -> Result<Effect, Refusal> {
     while let Some(token) = cursor.next() {
         depth.follow(&token);
         if token.is("(") {
-            calls_function |= !is_harmless_call(&before, cursor.encoding())?;
+            calls_function |= !is_harmless_call(&before, cursor.encoding());
         } else if token.is(")") {
             select_depth = select_depth.filter(|&opened| opened <= depth.0);
         } else if before[0].is(".") {
@@ -53,7 +51,7 @@ pub fn survey(mut cursor: Cursor) -> Result<Effect, Refusal> {
         } else if token.is("select") {
             select_depth = select_depth.or(Some(depth.0));
         } else if token.is("into") && select_depth.is_some() && !is_label(&before) {
-            creates = Some(Effect::CreatesTable { temporary: names_temporary_table(cursor.clone()) });
+            creates = Some(Effect::CreatesTable);
         } else if token.is_any(&["insert", "update", "delete", "merge"]) && !is_row_lock(&before) {
             changes_rows = true;
             if select_depth.is_none() && targets_catalog(cursor.clone()) {
@@ -81,20 +79,17 @@ fn is_row_lock(before: &[Token; 3]) -> bool {
 }
 
 /// Judges what stands before an opening parenthesis.
-fn is_harmless_call([callee, lead, schema]: &[Token; 3], encoding: Encoding) -> Result<bool, Refusal> {
+fn is_harmless_call([callee, lead, schema]: &[Token; 3], encoding: Encoding) -> bool {
     // These lead to an alias, a type or a table, and the parenthesis to its columns or modifiers.
     if !callee.is_name() || lead.is_any(&["as", "::", "with", "recursive", "into"]) {
-        return Ok(true);
+        return true;
     }
     if lead.is(".") && *schema.name(encoding) != *b"pg_catalog" {
-        return Ok(false);
+        return false;
     }
     let name = callee.name(encoding);
-    if LARGE_OBJECT_WRITERS.contains(&name) {
-        return Err(Refusal::LARGE_OBJECT_WRITE);
-    }
     let is_syntax = callee.class == Class::Word && (SYNTAX.contains(&name) || TYPES_WITH_MODIFIERS.contains(&name));
-    Ok(is_syntax || HARMLESS_FUNCTIONS.contains(&name))
+    is_syntax || HARMLESS_FUNCTIONS.contains(&name)
 }
 
 fn targets_catalog(mut after_verb: Cursor) -> bool {
@@ -112,17 +107,4 @@ pub fn names_catalog(cursor: &mut Cursor) -> bool {
         Some((None, name)) => CATALOGS.contains(&name),
         None => false,
     }
-}
-
-/// Looks at what follows CREATE, or the INTO of a SELECT.
-pub fn names_temporary_table(mut cursor: Cursor) -> bool {
-    cursor.eat("local|global");
-    if cursor.eat("temp|temporary") {
-        // In `SELECT 1 INTO temp FROM t` it is the name of a lasting table.
-        return cursor.peek().is_name()
-            && !cursor.at("from|where|group|having|window|order|limit|offset|fetch|for|union|intersect|except");
-    }
-    cursor.eat("table");
-    cursor.eat("if not exists");
-    matches!(cursor.qualified_name(), Some((Some(schema), _)) if *schema == *b"pg_temp")
 }

@@ -1,9 +1,10 @@
 //! Looks into the bodies of DO blocks, functions and procedures.
 
 use super::{
-    Refusal,
+    Kind, Refusal,
     cursor::Cursor,
     ddl,
+    hints::occurrences,
     lexer::{Class, Token},
 };
 
@@ -33,8 +34,16 @@ fn has_silent_ddl(mut cursor: Cursor, nesting: usize) -> bool {
     }
 }
 
-/// The tables that are locked by the DDL spelled out in a DO block.
-pub fn tables(arguments: Cursor) -> Vec<Vec<u8>> {
+/// Takes what follows DO.
+pub fn describe(arguments: Cursor) -> Kind {
+    let mentions = |token: Token| {
+        [&b"commit"[..], b"rollback"].iter().any(|word| occurrences(token.text, word, 2).next().is_some())
+    };
+    Kind::Routine { mentions_commit: arguments.clone().any(mentions), tables: tables(arguments) }
+}
+
+/// Those that are locked by the DDL spelled out in a DO block.
+fn tables(arguments: Cursor) -> Vec<Vec<u8>> {
     let dialect = arguments.dialect();
     let mut tables = Vec::new();
     for string in arguments.filter(Token::is_string) {

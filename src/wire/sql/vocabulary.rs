@@ -52,26 +52,6 @@ pub const TYPES_WITH_MODIFIERS: Vocabulary = Vocabulary(&[
     "timestamptz", "timetz", "varchar", "varying",
 ]);
 
-/// Types whose input may be relative to the present.
-#[rustfmt::skip]
-pub const TIME_TYPES: Vocabulary = Vocabulary(&[
-    "date", "daterange", "time", "timestamp", "timestamptz", "timetz", "tsrange", "tstzrange",
-]);
-
-/// Functions that are called without parentheses.
-#[rustfmt::skip]
-pub const SESSION_VALUES: Vocabulary = Vocabulary(&[
-    "current_catalog", "current_date", "current_role", "current_schema", "current_time", "current_timestamp",
-    "current_user", "localtime", "localtimestamp", "session_user", "system_user", "user",
-]);
-
-/// Large objects live in a catalog, where no trigger can capture them.
-#[rustfmt::skip]
-pub const LARGE_OBJECT_WRITERS: Vocabulary = Vocabulary(&[
-    "lo_creat", "lo_create", "lo_from_bytea", "lo_import", "lo_put", "lo_truncate", "lo_truncate64", "lo_unlink",
-    "lowrite",
-]);
-
 /// The built-in functions of one argument that may write, be it by running a query. `value.name` calls such a one too.
 pub const UNARY_WRITERS: Vocabulary =
     Vocabulary(&["lo_creat", "lo_create", "lo_import", "lo_unlink", "nextval", "ts_stat"]);
