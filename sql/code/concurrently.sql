@@ -58,10 +58,6 @@ end $$;
 
 -- What the proxy needs to know of the tables that a statement names. Its `indexes` are those that this session has just
 -- declared, or has rebuilt on this node alone.
-create or replace function pgchorus.describe_targets(names text[]) returns bytea language sql stable
-return pgchorus.describe_tables(convert_from(pgchorus.tables_named(names), 'UTF8')::jsonb, current_user);
-grant execute on function pgchorus.describe_targets to public;
-
 create or replace function pgchorus.describe_tables(tables jsonb, role name) returns bytea language plpgsql stable
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
@@ -75,6 +71,10 @@ begin
             '{lock_timeout, statement_timeout, maintenance_work_mem, max_parallel_maintenance_workers}'::text[]) name))::text, 'UTF8');
 end $$;
 grant execute on function pgchorus.describe_tables to public;
+
+create or replace function pgchorus.describe_targets(names text[]) returns bytea language sql stable
+return pgchorus.describe_tables(convert_from(pgchorus.tables_named(names), 'UTF8')::jsonb, current_user);
+grant execute on function pgchorus.describe_targets to public;
 
 -- Waits for the transactions that hold a lock on some tables now, without standing in anybody's way. A few rounds catch a
 -- quiet moment. One that waits for an advisory lock may be waiting for the caller's client.
