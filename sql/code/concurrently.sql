@@ -58,21 +58,24 @@ end $$;
 
 -- What the proxy needs to know of the tables that a statement names. Its `indexes` are those that this session has just
 -- declared, or has rebuilt on this node alone.
-create or replace function pgchorus.describe_tables(tables jsonb, role name) returns bytea language plpgsql stable
+create or replace function pgchorus.describe_tables(tables jsonb, role name) returns bytea language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    declared constant text := current_setting('pgchorus.declared_index', true);
 begin
+    perform set_config('pgchorus.declared_index', '', false);
     return convert_to(jsonb_build_object('tables', tables,
         'indexes', array(
             select i.name from pgchorus.unfinished_index i join pg_class c on c.oid = indrelid
             where tables ? pgchorus.qualified_name(indrelid) and pg_has_role(role, relowner, 'usage')
-                and (indisvalid or indexrelid::text = current_setting('pgchorus.declared_index', true))
+                and (indisvalid or indexrelid::text = declared)
                 and not current_setting('transaction_read_only')::bool),
         'settings', (select jsonb_object_agg(name, current_setting(name)) from unnest(
             '{lock_timeout, statement_timeout, maintenance_work_mem, max_parallel_maintenance_workers}'::text[]) name))::text, 'UTF8');
 end $$;
 grant execute on function pgchorus.describe_tables to public;
 
-create or replace function pgchorus.describe_targets(names text[]) returns bytea language sql stable
+create or replace function pgchorus.describe_targets(names text[]) returns bytea language sql
 return pgchorus.describe_tables(convert_from(pgchorus.tables_named(names), 'UTF8')::jsonb, current_user);
 grant execute on function pgchorus.describe_targets to public;
 

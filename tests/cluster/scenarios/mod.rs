@@ -196,3 +196,23 @@ fn trials() {
 fn users_objects_do_not_bind_replicas() {
     play_file("unbound");
 }
+
+#[test]
+fn routines_that_commit() {
+    play_file("routines");
+}
+
+#[test]
+fn large_objects() {
+    play_file("large_objects");
+}
+
+#[test]
+fn concurrently_and_maintenance() {
+    play_file("concurrently");
+}
+
+#[test]
+fn results_of_ddl() {
+    play_file("results");
+}
