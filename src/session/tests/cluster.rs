@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 
 use rand::prelude::*;
 
-use super::postgres::Row;
-use crate::replica::{Isolation, Objection};
-use crate::session::{ClientError, Decision, Extraction, Operation, Outcome, TrialResult, Visibility};
+use super::postgres::{Postgres, Row, TOKEN};
+use crate::replica::{Chore, Isolation, Objection};
+use crate::session::{
+    ClientError, Decision, EscortReport, Extraction, Handover, Operation, Outcome, Part, TrialResult, Visibility,
+};
 use crate::wire::backend::first_value;
 use crate::writeset::Version;
 
@@ -16,6 +18,16 @@ pub enum Turn {
     None,
     Wanted,
     Granted,
+}
+
+#[derive(Default)]
+pub struct Escort {
+    rows: Vec<Row>,
+    /// The backend has handed over all of a transaction.
+    is_asked: bool,
+    /// That transaction's, until its turn.
+    pub version: Option<Version>,
+    report: EscortReport,
 }
 
 #[derive(Default)]
@@ -32,6 +44,10 @@ pub struct Cluster {
     pub has_precedence: bool,
     pub has_unreviewed_lock: bool,
     pub is_notifying: bool,
+    pub is_patient: bool,
+    pub escort: Option<Escort>,
+    /// The fences, chores and analyses that the session has asked for.
+    pub errands: Vec<&'static str>,
     /// The applier has stopped, and a repair may leave the last commit out.
     pub has_stopped: bool,
     pub submissions: usize,
@@ -61,10 +77,24 @@ impl Cluster {
                 | Operation::Database { .. }
                 | Operation::ReviewLocks
                 | Operation::Listen(_)
+                | Operation::Escort(_)
+                | Operation::EndEscort
         )
     }
 
     pub fn start(&mut self, operation: &Operation) {
+        assert_eq!(self.escort.is_some(), matches!(operation, Operation::EndEscort), "{operation:?}");
+        self.errands.extend(match operation {
+            Operation::Fence(_) => Some("fence"),
+            Operation::Chore { chore: Chore::AwaitLockers { with_readers: false, .. }, .. } => Some("writers"),
+            Operation::Chore { chore: Chore::AwaitLockers { with_readers: true, .. }, .. } => Some("lockers"),
+            Operation::Chore { chore: Chore::Build(_), .. } => {
+                assert!(!self.has_fence && !self.is_patient, "writers would wait for the whole build");
+                Some("build")
+            }
+            Operation::RelayAnalysis { .. } => Some("analyze"),
+            _ => None,
+        });
         if let Operation::Certify { is_held, locks_checked_at } = *operation {
             assert!(locks_checked_at <= Some(self.applied));
             self.submissions += 1;
@@ -86,12 +116,30 @@ impl Cluster {
             | Operation::CatchUp
             | Operation::ConfirmReads { .. }
             | Operation::AwaitLift { .. }
+            | Operation::Chore { .. }
             | Operation::Database { .. } => finished,
+            Operation::Escort(_) if is_hostile => {
+                Outcome::Escorted(if random.random() { Ok(false) } else { Err(ClientError::Internal("no".into())) })
+            }
+            Operation::Escort(routine) => {
+                assert!(Some(routine.began) >= self.log.last().map(|(version, _)| *version));
+                let report = EscortReport { began: routine.began, ..EscortReport::default() };
+                self.escort = routine.text.contains("batch").then(|| Escort { report, ..Escort::default() });
+                Outcome::Escorted(Ok(self.escort.is_some()))
+            }
+            Operation::EndEscort => {
+                if let Some(version) = self.escort.as_ref().unwrap().version {
+                    self.apply_escorted(version, false);
+                }
+                Outcome::EscortEnded(self.escort.take().unwrap().report)
+            }
             Operation::Fence(_) => {
                 self.has_fence |= !is_hostile;
                 finished
             }
-            Operation::BackOff { .. } | Operation::Listen(_) => Outcome::Finished(Ok(())),
+            Operation::BackOff { .. } | Operation::Listen(_) | Operation::RelayAnalysis { .. } => {
+                Outcome::Finished(Ok(()))
+            }
             Operation::ReviewLocks => {
                 self.has_unreviewed_lock = false;
                 Outcome::Finished(Ok(()))
@@ -165,6 +213,56 @@ impl Cluster {
         let rows = self.write_set.clone().unwrap();
         self.log.extend((!rows.is_empty()).then_some((self.decided, rows)));
         Decision::Certified { version: self.decided, tentative_id: None }
+    }
+
+    pub fn hand_over(&mut self, Handover { token, part, content }: Handover) {
+        if token != TOKEN.as_bytes() {
+            return;
+        }
+        let escort = self.escort.as_mut().unwrap();
+        match part {
+            Part::Begin => escort.rows.clear(),
+            Part::Supplies(_) => escort.rows.extend(content),
+            Part::Commit { .. } => escort.is_asked = true,
+        }
+    }
+
+    pub fn has_escort_work(&self) -> bool {
+        self.escort.as_ref().is_some_and(|escort| escort.is_asked || escort.version.is_some())
+    }
+
+    /// Certifies what has been handed over, or gives it its turn.
+    pub fn step_escort(&mut self, postgres: &mut Postgres, random: &mut StdRng) {
+        let escort = self.escort.as_mut().unwrap();
+        escort.is_asked = false;
+        if let Some(version) = escort.version {
+            let has_committed = postgres.awaits_verdict();
+            if has_committed {
+                postgres.give_verdict(Some(version));
+                assert_eq!(postgres.commits.last(), Some(&(Some(version), escort.rows.clone())));
+            }
+            return self.apply_escorted(version, has_committed);
+        } else if !postgres.awaits_verdict() {
+            return;
+        }
+        assert!(self.write_set.replace(escort.rows.clone()).is_none());
+        let decision =
+            self.script.pop_front().unwrap_or_else(|| self.decide(random.random_bool(self.hostility), random));
+        self.write_set = None;
+        let escort = self.escort.as_mut().unwrap();
+        match decision {
+            Decision::Certified { version, .. } => escort.version = Some(version),
+            Decision::Lost { error, .. } | Decision::Fenced(error) | Decision::Failed(error) => {
+                escort.report.error = Some(error);
+                postgres.give_verdict(None);
+            }
+        }
+    }
+
+    fn apply_escorted(&mut self, version: Version, has_committed: bool) {
+        let escort = self.escort.as_mut().unwrap();
+        (self.applied, escort.report.began, escort.version) = (version, version, None);
+        escort.report.error = (!has_committed).then_some(ClientError::RoutineStopped { is_visible: true });
     }
 
     pub fn confirm_turn(&mut self) {

@@ -10,6 +10,8 @@ use crate::session::state::State;
 use crate::writeset::Version;
 
 const INSERT: &str = "insert into t values ($)";
+const BATCH: &str = "call batch($, $)";
+const CREATE_INDEX: &str = "create index concurrently on t ($)";
 
 fn start(queries: &[&str]) -> World {
     World::new(&Script::of_queries(queries), 1)
@@ -134,4 +136,112 @@ fn an_eviction_while_catching_up_fails_the_execution_and_not_the_parse() {
     inject_in(&mut world, Fault::Eviction, |state| matches!(state, State::CatchingUp(_)));
     let heard = heard(&mut world);
     assert!(heard.contains("ready T, 1, 2, ") && heard.ends_with("ERROR 40001, ready E"), "{heard}");
+}
+
+#[test]
+fn a_refused_prepare_ends_its_transaction() {
+    const PREPARE: &str = "prepare transaction 'x'";
+    for (queries, ending) in [
+        (&["begin", INSERT, PREPARE][..], "ready T, ERROR 0A000, ready I"),
+        (&["begin", "select 1/0", PREPARE], "ready E, ROLLBACK, ready I"),
+        (&[PREPARE], "WARNING 25P01, ROLLBACK, ready I"),
+    ] {
+        let heard = heard(&mut start(queries));
+        assert!(heard.ends_with(ending), "{heard}");
+    }
+}
+
+#[test]
+fn a_routine_that_loses_keeps_its_earlier_commits_and_is_not_run_again() {
+    let mut world = start(&[BATCH]);
+    while world.committed().is_empty() {
+        assert!(world.step());
+    }
+    world.cluster.script.push_back(lost(false));
+    assert_eq!(heard(&mut world), "ERROR 40001, ready I");
+    assert_eq!((world.committed(), runs_of(&world, "call")), (vec![1], 1));
+}
+
+#[test]
+fn a_routine_that_is_evicted_after_its_verdict_says_that_the_commit_stands() {
+    let mut world = start(&[BATCH]);
+    while world.committed().is_empty() {
+        assert!(world.step());
+    }
+    world.inject(Fault::Eviction);
+    assert_eq!(heard(&mut world), "ERROR 40003, ready I");
+    assert_eq!((world.committed(), world.postgres.commits.len()), (vec![1], 0));
+}
+
+#[test]
+fn a_routine_without_an_escort_cannot_commit() {
+    let mut world = start(&["set event_triggers = off", BATCH]);
+    assert_eq!(heard(&mut world), "SET, ready I, ERROR 0A000, ready I");
+}
+
+#[test]
+fn other_nodes_take_part_in_each_stage() {
+    for (query, errands) in [
+        (CREATE_INDEX, "writers fence build writers fence"),
+        ("drop index concurrently i$", "lockers fence"),
+        ("drop index concurrently missing", ""),
+        ("drop index concurrently if exists missing", ""),
+        ("alter table t detach partition i$ concurrently", "lockers fence"),
+        ("vacuum full t", "fence"),
+        ("vacuum full analyze t", "fence analyze"),
+        ("reindex table concurrently t", "build writers fence"),
+        ("analyze t; select 1", "analyze"),
+    ] {
+        let mut world = start(&[query]);
+        world.finish();
+        assert_eq!(world.cluster.errands.join(" "), errands, "{query}");
+    }
+}
+
+#[test]
+fn nothing_is_rehearsed_without_event_triggers() {
+    let mut world = start(&["set event_triggers = off", CREATE_INDEX]);
+    assert_eq!(heard(&mut world), "SET, ready I, CREATE INDEX, ready I");
+    assert_eq!(runs_of(&world, "create index concurrently"), 0);
+}
+
+#[test]
+fn a_statement_whose_backend_dies_between_its_stages_does_not_pass_for_complete() {
+    let mut world = start(&[CREATE_INDEX]);
+    inject_in(&mut world, Fault::BackendDies, |state| matches!(state, State::Certifying(_)));
+    assert_eq!(heard(&mut world), "FATAL 57P01");
+}
+
+#[test]
+fn maintenance_does_without_a_fence_that_it_cannot_have() {
+    let mut world = start(&["vacuum full t"]);
+    world.cluster.hostility = 1.0;
+    assert_eq!(heard(&mut world), "VACUUM, ready I");
+}
+
+#[test]
+fn a_statement_that_commits_by_itself_may_follow_a_commit_in_a_pipeline() {
+    let mut script = Script::default();
+    for text in ["begin", "commit", "vacuum full t", CREATE_INDEX, CREATE_INDEX, BATCH] {
+        script.execute(text, &mut StdRng::seed_from_u64(1));
+    }
+    script.sync();
+    let mut world = World::new(&script, 1);
+    world.finish();
+    assert_eq!(world.committed(), [1, 2, 3, 4]);
+}
+
+#[test]
+fn a_client_that_flushes_hears_each_statement_complete_before_it_syncs() {
+    let (mut world, mut random) = (start(&[]), StdRng::seed_from_u64(1));
+    let mut script = Script::default();
+    for (text, tag) in
+        [(CREATE_INDEX, "CREATE INDEX"), ("vacuum full t", "VACUUM"), (BATCH, "BATCH 2 3"), (INSERT, "WRITE 4")]
+    {
+        script.execute(text, &mut random);
+        script.flush();
+        world.unsent = script.bytes.split();
+        while world.step() {}
+        assert!(world.transcript().0.iter().any(|line| line == tag), "{tag} is not in {:?}", world.transcript());
+    }
 }

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use rand::prelude::*;
 
 use super::postgres::Postgres;
-use super::script::Script;
+use super::script::{LONE_STATEMENTS, Script};
 use super::transcript::Transcript;
 use super::world::{FAULTS, Fault, World};
 
@@ -23,13 +23,24 @@ fn for_seeds(count: u64, mut check: impl FnMut(u64, &Script, &mut StdRng)) {
     }
 }
 
+fn inject_at_each_step(script: &Script, seed: u64) {
+    let mut calm = World::new(script, seed);
+    calm.finish();
+    for (step, fault) in (0..calm.steps).flat_map(|step| FAULTS.map(|fault| (step, fault))) {
+        let mut world = World::new(script, seed);
+        while world.steps < step && world.step() {}
+        world.inject(fault);
+        world.finish();
+    }
+}
+
 #[test]
 fn an_undisturbed_client_hears_what_it_would_from_postgresql() {
     let mut rows = 0;
     for_seeds(2000, |seed, script, _| {
         let mut alone = Postgres::default();
         alone.input = script.bytes.clone();
-        while alone.has_message() {
+        while alone.can_step() {
             alone.step();
         }
         let mut world = World::new(script, seed);
@@ -43,16 +54,18 @@ fn an_undisturbed_client_hears_what_it_would_from_postgresql() {
 
 #[test]
 fn a_fault_at_any_one_step_leaves_the_client_knowing_what_has_committed() {
-    for_seeds(12, |seed, script, _| {
-        let mut calm = World::new(script, seed);
-        calm.finish();
-        for (step, fault) in (0..calm.steps).flat_map(|step| FAULTS.map(|fault| (step, fault))) {
-            let mut world = World::new(script, seed);
-            while world.steps < step && world.step() {}
-            world.inject(fault);
-            world.finish();
-        }
-    });
+    for_seeds(12, |seed, script, _| inject_at_each_step(script, seed));
+}
+
+#[test]
+fn so_does_one_in_a_statement_that_commits_by_itself() {
+    let statements = LONE_STATEMENTS.iter().chain(&["cluster t using $", "analyze t"]);
+    for (seed, statement) in (0..).zip(statements) {
+        let mut script = Script::of_queries(&[statement]);
+        script.execute(statement, &mut StdRng::seed_from_u64(seed));
+        script.sync();
+        inject_at_each_step(&script, seed);
+    }
 }
 
 #[test]

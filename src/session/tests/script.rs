@@ -36,7 +36,33 @@ const STATEMENTS: &[(&str, u32)] = &[
     ("select pg_advisory_xact_lock(1)", 1),
     ("listen news", 1),
     ("notify news", 1),
+    ("set pgchorus.consistency = wrong", 1),
+    ("call plain($)", 1),
+    ("call imitate()", 1),
+    ("analyze t", 1),
+    ("cluster t using $", 2),
 ];
+
+/// These commit, and so fail unless they begin a transaction that is no block. They are chosen less often elsewhere.
+pub const LONE_STATEMENTS: &[&str] = &[
+    "call batch($, $)",
+    "call failing_batch($, $)",
+    "do 'batch $ $ commit'",
+    "create index concurrently on t ($)",
+    "drop index concurrently i$",
+    "drop index concurrently missing",
+    "drop index concurrently if exists missing",
+    "alter table t detach partition i$ concurrently",
+    "vacuum full t",
+    "reindex table concurrently t",
+];
+
+fn statement(random: &mut StdRng, lone_share: f64) -> &'static str {
+    if random.random_bool(lone_share) {
+        return LONE_STATEMENTS.choose(random).unwrap();
+    }
+    STATEMENTS.choose_weighted(random, |(_, weight)| *weight).unwrap().0
+}
 
 /// A function of the client's own.
 const FUNCTION: u32 = 100;
@@ -57,9 +83,9 @@ impl Script {
     pub fn random(random: &mut StdRng) -> Self {
         let mut script = Self::default();
         for _ in 0..random.random_range(1..=8) {
-            let statement = |random: &mut StdRng| STATEMENTS.choose_weighted(random, |(_, weight)| *weight).unwrap().0;
             let count = *[1, 1, 1, 2, 3, 4].choose(random).unwrap();
-            let mut statements: Vec<&str> = (0..count).map(|_| statement(random)).collect();
+            let mut statements: Vec<&str> =
+                (0..count).map(|place| statement(random, if place == 0 { 0.2 } else { 0.05 })).collect();
             match random.random_range(0..20) {
                 0..8 => script.query(&statements.join("; ")),
                 8..16 => {
@@ -72,7 +98,7 @@ impl Script {
                 }
                 // A Query in a pipeline.
                 17 => {
-                    script.execute(statement(random), random);
+                    script.execute(statement(random, 0.2), random);
                     script.query(&statements.join("; "));
                     script.sync();
                 }
@@ -126,6 +152,10 @@ impl Script {
         if name.is_some() && random.random_bool(0.5) {
             encode(bytes, &Close::new(STATEMENT, name));
         }
+    }
+
+    pub fn flush(&mut self) {
+        encode(&mut self.bytes, &Flush::new());
     }
 
     pub fn sync(&mut self) {

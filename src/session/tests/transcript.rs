@@ -43,6 +43,11 @@ impl Transcript {
         for line in &self.0 {
             match line.split_once(' ').unwrap_or((line, "")) {
                 ("WRITE", row) => written.push(row.parse().unwrap()),
+                ("BATCH", rows) => {
+                    let (first, second) = rows.split_once(' ').unwrap();
+                    acknowledged.push(first.parse().unwrap());
+                    written.push(second.parse().unwrap());
+                }
                 ("SAVEPOINT", _) => savepoints.push(written.len()),
                 ("RELEASE", _) => drop(savepoints.pop()),
                 ("ROLLBACK", "TO") => written.truncate(*savepoints.last().unwrap()),

@@ -1,6 +1,6 @@
 //! Drives a session between the models, one random step at a time, and checks what must always hold.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use pgwire::messages::startup::{BackendKeyData, SecretKey};
 use rand::prelude::*;
 
 use super::cluster::{Cluster, Turn};
-use super::postgres::{FUNCTIONS, Postgres, Row};
+use super::postgres::{FUNCTIONS, LAST_STAGE, Postgres, REBUILT, Row};
 use super::script::Script;
 use super::transcript::Transcript;
 use crate::replica::{Cause, Eviction, Finding};
@@ -48,6 +48,7 @@ enum Step {
     RunBackend,
     ReadBackend,
     Complete,
+    Escort,
     Evict,
 }
 
@@ -82,6 +83,7 @@ fn finding(plain_since: Option<Instant>) -> Finding {
         defers_no_trigger: plain_since.is_some(),
         routines_never_notify: true,
         routines_never_listen: true,
+        routines_never_commit: false,
     }
 }
 
@@ -92,6 +94,7 @@ impl World {
             key_data: Frame::of(&BackendKeyData::new(1, SecretKey::I32(2))),
             consistency: "fresh".into(),
             is_routed: false,
+            has_event_triggers: true,
             functions: FUNCTIONS,
             secret: b"secret".into(),
             autocommit_retries: RETRIES,
@@ -136,9 +139,10 @@ impl World {
         &self.session.state
     }
 
-    /// The rows that the cluster has committed, in order.
+    /// The client's rows that the cluster has committed, in order.
     pub fn committed(&self) -> Vec<Row> {
-        self.cluster.log.iter().flat_map(|(_, rows)| rows.clone()).collect()
+        let rows = self.cluster.log.iter().flat_map(|(_, rows)| rows.clone());
+        rows.filter(|row| ![LAST_STAGE, REBUILT].contains(row)).collect()
     }
 
     fn handle(&mut self, event: Event) {
@@ -157,6 +161,9 @@ impl World {
     fn perform(&mut self, action: Action) {
         match action {
             Action::Start(operation) => {
+                if matches!(operation, Operation::Chore { .. } | Operation::RelayAnalysis { .. }) {
+                    assert!(!self.postgres.is_in_transaction(), "{operation:?} may wait for its own client");
+                }
                 self.cluster.start(&operation);
                 assert!(self.operation.replace(operation).is_none());
             }
@@ -167,6 +174,8 @@ impl World {
             Action::CancelBackend => self.postgres.cancel(),
             Action::SurveySchema => self.finding = Some(finding(Some(self.now))),
             Action::LiftFences => self.cluster.has_fence = false,
+            Action::AskPatience(is_asked) => self.cluster.is_patient = is_asked,
+            Action::HandOver(handover) => self.cluster.hand_over(handover),
             Action::GiveUpTurn => self.cluster.turn = Turn::None,
             Action::ConfirmTurn => {
                 let (version, rows) = self.cluster.log.last().unwrap();
@@ -217,8 +226,11 @@ impl World {
     fn possible_steps(&mut self) -> Vec<Step> {
         self.is_applier_blocked &= self.postgres.holds_locks();
         let is_blocked = self.is_applier_blocked;
-        let mut steps =
-            vec![(Step::RunBackend, !self.is_backend_dead && self.postgres.has_message()), (Step::Evict, is_blocked)];
+        let mut steps = vec![
+            (Step::RunBackend, !self.is_backend_dead && self.postgres.can_step()),
+            (Step::Escort, !is_blocked && self.cluster.has_escort_work()),
+            (Step::Evict, is_blocked),
+        ];
         match self.session.interest() {
             Interest::Operation => {
                 let needs_applier = Cluster::needs_applier(self.operation.as_ref().unwrap());
@@ -263,7 +275,12 @@ impl World {
             }
             Step::Complete => {
                 let outcome = self.cluster.complete(self.operation.take().unwrap(), &mut self.random);
+                self.postgres.has_escort = self.cluster.escort.is_some();
                 self.handle(Event::Done(outcome));
+                return true;
+            }
+            Step::Escort => {
+                self.cluster.step_escort(&mut self.postgres, &mut self.random);
                 return true;
             }
             Step::Evict => {
@@ -289,12 +306,15 @@ impl World {
     pub fn finish(&mut self) {
         while self.step() {}
         let (mut committed, acknowledged) = (self.committed(), self.transcript().acknowledged());
+        assert_eq!(HashSet::<&Row>::from_iter(&committed).len(), committed.len(), "a row has been committed twice");
+        committed.retain(|row| acknowledged.contains(row) || !self.postgres.early_rows.contains(row));
         if self.cluster.has_stopped && acknowledged != committed {
             // Losing the connection says that the outcome is unknown.
             assert!(self.is_closed);
-            committed.truncate(committed.len() - self.cluster.log.last().unwrap().1.len());
+            committed.retain(|row| !self.cluster.log.last().unwrap().1.contains(row));
         }
         assert_eq!(acknowledged, committed, "in {:?}", self.transcript());
+        self.check_stages();
         if self.is_closed {
             return;
         }
@@ -302,8 +322,18 @@ impl World {
         assert!(matches!(self.session.interest(), Interest::Sockets { is_idle: true, .. }), "{:?}", self.session.state);
         assert!(last.starts_with("ready") && self.unsent.is_empty() && self.cluster.write_set.is_none());
         assert!(last == "ready T" || !self.cluster.has_fence, "a fence has outlived its transaction");
+        assert!(last == "ready T" || !self.cluster.is_patient, "the applier's patience has outlived its reason");
+        assert!(self.cluster.escort.is_none(), "an escort has outlived its routine");
         let Cluster { has_precedence, has_unreviewed_lock, is_notifying, .. } = self.cluster;
         assert!(!(has_precedence || has_unreviewed_lock || is_notifying), "other nodes are kept waiting");
         assert!(last != "ready I" || !self.postgres.holds_locks());
+    }
+
+    /// A statement with CONCURRENTLY is complete only once its last stage has committed, unless it has nothing to do.
+    fn check_stages(&self) {
+        let is_tag = |line: &&String| matches!(line.as_str(), "CREATE INDEX" | "DROP INDEX" | "ALTER TABLE");
+        let finished = self.cluster.log.iter().filter(|(_, rows)| rows.contains(&LAST_STAGE)).count();
+        let skipped = self.postgres.started.iter().filter(|statement| statement.contains("if exists")).count();
+        assert!(self.transcript().0.iter().filter(is_tag).count() <= finished + skipped, "{:?}", self.transcript());
     }
 }

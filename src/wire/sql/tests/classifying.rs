@@ -1,4 +1,7 @@
-use crate::wire::sql::{DatabaseCommand, Ddl, Dialect, Hints, Kind, Refusal, Statement, split, vocabulary};
+use crate::wire::sql::{
+    Concurrently, DatabaseCommand, Ddl, Dialect, Hints, InvalidSetting, Kind, Maintenance, Refusal, Statement,
+    as_logged, split, vocabulary, without_concurrently,
+};
 
 fn statement(text: &str) -> Statement {
     let mut statements = split(text.as_bytes(), Dialect::default());
@@ -32,6 +35,7 @@ fn transaction_control_must_match_the_grammar() {
     all(Kind::Commit { chain: true }, "COMMIT AND CHAIN; END WORK AND CHAIN");
     all(Kind::Rollback { chain: false }, "ROLLBACK; ABORT TRANSACTION");
     all(Kind::Rollback { chain: true }, "ABORT AND CHAIN");
+    all(Kind::PrepareTransaction, "PREPARE TRANSACTION 'a'");
     all(Kind::Savepoint, "SAVEPOINT a; RELEASE a; ROLLBACK TO a; ROLLBACK WORK TO SAVEPOINT a");
     all(Kind::Write, r#"COMMIT now; COMMIT AND; END AND NO CHAIN AND CHAIN; ABORT TO a; "commit"; 'commit'; START"#);
 }
@@ -58,9 +62,6 @@ fn utility_statements() {
     all(Kind::Session, "SET a = 1; SET TRANSACTION READ ONLY; SET constraints.a = 1; LOCK t; SHOW a");
     all(Kind::Local, "DISCARD TEMP; CLOSE c; LOAD 'plpgsql'");
     all(Kind::ImportSnapshot, "SET TRANSACTION SNAPSHOT 'a'; SET LOCAL TRANSACTION SNAPSHOT 'a'");
-    all(Kind::Local, "CLUSTER; CLUSTER VERBOSE; CLUSTER (VERBOSE) s.t");
-    let cluster = Kind::Cluster { table: b"s.\"T\"".to_vec() };
-    all(cluster, r#"CLUSTER s."T" USING i; CLUSTER (VERBOSE on) s . "T" USING i; CLUSTER VERBOSE i ON s."T""#);
     all(Kind::Local, "VACUUM; ANALYSE t; SET CONSTRAINTS ALL DEFERRED; DECLARE cursor CURSOR WITHOUT HOLD FOR TABLE t");
     all(Kind::Copy, "COPY t FROM STDIN; COPY pg_class TO STDOUT; COPY (SELECT * FROM pg_class) TO '/f'");
     all(Kind::Forget(None), "DEALLOCATE ALL; DEALLOCATE PREPARE ALL; DISCARD ALL");
@@ -91,24 +92,123 @@ fn ddl_names_the_tables_that_it_locks() {
     ] {
         assert_eq!(ddl(text), Ddl { tables: list(tables), ..Ddl::default() }, "{text}");
     }
-    all(Kind::Routine { tables: vec![] }, "CALL p(); DO $$ BEGIN RAISE 'cannot drop event trigger'; END $$");
     all(
-        Kind::Routine { tables: list("a b") },
+        Kind::Routine { tables: vec![], mentions_commit: false },
+        "CALL p(); DO $$ BEGIN RAISE 'cannot drop event trigger'; END $$",
+    );
+    all(
+        Kind::Routine { tables: list("a b"), mentions_commit: false },
         "DO $$ BEGIN IF true THEN TRUNCATE a; DROP TABLE b, a; END IF; END $$;
          DO LANGUAGE plpgsql E'BEGIN\\nALTER TABLE a ADD c text DEFAULT '';''; TRUNCATE b; END'",
     );
 }
 
 #[test]
-fn concurrently_is_located_in_the_whole_text() {
-    for text in [
-        "; CREATE INDEX CONCURRENTLY ON t (a)",
-        " DROP INDEX CONCURRENTLY i",
-        "ALTER TABLE t DETACH PARTITION p CONCURRENTLY",
+fn a_do_block_shows_whether_it_may_commit() {
+    all(
+        Kind::Routine { tables: vec![], mentions_commit: true },
+        "DO $$ BEGIN COMMIT; END $$; DO 'BEGIN RollBack AND CHAIN; END'; DO LANGUAGE plpython3u $$ plpy.commit() $$",
+    );
+    all(Kind::Routine { tables: vec![], mentions_commit: false }, "CALL p('commit'); DO /* commit */ 'BEGIN END'");
+}
+
+#[test]
+fn concurrently_is_recognised_and_blanked_out() {
+    use Concurrently::*;
+    for (text, action, tables) in [
+        ("; CREATE UNIQUE INDEX CONCURRENTLY IF NOT EXISTS i ON ONLY t (a)", CreateIndex, "t"),
+        (r#"CREATE INDEX /* concurrently */ CONCURRENTLY "concurrently" ON t (a)"#, CreateIndex, "t"),
+        (" DROP INDEX CONCURRENTLY IF EXISTS s.concurrently", DropIndex, "s.concurrently"),
+        ("ALTER TABLE s.concurrently DETACH PARTITION p CONCURRENTLY", DetachPartition, "s.concurrently p"),
     ] {
-        assert_eq!(ddl(text).concurrently.map(|range| &text[range]), Some("CONCURRENTLY"), "{text}");
+        assert_eq!(ddl(text), Ddl { tables: list(tables), concurrently: Some(action), ..Ddl::default() }, "{text}");
+        let plain = String::from_utf8(without_concurrently(text.as_bytes(), Dialect::default())).unwrap();
+        assert_eq!(plain, text.replace("CONCURRENTLY", "            "));
+        assert_eq!(ddl(&plain), Ddl { tables: list(tables), ..Ddl::default() }, "{plain}");
     }
-    assert_eq!(ddl("REFRESH MATERIALIZED VIEW CONCURRENTLY v").concurrently, None);
+    for text in ["REFRESH MATERIALIZED VIEW CONCURRENTLY v", "ALTER TABLE t DETACH PARTITION p FINALIZE"] {
+        assert_eq!(ddl(text).concurrently, None, "{text}");
+    }
+}
+
+#[test]
+fn set_unlogged_is_restated_as_set_logged() {
+    for (text, expected) in [
+        ("ALTER TABLE t SET UNLOGGED", "ALTER TABLE t SET   LOGGED"),
+        (
+            "alter table unlogged alter a set default 'set unlogged', set /**/ unlogged",
+            "alter table unlogged alter a set default 'set unlogged', set /**/   logged",
+        ),
+    ] {
+        assert!(ddl(text).sets_unlogged, "{text}");
+        assert_eq!(as_logged(text.as_bytes(), Dialect::default()), expected.as_bytes());
+    }
+    for text in ["ALTER TABLE t SET LOGGED", "ALTER TABLE t SET SCHEMA unlogged", "CREATE UNLOGGED TABLE t ()"] {
+        assert!(!ddl(text).sets_unlogged, "{text}");
+    }
+}
+
+#[test]
+fn maintenance_names_the_tables_that_it_rebuilds() {
+    let plain = |tables| Maintenance { tables: list(tables), ..Maintenance::default() };
+    let concurrent = |tables| Maintenance { is_concurrent: true, ..plain(tables) };
+    for (maintenance, script) in [
+        (plain("*"), "VACUUM FULL; VACUUM (FULL, ANALYZE); VACUUM FULL FREEZE VERBOSE ANALYSE"),
+        (plain("a s.b"), "VACUUM FULL ANALYZE a (x, y), s . b; VACUUM (VERBOSE, FULL true) ONLY a, s.b (x)"),
+        (plain("*"), "CLUSTER; CLUSTER VERBOSE; CLUSTER (VERBOSE off)"),
+        (plain("s.t"), "CLUSTER s.t; CLUSTER VERBOSE s.t; CLUSTER (VERBOSE) s.t"),
+        (
+            Maintenance { marks_index: true, ..plain(r#"s."T""#) },
+            r#"CLUSTER s."T" USING i; CLUSTER (VERBOSE on) s . "T" USING i; CLUSTER VERBOSE i ON s."T""#,
+        ),
+        (plain("t"), "REINDEX TABLE t; REINDEX (VERBOSE) INDEX t; REINDEX (CONCURRENTLY false) TABLE t"),
+        (plain("*"), "REINDEX SCHEMA s; REINDEX DATABASE; REINDEX SYSTEM d"),
+        (concurrent("t"), "REINDEX INDEX CONCURRENTLY t; REINDEX (TABLESPACE s, CONCURRENTLY) TABLE t"),
+        (concurrent("*"), "REINDEX SCHEMA CONCURRENTLY s; REINDEX DATABASE CONCURRENTLY"),
+    ] {
+        all(Kind::Maintenance(maintenance), script);
+    }
+    all(Kind::Local, r#"VACUUM ANALYZE t; VACUUM "full"; VACUUM (FULL off) t; VACUUM (FULL 0); VACUUM (FULL 'false')"#);
+}
+
+#[test]
+fn analysis_is_hinted_at() {
+    for text in ["ANALYZE", "analyse t (a)", "VACUUM (FULL, ANALYZE) t", "DO $$ BEGIN ANALYZE t; END $$"] {
+        assert!(statement(text).hints.analyzes, "{text}");
+    }
+    for text in ["VACUUM t", "EXPLAIN ANALYZE SELECT 1", "SELECT * FROM analysis"] {
+        assert!(!statement(text).hints.analyzes, "{text}");
+    }
+}
+
+#[test]
+fn a_wrong_value_for_a_setting_of_ours_is_found() {
+    let wrong = |name| Kind::Invalid(InvalidSetting::Value { name, value: "x".into() });
+    all(
+        wrong("consistency"),
+        r#"SET pgchorus.consistency = X; SET LOCAL PGCHORUS.Consistency TO 'x'; SET "pgchorus.consistency" = "x";
+         SELECT set_config('pgchorus.consistency', 'x', false);
+         ALTER ROLE r IN DATABASE d SET pgchorus.consistency = x"#,
+    );
+    all(
+        wrong("commit"),
+        "SET SESSION pgchorus.commit = x; SELECT pg_catalog.set_config('pgchorus.commit', $$x$$, true)",
+    );
+    all(wrong("route"), "SET pgchorus.route = x; ALTER DATABASE d SET pgchorus.route TO x");
+    all(
+        Kind::Invalid(InvalidSetting::Route),
+        "SET pgchorus.route = writer; SELECT set_config('pgchorus.route', 'local', true)",
+    );
+    all(
+        Kind::Session,
+        "SET pgchorus.consistency = 'STRONG'; SET pgchorus.consistency TO DEFAULT; SET pgchorus.commit = '';
+         SET pgchorus.other = x; SET pgchorus_mine.commit = x; RESET pgchorus.route; SET pgchorus.commit FROM CURRENT",
+    );
+    all(
+        Kind::Write,
+        "SELECT set_config('pgchorus.commit', $1, true); SELECT set_config('pgchorus.commit', 's' || a, true)",
+    );
+    all(Kind::Ddl(Ddl::default()), "ALTER ROLE r SET pgchorus.route = writer; ALTER USER r RESET pgchorus.commit");
 }
 
 #[test]
@@ -138,15 +238,10 @@ fn database_commands() {
 #[test]
 fn refusals() {
     for (refusal, script) in [
-        (Refusal::TWO_PHASE_COMMIT, "PREPARE TRANSACTION 'a'; COMMIT PREPARED 'a'; ROLLBACK PREPARED 'a'"),
+        (Refusal::TWO_PHASE_COMMIT, "COMMIT PREPARED 'a'; ROLLBACK PREPARED 'a'"),
         (Refusal::TABLESPACE, "DROP TABLESPACE s; ALTER DATABASE d SET TABLESPACE s; ALTER DATABASE d TABLESPACE s"),
         (Refusal::SUBSCRIPTION, "ALTER SUBSCRIPTION s ENABLE"),
         (Refusal::ALTER_SYSTEM, "ALTER SYSTEM RESET ALL"),
-        (
-            Refusal::EXPLAINED_DDL,
-            "EXPLAIN ANALYZE VERBOSE CREATE TABLE n AS SELECT 1; EXPLAIN (COSTS off, ANALYZE) SELECT 1 INTO n;
-             EXPLAIN ANALYZE SELECT 1 INTO temp FROM t; EXPLAIN (ANALYZE 1) REFRESH MATERIALIZED VIEW v",
-        ),
         (
             Refusal::CATALOG_WRITE,
             r#"UPDATE ONLY PG_CLASS SET a = 1; WITH d AS (DELETE FROM "pg_catalog".x) SELECT 1;
@@ -158,10 +253,6 @@ fn refusals() {
             "DO $$ BEGIN REASSIGN OWNED BY a TO b; END $$; DO $$ BEGIN EXECUTE 'DROP EVENT TRIGGER ' || e; END $$;
              CREATE PROCEDURE p() LANGUAGE sql AS 'ALTER EVENT TRIGGER e DISABLE'",
         ),
-        (
-            Refusal::LARGE_OBJECT_WRITE,
-            "SELECT pg_catalog.lo_unlink(1); INSERT INTO t VALUES (LO_CREAT(-1)); COPY (SELECT lo_create(0)) TO STDOUT",
-        ),
     ] {
         all(Kind::Refused(refusal), script);
     }
@@ -170,7 +261,9 @@ fn refusals() {
         "EXPLAIN CREATE TABLE n AS SELECT 1; EXPLAIN (ANALYZE false) SELECT 1 INTO n; EXPLAIN ANALYZE (SELECT 1);
          EXPLAIN ANALYZE CREATE TEMP TABLE n AS SELECT 1; EXPLAIN ANALYZE SELECT 1 INTO pg_temp.n;
          UPDATE pg_catalog.pg_settings SET setting = ''; DELETE FROM pg_mine; DELETE FROM public.pg_class;
-         INSERT INTO lo_import (a) SELECT oid FROM pg_class; SELECT mine.lo_put(1); SELECT lo_get(1)",
+         INSERT INTO lo_import (a) SELECT oid FROM pg_class; SELECT mine.lo_put(1); SELECT lo_get(1);
+         EXPLAIN ANALYZE VERBOSE CREATE TABLE n AS SELECT 1; EXPLAIN (COSTS off, ANALYZE) SELECT 1 INTO n;
+         SELECT pg_catalog.lo_unlink(1); INSERT INTO t VALUES (LO_CREAT(-1)); EXPLAIN (ANALYZE off) DELETE FROM pg_am",
     );
 }
 
@@ -219,16 +312,7 @@ fn a_statement_is_opaque_unless_it_can_only_read_and_change_rows() {
 #[test]
 fn vocabularies_are_sorted() {
     use vocabulary::*;
-    for names in [
-        CATALOGS,
-        HARMLESS_FUNCTIONS,
-        LARGE_OBJECT_WRITERS,
-        SESSION_VALUES,
-        SYNTAX,
-        TIME_TYPES,
-        TYPES_WITH_MODIFIERS,
-        UNARY_WRITERS,
-    ] {
+    for names in [CATALOGS, HARMLESS_FUNCTIONS, SYNTAX, TYPES_WITH_MODIFIERS, UNARY_WRITERS] {
         assert!(names.0.is_sorted(), "{:?}", names.0);
     }
 }

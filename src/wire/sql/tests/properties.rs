@@ -14,7 +14,8 @@ const HOSTILE: &[&str] = &["'", "\"", "\\", ";", "--", "/* ", " */", "$$", "$t "
 
 const FRAGMENTS: &str = "' \" \\ ; -- /* */ $$ $a$ $ \n ( ) , . :: 1 1e E' U&' U&\" \\u \\D83D \\DE00 \\+ é UESCAPE \
     select into begin atomic end create alter drop table index function database do explain analyze for values in to \
-    default date 'now' references update only copy prepare concurrently";
+    default date 'now' references update only copy prepare concurrently vacuum full cluster reindex using on set \
+    unlogged pgchorus route session_user commit";
 
 fn dialects() -> impl Strategy<Value = (Dialect, &'static [u8])> {
     (select(ENCODINGS), any::<bool>()).prop_map(|((name, character), backslash_escapes)| {
@@ -89,7 +90,7 @@ proptest! {
     #[test]
     fn any_fragments_pass_the_checks_of_the_fuzzer(
         (dialect, character) in dialects(),
-        head in select(&["", "SELECT ", "DO $z$", "ALTER TABLE ", "CREATE DATABASE ", "EXPLAIN ("][..]),
+        head in select(&["", "SELECT ", "DO $z$", "ALTER TABLE ", "CREATE DATABASE ", "EXPLAIN (", "VACUUM FULL "][..]),
         parts in vec(prop_oneof![
             1 => vec(any::<u8>(), 1..3),
             4 => select(FRAGMENTS.split(' ').collect::<Vec<_>>()).prop_map(Vec::from),
@@ -107,6 +108,9 @@ fn deep_nesting_does_not_exhaust_the_stack() {
     let opening: String = (0..levels).map(|level| format!("DO $t{level}$ ")).collect();
     let closing: String = (0..levels).rev().map(|level| format!(" $t{level}$")).collect();
     let text = format!("{opening}{}core{}{closing}", "(".repeat(levels), ")".repeat(levels));
-    assert_eq!(split(text.as_bytes(), Dialect::default())[0].kind, Kind::Routine { tables: vec![] });
+    assert_eq!(
+        split(text.as_bytes(), Dialect::default())[0].kind,
+        Kind::Routine { tables: vec![], mentions_commit: false }
+    );
     assert!(names(&text, Dialect::default(), true).contains(&"core".to_owned()));
 }
