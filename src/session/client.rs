@@ -85,6 +85,11 @@ impl Client {
         self.defers_completion = true;
     }
 
+    pub fn stop_deferring(&mut self) {
+        self.settle_completion();
+        self.defers_completion = false;
+    }
+
     pub fn withdraw_completion(&mut self) {
         self.completion.clear();
     }

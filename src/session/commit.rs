@@ -9,7 +9,7 @@ use super::error::{ClientError, Disconnect, committed_elsewhere};
 use super::interface::{Action, Operation, Visibility};
 use super::replies::Audience;
 use super::response;
-use super::state::{Certified, CommitPoint, State};
+use super::state::{Certified, CommitPoint, State, Task};
 use crate::replica::Isolation;
 use crate::wire::backend::{Report, TransactionStatus, command_complete};
 use crate::writeset::Version;
@@ -147,7 +147,10 @@ pub fn acknowledge(cx: &mut Context, certified: &Certified, disconnect: Option<D
         cx.client.say(&command_complete("COMMIT"));
     }
     let Some(reason) = disconnect else { return conclude(cx, certified.point.chains()) };
-    // Drivers report nothing before ReadyForQuery. The next statement will find the connection gone.
-    cx.client.finish(TransactionStatus::Idle);
+    // A statement with stages left has not succeeded.
+    if !cx.tasks.iter().any(|task| matches!(task, Task::Stage(_))) {
+        // Drivers report nothing before ReadyForQuery. The next statement will find the connection gone.
+        cx.client.finish(TransactionStatus::Idle);
+    }
     State::Closing(reason)
 }

@@ -111,6 +111,8 @@ pub fn on_report(cx: &mut Context, failure: Option<Report>, report: EscortReport
             return State::BeforeAbort(error);
         }
         (None, Some(failure)) => cx.pass_on(failure),
+        // After an Execute, the client may wait for this before it sends a Sync.
+        (None, None) if cx.transaction.block == Block::Due => cx.client.stop_deferring(),
         (None, None) => {}
     }
     State::Ready

@@ -7,7 +7,6 @@ use super::interface::Operation;
 use super::prepared::Plan;
 use super::replies::Audience;
 use super::state::{Reader, State};
-use super::transaction::Stage;
 use crate::wire::backend::first_value;
 use crate::wire::sql::{InvalidSetting, Kind};
 use crate::writeset::Version;
@@ -65,7 +64,7 @@ pub fn read_consistency(cx: &mut Context) -> State {
     cx.backend.run(b"SHOW pgchorus.route", Audience::Proxy);
     cx.backend.run(b"SHOW pgchorus.consistency", Audience::Proxy);
     // Or the client's statement would count as part of a pipeline, which VACUUM, for one, refuses.
-    if cx.request.stage != Stage::Executed && !cx.transaction.block.is_open() {
+    if !cx.transaction.has_statement && !cx.transaction.block.is_open() {
         cx.backend.sync(Audience::Proxy);
     }
     State::ReadingConsistency

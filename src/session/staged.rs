@@ -120,6 +120,9 @@ pub fn run(cx: &mut Context, stage: Stage) -> State {
         Stage::Maintain(statement) if cx.transaction.block.is_open() => cx.backend.forward(&statement.message),
         Stage::Maintain(statement) => run_alone(cx, &statement, Audience::Client),
         Stage::MarkIndex(plan) => {
+            // Finishing the indexes may have ended the statement's transaction.
+            cx.transaction.began.get_or_insert(cx.facts.applied);
+            cx.transaction.hints |= plan.hints;
             cx.open_block();
             cx.backend.call(Call::RecordClustering(&plan.kind.tables()[0]));
         }
@@ -146,6 +149,7 @@ pub fn run(cx: &mut Context, stage: Stage) -> State {
 
 /// A call of ours has ended the transaction in which the client's portal was made.
 fn run_alone(cx: &mut Context, Statement { plan, message }: &Statement, audience: Audience) {
+    cx.transaction.has_statement = false;
     if message.tag() == frontend::EXECUTE {
         cx.backend.run_and_sync(&plan.text, audience);
     } else {

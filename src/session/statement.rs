@@ -29,7 +29,9 @@ pub fn execute(cx: &mut Context, statement: Statement) -> State {
         cx.open_block_if_due();
     }
     let block = cx.transaction.block;
-    let is_alone = std::mem::replace(&mut cx.request.stage, Stage::Executed) != Stage::Executed && !block.is_open();
+    cx.request.stage = Stage::Executed;
+    let is_alone = !std::mem::replace(&mut cx.transaction.has_statement, true) && !block.is_open();
+    cx.transaction.is_lone_routine &= !matches!(plan.kind, Kind::Routine { .. });
     let hints = note_hints(cx, plan);
 
     match &plan.kind {
@@ -39,7 +41,7 @@ pub fn execute(cx: &mut Context, statement: Statement) -> State {
         Kind::Refused(refusal) => return State::BeforeAbort(ClientError::Refused(*refusal)),
         Kind::Database(_) if is_alone => return database::begin(cx, statement.plan),
         // With no transaction to prepare, PostgreSQL only warns.
-        Kind::PrepareTransaction if is_alone => {}
+        Kind::PrepareTransaction if is_alone => cx.transaction.has_statement = false,
         Kind::PrepareTransaction => return State::BeforeRefusingPrepare,
         Kind::Invalid(setting) => return State::BeforeAbort(ClientError::InvalidSetting(setting.clone())),
         &Kind::Routine { mentions_commit, .. } if is_alone => return routine::begin(cx, statement, mentions_commit),

@@ -49,6 +49,8 @@ pub struct Transaction {
     /// A version that every snapshot of the transaction includes. Set just before the first can be taken.
     pub began: Option<Version>,
     pub has_imported_snapshot: bool,
+    /// A statement that commits by itself, such as VACUUM, can no longer run in it.
+    pub has_statement: bool,
     pub hints: Hints,
     /// Where its statements may have locked rows or tables.
     pub lockings: BTreeSet<Locking>,

@@ -75,7 +75,7 @@ pub fn granted_objects(statement: &str, dialect: Dialect) -> Vec<(Option<String>
     // A bare name never leads to a temporary routine.
     while let Some((schema, name)) = cursor.qualified_name().filter(|(schema, _)| schema.is_some() || !are_routines) {
         objects.push((schema.map(|schema| text(&schema)), text(&name)));
-        if cursor.eat("(") {
+        if cursor.at("(") {
             cursor.skip_past(")");
         }
         if cursor.at("to|from") {
