@@ -86,7 +86,8 @@ begin
 end $$;
 
 -- The applier must compute index entries, and generated columns unless it is forced. These statements compute them
--- as it will, so that a function which depends on the session fails on the origin, where that does no harm.
+-- as it will, so that a function which depends on the session fails on the origin, where that does no harm. They
+-- name what the applier finds by OID, and so are passed over if the owner may not use its schema, as during a restore.
 create or replace function pgchorus.dry_run_statements(relation oid) returns text language plpgsql stable as $$
 declare
     conditions constant text := (select string_agg(condition, ' or ' order by condition) from (
@@ -107,12 +108,16 @@ begin
             raise 'A generated column comes out differently.';
         end if;
     exception when others then
-        raise feature_not_supported using
-            message = 'a row whose index entries or generated columns depend on the session cannot be replicated',
-            detail = sqlerrm,
-            hint = 'Make the function truly immutable, with SET clauses, and let the table''s owner call it.';
+        if sqlstate <> '42501' or (select pg_catalog.bool_and(pg_catalog.has_schema_privilege(oid, 'usage'))
+                                   from pg_catalog.pg_namespace where oid = any (%L))
+        then
+            raise feature_not_supported using
+                message = 'a row whose index entries or generated columns depend on the session cannot be replicated',
+                detail = sqlerrm,
+                hint = 'Make the function truly immutable, with SET clauses, and let the table''s owner call it.';
+        end if;
     end;
-$body$, conditions);
+$body$, conditions, array(select oid from pg_namespace where strpos(conditions, quote_ident(nspname) || '.') > 0));
 end $$;
 
 -- Tries the rows that a relation already holds, and the planning of a query on it, as a replica or a full copy

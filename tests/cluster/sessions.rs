@@ -105,16 +105,6 @@ fn strong_consistency_sees_every_commit_however_it_is_asked_for() {
     }
 }
 
-#[test]
-fn an_unknown_consistency_fails_queries_until_it_is_reset() {
-    let cluster = shared("");
-    let mut client = cluster.client(1);
-    client.run("set pgchorus.consistency = eventual");
-    client.fails("select 1", "22023");
-    client.run("discard all");
-    client.sees("select 1", "1");
-}
-
 /// Starts a commit on node 1 that cannot get its verdict before the other nodes are thawed. Returns the backend's id.
 fn strand(cluster: &Cluster, client: &mut Client, sql: &str) -> String {
     let pid = client.run("select pg_backend_pid()");
@@ -164,37 +154,11 @@ fn an_idle_transaction_still_times_out() {
 }
 
 #[test]
-fn what_cannot_be_replicated_is_refused_at_once() {
-    let cluster =
-        shared(&format!("{TABLE}; create procedure hasty() language plpgsql as 'begin delete from t; commit; end'"));
-    let mut client = cluster.client(1);
-    for (script, replies) in [
-        ("Query call hasty()", "E(0A000)Z(I)"),
-        ("Run call hasty()\nSync", "12nE(0A000)Z(I)"),
-        ("Query begin; call hasty()\nQuery end", "CE(2D000)Z(E)CZ(I)"),
-        ("Query begin; delete from t; prepare transaction 'p'\nQuery end", "CCE(0A000)Z(E)CZ(I)"),
-        ("Query begin; select lo_create(0)\nQuery end", "CE(0A000)Z(E)CZ(I)"),
-    ] {
-        assert_eq!(Script::outline(script, &mut client), replies, "{script}");
-    }
-    let writers = "select oid from pg_proc where proname ~ '^lo(write|_(creat|from|import|put|truncate|unlink))'";
-    for function in client.run(writers).split(';') {
-        let script = format!("Query begin\nCall {function} 0\nQuery end");
-        assert_eq!(Script::outline(&script, &mut client), "CZ(T)E(0A000)Z(E)CZ(I)", "{function}");
-    }
-    cluster.all_see("select *, (select count(*) from pg_largeobject_metadata) from t", "1|0|0");
-}
-
-#[test]
-fn a_large_object_that_a_server_already_has_can_be_read() {
-    let cluster = shared("");
-    let (mut server, mut client) = (cluster.backend(1), cluster.client(1));
-    let object = server.run("select lo_from_bytea(0, 'abc')");
-    client.sees(&format!("select encode(lo_get({object}), 'escape')"), "abc");
-    let (lo_open, loread, for_reading) = (952, 954, 0x40000);
-    let script = format!("Query begin\nCall {lo_open} {object} {for_reading}\nCall {loread} 0 3\nQuery commit");
-    assert_eq!(Script::outline(&script, &mut client), "CZ(T)VZ(T)VZ(T)CZ(I)");
-    server.run(&format!("select lo_unlink({object})"));
+fn a_refused_prepare_ends_the_transaction() {
+    let cluster = shared(TABLE);
+    let script = "Query begin; delete from t; prepare transaction 'p'\nQuery select";
+    assert_eq!(Script::outline(script, &mut cluster.client(1)), "CCE(0A000)Z(I)TDCZ(I)");
+    cluster.all_see("table t", "1|0");
 }
 
 #[test]

@@ -74,7 +74,7 @@ fn one_member_that_lacks_a_tablespace_is_heard_and_one_that_is_away_is_not_waite
 
     cluster.kill_proxy(3);
     cluster.insist(1, "create table if not exists t () tablespace fast");
-    cluster.client(1).fails("create temp table scratch (); create table u (like scratch)", "0A000");
+    cluster.client(1).fails("create type pg_temp.scratch as (); create table u (like scratch)", "0A000");
     cluster.restart_proxy(3);
     cluster.insist(3, "insert into t default values");
     cluster.settle();
@@ -86,7 +86,7 @@ fn a_cluster_of_one_keeps_ddl_that_it_could_not_replay() {
     // So that nothing but the commit itself writes its WAL out.
     cluster.backend(1).run("alter system set wal_writer_delay = '10s'");
     cluster.backend(1).run("select pg_reload_conf()");
-    cluster.client(1).run("create temp table scratch (id int); create table copy (like scratch)");
+    cluster.client(1).run("create type pg_temp.scratch as (id int); create table copy (like scratch)");
     cluster.crash_database(1);
     cluster.restart_database(1);
     cluster.insist(1, "insert into copy values (1)");

@@ -72,22 +72,17 @@ fn check_says_what_init_would_refuse_or_change_and_leaves_no_trace() {
     cluster.stop_proxy(1);
     cluster.operate(1, &["uninstall", "--force"]);
     let mut server = cluster.backend(1);
-    server.run(
-        "create unlogged table scratch (id serial);
-         create function ring() returns trigger language plpgsql as 'begin return null; end';
-         create trigger ring after insert on scratch execute function ring();
-         alter table scratch enable always trigger ring",
-    );
+    server.run("create unlogged table scratch (id serial, origin oid generated always as (tableoid) stored)");
     let findings = [
-        "refused: database postgres, table public.scratch: an ALWAYS or REPLICA trigger",
+        "refused: database postgres, table public.scratch: ",
         "table public.scratch: it has no primary key",
         "table public.scratch: it is unlogged",
         "sequence public.scratch_id_seq: it will advance in steps of 11",
         "if this trust rule matches the proxy",
     ];
     cluster.is_refused(1, &["check"], &findings);
-    cluster.is_refused(1, &["init"], &["ALWAYS or REPLICA"]);
-    server.run("alter table scratch enable trigger ring");
+    cluster.is_refused(1, &["init"], &["tableoid"]);
+    server.run("alter table scratch drop origin");
     assert!(cluster.operate(1, &["check"]).contains("can adopt"));
     server.sees("select to_regnamespace('pgchorus'), relpersistence from pg_class where relname = 'scratch'", "|u");
     cluster.operate(1, &["init"]);

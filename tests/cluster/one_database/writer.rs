@@ -40,7 +40,8 @@ fn a_role_or_a_connection_chooses_the_route_and_a_session_cannot_change_it() {
         assert!(login(&[("pgchorus.route", "nowhere")]).is_err_and(|error| error.is("22023")));
     }
     let mut client = cluster.client(1);
-    client.run("set pgchorus.route = writer");
+    client.fails("set pgchorus.route = writer", "55P02");
+    client.run("select set_config('pgchorus.route', 'writer', false)");
     client.fails("select 1", "55P02");
     client.run("reset pgchorus.route");
     client.sees("select 1", "1");

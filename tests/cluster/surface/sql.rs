@@ -64,7 +64,7 @@ impl Sql {
         for (setting, values) in &self.settings {
             let write_with = |value: &str| {
                 let mut client = login();
-                client.run(&format!("set {setting} = {value}"));
+                client.attempt(&format!("set {setting} = {value}"))?;
                 client.attempt("insert into stock default values")
             };
             for value in values {
