@@ -12,6 +12,9 @@ union all select false, 'setting ' || name, consequence from (values
 union all select false, 'setting cron.host',
     'each job connects to this host, on the port of the proxy through which it was scheduled. On every node, that must be its own proxy.'
 where current_setting('cron.host', true) is not null
+union all select false, 'pg_cron', 'its scheduler has ended, so no job runs while this node is the writer. Restart the server.'
+where current_setting('cron.host', true) is not null and not pg_is_in_recovery()
+    and not exists (select from pg_stat_activity where backend_type = 'pg_cron launcher')
 union all select false, 'setting max_prepared_transactions', 'two-phase commit will be refused.'
 where current_setting('max_prepared_transactions') <> '0'
 union all select false, 'setting synchronous_standby_names', 'commits through the proxy will not wait for standbys.'

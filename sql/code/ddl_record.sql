@@ -122,6 +122,7 @@ begin
     loop
         perform pgchorus.reindex_row_types(relation);
     end loop;
+    perform pgchorus.place_stand_ins() where command.tag like '% EXTENSION';
     if command.tag ~ ' (EXTENSION|FUNCTION|PROCEDURE)$' and pgchorus.may_cut_statements_short() then
         perform pgchorus.ensure_triggers(c) from (
             select c from pg_class c join pg_trigger on tgrelid = c.oid

@@ -31,15 +31,19 @@ create or replace function pgchorus.has_period(fk pg_constraint) returns bool la
 return fk.contype = 'f' and to_jsonb(fk) @> '{"conperiod": true}';
 
 -- The parent's columns that a foreign key does not compare by their values alone. A child's period need only be covered
--- by its parents', and whether a date equals a timestamptz depends on the session's time zone.
+-- by its parents', whether a date equals a timestamptz depends on the session's time zone, and a user's cast can give anything.
 create or replace function pgchorus.loosely_compared(fk pg_constraint) returns int2[] language plpgsql stable as $$
 begin
     return array(
-        select parent from unnest(fk.confkey, fk.conpfeqop) with ordinality _ (parent, operator_oid, place)
+        select parent from unnest(fk.confkey, fk.conkey, fk.conpfeqop) with ordinality _ (parent, child, operator_oid, place)
         join pg_attribute on (attrelid, attnum) = (fk.confrelid, parent)
         where place = cardinality(fk.confkey) and pgchorus.has_period(fk) or pgchorus.looser_type(atttypid, operator_oid) is not null
             or exists (
-                select from pg_operator o join pg_proc p on p.oid = oprcode where o.oid = operator_oid and provolatile <> 'i'));
+                select from pg_operator o join pg_proc p on p.oid = oprcode where o.oid = operator_oid and provolatile <> 'i')
+            or exists (
+                select from pg_attribute own join pg_cast c on castsource = pgchorus.base_type(own.atttypid)
+                where (own.attrelid, own.attnum) = (fk.conrelid, child) and own.atttypid <> pg_attribute.atttypid
+                    and c.oid >= 16384 and castcontext = 'i' and castmethod = 'f'));
 end $$;
 
 -- The types given, and every type inside them.

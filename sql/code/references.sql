@@ -88,6 +88,7 @@ create or replace function pgchorus.adopt_routines() returns void language plpgs
 declare
     calls constant text := pgchorus.call_pattern('nextval|setval|current_setting|set_config');
 begin
+    perform pgchorus.place_stand_ins();
     perform pgchorus.record_references(oid) from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
     perform pgchorus.record_references(object) from (
         select case rulename when '_RETURN' then ev_class else oid end, ev_class from pg_rewrite

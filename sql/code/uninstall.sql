@@ -21,5 +21,7 @@ begin atomic
     select format('select pgchorus.redefine_builtin(%s, ''internal'', %L)', oid, symbol)
     from (select oid, symbol from pgchorus.advisory_function union all select oid, symbol from pgchorus.large_object_function) _
     union all
+    select format('select pgchorus.execute_internal(%L)', undo) from pgchorus.extension_stand_in where is_in_place
+    union all
     select format('alter event trigger %I disable', evtname) from pg_event_trigger where evtname ~ '^[!~]pgchorus ';
 end;

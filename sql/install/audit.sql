@@ -53,7 +53,8 @@ where grantee = 0 and ($1 or bare_name ~ '_[0-9]+$') and (privilege_type not in 
     'local_lo_open', 'local_lo_unlink', 'lowrite', 'may_have_run_silent_ddl', 'mode', 'next_chunk', 'opened_by',
     'prepare_concurrently', 'qualified_name', 'record_clustering', 'record_if_unlinked', 'record_untriggered_ddl',
     'record_untriggered_ddl_as', 'record_version', 'routines_use_sequences', 'session_info', 'shared_changes',
-    'table_families', 'tables_named', 'tentative', 'tentative_transactions', 'validate_bounds', 'write_large_object']))
+    'table_families', 'tables_named', 'tentative', 'tentative_transactions', 'validate_bounds', 'write_large_object',
+    'delete_own_job', 'unschedule']))
 
 union all
 -- It leaves out the members of a built-in extension, the parts of other objects, and internal triggers.

@@ -1,6 +1,6 @@
 //! Large objects by fast path and in a full copy. `scenarios/large_objects.scenarios` has the rest.
 
-use crate::differential::Script;
+use crate::differential::script::Script;
 use crate::support::{Cluster, shared};
 
 #[test]

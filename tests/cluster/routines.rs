@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use crate::differential::Script;
+use crate::differential::script::Script;
 use crate::support::{Client, Cluster, shared};
 
 /// A routine stays in `pause` for as long as the gatekeeper holds its lock.

@@ -11,6 +11,10 @@ use crate::postgres::{Connection, SCAFFOLD};
 use crate::protocol::Protocol;
 use crate::replica::{Error, Health, Replica, lock};
 
+/// The scheduler ends when its database is dropped, and in older releases of pg_cron nothing starts it again.
+const LACKS_SCHEDULER: &str = "select current_setting('cron.host', true) is not null
+    and not exists (select from pg_stat_activity where backend_type = 'pg_cron launcher')";
+
 impl Replica {
     /// Takes the node out of service, for the copy that is to follow.
     pub fn withdraw(&self) {
@@ -64,6 +68,9 @@ impl Replica {
         scaffold.client.check_connection().await?;
         failpoint::reach("copy-loaded");
         home.client.batch_execute(&format!("drop database \"{SCAFFOLD}\" with (force)")).await?;
+        if home.client.query_one(LACKS_SCHEDULER, &[]).await?.get(0) {
+            tracing::warn!("the copy has ended pg_cron's scheduler; restart this node's PostgreSQL");
+        }
         self.health.send_replace(Health::Starting);
         Ok(())
     }

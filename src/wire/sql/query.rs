@@ -18,7 +18,7 @@ pub enum Effect {
 }
 
 pub fn classify(statement: Cursor, hints: &mut Hints) -> Kind {
-    match survey(statement) {
+    match survey(statement.clone()) {
         Ok(Effect::Reads) => Kind::Read,
         Ok(Effect::ChangesRows) => {
             hints.is_opaque = false;
@@ -26,8 +26,23 @@ pub fn classify(statement: Cursor, hints: &mut Hints) -> Kind {
         }
         Ok(Effect::CallsFunction) => Kind::Write,
         Ok(Effect::CreatesTable) => Kind::Ddl(Ddl::default()),
+        Err(_) if only_sets_estimates(statement) => Kind::Ddl(Ddl { silent: true, ..Ddl::default() }),
         Err(refusal) => Kind::Refused(refusal),
     }
+}
+
+/// The planner's figures in `pg_class` are no part of any definition, so every node can just repeat such an update.
+fn only_sets_estimates(mut cursor: Cursor) -> bool {
+    let is_of_class = cursor.eat("update pg_class set") || cursor.eat("update pg_catalog . pg_class set");
+    if !is_of_class || survey(cursor.clone()) != Ok(Effect::Reads) {
+        return false;
+    }
+    while cursor.eat("reltuples|relpages|relallvisible|relallfrozen =") {
+        if !cursor.skip_past(",") {
+            return true;
+        }
+    }
+    false
 }
 
 pub fn survey(mut cursor: Cursor) -> Result<Effect, Refusal> {

@@ -245,7 +245,8 @@ fn refusals() {
         (
             Refusal::CATALOG_WRITE,
             r#"UPDATE ONLY PG_CLASS SET a = 1; WITH d AS (DELETE FROM "pg_catalog".x) SELECT 1;
-             COPY pg_enum (a) FROM STDIN;
+             COPY pg_enum (a) FROM STDIN; UPDATE pg_class SET relpages = (1), relname = 'a';
+             UPDATE pg_class SET relpages = f(); UPDATE pg_class SET relpages = ARRAY[1, 2], relkind = 'v';
              EXPLAIN ANALYZE INSERT INTO pg_am VALUES (1); PREPARE p AS DELETE FROM pg_proc"#,
         ),
         (
