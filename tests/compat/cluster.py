@@ -54,10 +54,11 @@ def free_ports(count: int) -> int:
 class Address:
     port: int
     database: str = "postgres"
+    host: str = "127.0.0.1"
 
     @property
     def url(self) -> str:
-        return f"postgresql://postgres@127.0.0.1:{self.port}/{self.database}"
+        return f"postgresql://postgres@{self.host}:{self.port}/{self.database}"
 
     def query(self, sql: str) -> list[tuple[Any, ...]]:
         with psycopg.connect(self.url, autocommit=True) as connection:
@@ -65,12 +66,16 @@ class Address:
             return cursor.fetchall() if cursor.description else []
 
     def contents(self) -> dict[str, Any]:
-        """A digest of the rows of each table and materialized view."""
+        """A digest of the rows of each table and materialized view, and of the large objects."""
         tables = self.query("""
             select oid::regclass::text from pg_class where relkind in ('r', 'm') and relpersistence <> 't'
             and relnamespace::regnamespace::text not in ('pg_catalog', 'information_schema', 'pgchorus')""")
         digest = "select '{0}', (count(*), sum(hashtextextended(row(r.*)::text, 0))) from only {0} r"
-        return dict(self.query(" union all ".join(digest.format(table) for (table,) in tables)))
+        large_objects = """
+            select 'large object ' || oid,
+                (md5(lo_get(oid)), lomowner::regrole, lomacl, obj_description(oid, 'pg_largeobject'))
+            from pg_largeobject_metadata"""
+        return dict(self.query(" union all ".join([large_objects, *(digest.format(table) for (table,) in tables)])))
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,7 @@ class Cluster:
     bindir: Path
     nodes: list[Address]
     servers: list[Address]
+    configs: list[Path]
 
     def create_database(self, name: str) -> "Cluster":
         self.nodes[0].query(f"create database {name}")
@@ -113,6 +119,9 @@ class Cluster:
         first, *others = ((self.schema(server), server.contents()) for server in self.servers)
         assert all(other == first for other in others), "the replicas differ"
 
+    def verify(self) -> None:
+        run(self.binary, "verify", "--config", self.configs[0])
+
     def new_folder(self, name: str) -> Path:
         """It belongs to the user who runs PostgreSQL, who is never root."""
         folder = Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.folder))
@@ -120,12 +129,14 @@ class Cluster:
         return folder
 
     @contextmanager
-    def plain_server(self) -> Iterator[Address]:
+    def plain_server(self, *settings: str, environment: dict[str, str] | None = None) -> Iterator[Address]:
         """A PostgreSQL server that pgchorus has never touched."""
         pgdata, port = self.new_folder("plain"), free_ports(1)
         run(self.bindir / "initdb", "-Upostgres", "-Atrust", "-EUTF8", "--no-sync", pgdata, owner=pgdata)
+        with (pgdata / "postgresql.conf").open("a") as file:
+            file.writelines(f"{setting}\n" for setting in settings)
         pg_ctl = (self.bindir / "pg_ctl", "-D", pgdata, "-l", pgdata / "log")
-        run(*pg_ctl, "start", "-o", f"-h 127.0.0.1 -p {port} -k '' -F", owner=pgdata)
+        run(*pg_ctl, "start", "-o", f"-h 127.0.0.1 -p {port} -k '' -F", owner=pgdata, environment=environment)
         try:
             yield Address(port)
         finally:
@@ -133,9 +144,10 @@ class Cluster:
 
 
 @contextmanager
-def demo(binary: str, folder: Path, size: int = 3) -> Iterator[Cluster]:
+def demo(binary: str, folder: Path, size: int = 3, bindir: Path | None = None) -> Iterator[Cluster]:
     manifest = folder / "demo/cluster.json"
     command = [binary, "demo", "--dir", str(manifest.parent), "--port", str(free_ports(size)), "--nodes", str(size)]
+    command += ["--pg-bindir", str(bindir)] if bindir else []
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         try:
             eventually(lambda: manifest.exists() or process.poll() is not None, "the cluster is up")
@@ -144,7 +156,7 @@ def demo(binary: str, folder: Path, size: int = 3) -> Iterator[Cluster]:
                 [Address(int(node[key].rpartition(":")[2].partition("/")[0])) for node in described]
                 for key in ("url", "backend_url")
             )
-            [(bindir,)] = servers[0].query("select setting from pg_config where name = 'BINDIR'")
-            yield Cluster(binary, folder, Path(bindir), nodes, servers)
+            [(found,)] = servers[0].query("select setting from pg_config where name = 'BINDIR'")
+            yield Cluster(binary, folder, Path(found), nodes, servers, [Path(node["config"]) for node in described])
         finally:
             process.terminate()

@@ -93,7 +93,10 @@ def check_asyncpg(cluster: Cluster) -> None:
 
 
 def check_jdbc(cluster: Cluster) -> None:
-    check(cluster, lambda node: run("java", "Jdbc.java", str(node.port), node.database))
+    following = dict(zip(cluster.nodes, cluster.nodes[1:] + cluster.nodes[:1], strict=True))
+    check(cluster, lambda node: run("java", "Jdbc.java", str(node.port), node.database, str(following[node].port)))
+    cluster.all_see("select count(*), sum(length(lo_get(oid))) from pg_largeobject_metadata", 3, 3 * 200_000)
+    cluster.verify()
 
 
 def check_node_postgres(cluster: Cluster) -> None:

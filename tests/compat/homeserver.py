@@ -1,4 +1,4 @@
-"""Synapse: users register, log in and talk in one room, and find it all again after a restart."""
+"""Synapse makes its schema. Then users register, log in and talk in one room, and find it all again after a restart."""
 
 import json
 import sys
@@ -9,7 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
 
-from cluster import HERE, Address, eventually, free_ports, run
+from cluster import Address, Cluster, eventually, free_ports, run
+from network import HOSTS, configure
 from service import service
 from setting import Counts, Setting
 from web import Api
@@ -58,11 +59,22 @@ def synapse(address: Address, folder: Path) -> Iterator[Api]:
         yield Api(port, "/_matrix/client/v3")
 
 
-def install(address: Address, folder: Path) -> None:
-    """Synapse makes its schema when it first starts, and a part of it in the background."""
-    with synapse(address, folder):
-        eventually(lambda: not address.query("select 1 from background_updates"), "the schema is complete")
-    address.query((HERE / "synapse_logged.sql").read_text())
+def await_schema(address: Address) -> None:
+    """Synapse makes a part of it in the background."""
+    eventually(lambda: not address.query("select 1 from background_updates"), "the schema is complete")
+
+
+def check_adoption(others: Cluster) -> None:
+    """`pgchorus init` takes a schema that Synapse has made, in which two unlogged tables refer to each other."""
+    folder = others.new_folder("adopted")
+    with others.plain_server() as server:
+        with synapse(server, folder):
+            await_schema(server)
+        constraints = "select oid, pg_get_constraintdef(oid) from pg_constraint where contype = 'f' order by oid"
+        before = server.query(constraints)
+        run(others.binary, "init", "--config", configure(folder, [server] * len(HOSTS), free_ports(2))[0])
+        assert server.query(constraints) == before
+        assert not server.query("select 1 from pg_class where relpersistence = 'u' and pg_table_is_visible(oid)")
 
 
 def sign_up(api: Api, name: str) -> Api:
@@ -105,6 +117,7 @@ def assert_history(users: list[Api], room: str, sent: list[str]) -> None:
 
 def check_synapse(setting: Setting) -> Counts:
     with synapse(setting.address, setting.folder) as api:
+        await_schema(setting.address)
         users = [sign_up(api, name) for name in USERS]
         room = users[0].ask("POST", "/createRoom", {"preset": "public_chat"}).value["room_id"]
         for user in users[1:]:

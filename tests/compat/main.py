@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import drivers
+import extensions
 import frameworks
 import gitea
 import homeserver
@@ -15,7 +16,6 @@ import migrators
 import pooler
 import queues
 import tools
-from adoption import adopt
 from cluster import Cluster, demo
 from setting import KINDS, Counts, Setting, arrange
 
@@ -25,11 +25,15 @@ CHECKS: dict[str, Callable[[Cluster], None]] = {
     "jdbc": drivers.check_jdbc,
     "node_postgres": drivers.check_node_postgres,
     "tls_logins": logins.check_tls_logins,
+    "password_logins": logins.check_password_logins,
+    "kerberos_logins": logins.check_kerberos_logins,
     "django": frameworks.check_django,
     "django_tests": frameworks.check_django_tests,
     "alembic": frameworks.check_alembic,
     "sysbench": tools.check_sysbench,
     "dumps": tools.check_dumps,
+    "adoption": homeserver.check_adoption,
+    "extensions": extensions.check_extensions,
 }
 APPLICATIONS: dict[str, Callable[[Setting], Counts]] = {
     "procrastinate": queues.check_procrastinate,
@@ -40,13 +44,6 @@ APPLICATIONS: dict[str, Callable[[Setting], Counts]] = {
     "gitea": gitea.check_gitea,
     "synapse": homeserver.check_synapse,
 }
-# These make their schema on a plain server, which then becomes the first node of a cluster of their own.
-INSTALLERS = {"synapse": homeserver.install}
-
-
-def is_adopted(name: str) -> bool:
-    application, _, kind = name.partition(":")
-    return application in INSTALLERS and not KINDS[kind].is_plain
 
 
 def run_check(name: str, cluster: Cluster) -> Counts:
@@ -56,8 +53,7 @@ def run_check(name: str, cluster: Cluster) -> Counts:
         database.assert_identical()
         return {}
     application, kind = name.split(":")
-    arguments = (cluster, KINDS[kind], f"{application}_{kind}")
-    with adopt(*arguments, INSTALLERS[application]) if is_adopted(name) else arrange(*arguments) as setting:
+    with arrange(cluster, KINDS[kind], f"{application}_{kind}") as setting:
         return APPLICATIONS[application](setting)
 
 
@@ -89,8 +85,7 @@ def main(binary: str, *names: str) -> None:
         # Under root, PostgreSQL runs as another user.
         Path(folder).chmod(0o755)
         with demo(binary, Path(folder)) as cluster:
-            outcomes = [passes(name, cluster) for name in chosen if not is_adopted(name)]
-        outcomes += [passes(name, cluster) for name in chosen if is_adopted(name)]
+            outcomes = [passes(name, cluster) for name in chosen]
     print(f"{outcomes.count(True)} passed, {outcomes.count(False)} failed")
     sys.exit(not all(outcomes))
 

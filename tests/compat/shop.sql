@@ -58,6 +58,14 @@ insert into shop.delivery values (1, '[2020-01-01, 2020-01-02)'), (1, '[2020-01-
 insert into shop.alarm values (e'tab\tand\nnewline', decode(repeat('00ff', 50000), 'hex'), 'NaN');
 insert into shop.basket values (1, '{{1,2},{3,4}}');
 
+create table shop.picture (id int primary key, image oid);
+insert into shop.picture
+select n, lo_from_bytea(0, decode(repeat(md5(n::text), n * n * 20), 'hex')) from generate_series(0, 20) n;
+select lo_put(lo_create(4000000000), 100000, 'after a hole');
+alter large object 4000000000 owner to pg_monitor;
+grant select on large object 4000000000 to public;
+comment on large object 4000000000 is 'Sparse';
+
 create view shop.unsent as select * from shop.purchase where state <> 'sent' with check option;
 create materialized view shop.ranking as select id, shop.spent(id) from shop.customer;
 create unique index on shop.ranking (id);

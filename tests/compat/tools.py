@@ -55,5 +55,8 @@ def check_dumps(cluster: Cluster) -> None:
                 insert into shop.purchase (customer, placed) select id, current_date from new"""
             for node in copy.nodes:
                 node.query(purchase)
+                node.query("select lo_from_bytea(0, 'receipt')")
+            copy.all_see("select count(*) from pg_largeobject_metadata", 25)
             copy.all_see("select count(distinct id), (select count(*) from shop.event) from shop.purchase", 1003, 1004)
             copy.assert_identical()
+        cluster.verify()
