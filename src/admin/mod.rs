@@ -9,7 +9,7 @@ pub use self::progress::CopyBar;
 pub use self::verify::{Findings, verify, verify_indexes};
 use crate::config::Config;
 use crate::node::operator::{Outcome, Request};
-use crate::node::{Contact, Error, Overview};
+use crate::node::{Contact, Error, Overview, Reloaded};
 use crate::replica::Health;
 
 pub async fn status(config: &Config) -> Result<Overview, Error> {
@@ -20,6 +20,11 @@ pub async fn status(config: &Config) -> Result<Overview, Error> {
 pub async fn remove(config: &Config, name: String, force: bool) -> Result<(), Error> {
     let local = Contact::local(config)?;
     local.ask::<Outcome<()>>(&Request::Remove { name, force }).await?.map_err(|reason| local.declined(reason))
+}
+
+pub async fn reload(config: &Config) -> Result<Reloaded, Error> {
+    let local = Contact::local(config)?;
+    local.ask::<Outcome<Reloaded>>(&Request::Reload).await?.map_err(|reason| local.declined(reason))
 }
 
 /// Returns once the node serves again.

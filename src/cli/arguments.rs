@@ -124,6 +124,9 @@ pub enum NodeCommand {
     /// Have this running node discard its databases and copy them from another member
     #[command(after_help = "Example:\n  pgchorus rebuild --config n2.toml")]
     Rebuild(NodeFile),
+    /// Have this running node read its file again, and say which changes need a restart
+    #[command(after_help = "Example:\n  pgchorus reload --config n1.toml")]
+    Reload(NodeFile),
     /// After a majority is lost for good, make this stopped node a cluster of one
     #[command(after_help = "Example:\n  pgchorus recover --config n1.toml         # on each survivor\n  \
                             pgchorus recover --config n1.toml --yes   # on the one that is furthest ahead")]
@@ -157,7 +160,7 @@ impl NodeCommand {
 
     pub fn file(&self) -> &NodeFile {
         match self {
-            Self::Run(node) | Self::Check(node) | Self::Init(node) | Self::Rebuild(node) => node,
+            Self::Run(node) | Self::Check(node) | Self::Init(node) | Self::Rebuild(node) | Self::Reload(node) => node,
             Self::Join { node, .. }
             | Self::Status { node, .. }
             | Self::Remove { node, .. }

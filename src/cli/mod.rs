@@ -152,6 +152,7 @@ async fn perform(command: NodeCommand, config: Config) -> Result<bool, node::Err
             admin::rebuild(&config).await?;
             say(format!("{name} has been rebuilt, and is serving."));
         }
+        NodeCommand::Reload(_) => say(format!("{name} has read its file again; {}.", admin::reload(&config).await?)),
         NodeCommand::Recover { yes: false, .. } => {
             let (term, index) = offline::log_position(&config).await?;
             say(format!("The log of {name} ends in term {term}, at entry {index}. Nothing was changed."));

@@ -61,6 +61,7 @@ const PARTICULAR_KEYS: [(&str, &[Protocol]); 4] = [
 /// The settings, with the keys in the files that they name.
 pub struct Config {
     settings: Settings,
+    pub file: PathBuf,
     pub keys: Keys,
 }
 
@@ -181,11 +182,43 @@ impl Config {
                 "holds a password that every user can read; run chmod 600 on this file",
             ));
         }
-        Ok(Self { keys: Keys::load(&settings, absence)?, settings })
+        Ok(Self { keys: Keys::load(&settings, absence)?, settings, file: file.to_owned() })
     }
 }
 
 impl Settings {
+    /// The keys whose values differ.
+    pub fn changes_from(&self, other: &Self) -> impl Iterator<Item = &'static str> + use<> {
+        let [(certificate, key), (other_certificate, other_key)] = [self, other].map(|it| it.tls.clone().unzip());
+        let are_equal: [bool; KEYS.len()] = [
+            self.name == other.name,
+            self.listen == other.listen,
+            self.peer_listen == other.peer_listen,
+            self.state_dir == other.state_dir,
+            self.postgres == other.postgres,
+            self.protocol == other.protocol,
+            self.communication == other.communication,
+            self.weight == other.weight,
+            self.members == other.members,
+            self.max_write_set_bytes == other.max_write_set_bytes,
+            self.max_log_bytes == other.max_log_bytes,
+            self.max_backlog_bytes == other.max_backlog_bytes,
+            self.commit_timeout == other.commit_timeout,
+            self.autocommit_retries == other.autocommit_retries,
+            self.auto_repair == other.auto_repair,
+            self.user_code_timeout == other.user_code_timeout,
+            self.secret_file == other.secret_file,
+            certificate == other_certificate,
+            key == other_key,
+            self.require_tls == other.require_tls,
+            self.allow_trust == other.allow_trust,
+            self.max_clients == other.max_clients,
+            self.login_timeout == other.login_timeout,
+            self.http_listen == other.http_listen,
+        ];
+        KEYS.into_iter().zip(are_equal).filter_map(|(key, is_equal)| (!is_equal).then_some(key))
+    }
+
     fn parse(bytes: &[u8], folder: &Path, environment: &postgres::Environment) -> Result<Self, Problem> {
         let file = File(text::parse(bytes)?);
         file.refuse_strays()?;

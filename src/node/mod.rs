@@ -5,9 +5,11 @@ mod contact;
 mod engine;
 mod http;
 mod keeper;
+mod narrator;
 pub mod offline;
 pub mod operator;
 mod overview;
+mod reload;
 mod repair;
 mod state;
 mod switch;
@@ -25,6 +27,8 @@ use self::admission::Quest;
 pub use self::contact::Contact;
 use self::engine::{Engine, Work};
 pub use self::overview::Overview;
+pub use self::reload::Reloaded;
+use self::reload::Reloader;
 use self::repair::Lack;
 pub use self::state::Identity;
 use self::state::State;
@@ -35,7 +39,7 @@ use crate::order;
 use crate::peer::{self, Conversation, Greeting, Listener, Service};
 use crate::postgres;
 use crate::protocol::{JournalError, Protocol, certify, elect, vote};
-use crate::proxy::{self, Limits, Proxy, Rules};
+use crate::proxy::{self, Proxy, Rules};
 use crate::replica::{self, Health, Replica};
 use crate::writeset::Version;
 
@@ -91,6 +95,7 @@ struct Node {
     complaints: repair::Complaints,
     /// Only a node that serves clients has one.
     proxy: OnceLock<Arc<Proxy>>,
+    reloader: OnceLock<Arc<Reloader>>,
 }
 
 /// A node that takes part in its cluster's protocol.
@@ -128,34 +133,27 @@ async fn bind_peers(config: &Config, greeting: Greeting) -> Result<Listener, Err
 }
 
 async fn listen(key: &'static str, address: &str) -> Result<TcpListener, Error> {
-    bind(key, address, || TcpListener::bind(address)).await
+    bind(key, address, || peer::listen_on(address)).await
 }
 
-async fn listen_for_clients(config: &Config) -> Result<proxy::Listener, Error> {
+async fn listen_for_clients(config: &Config, reloader: &Reloader) -> Result<proxy::Listener, Error> {
     let socket = listen("listen", &config.listen).await?;
     let rules = Rules {
         port: socket.local_addr().map_or(0, |address| address.port()),
         certificate: config.keys.clients.clone(),
-        requires_tls: config.require_tls,
-        login_timeout: config.login_timeout,
+        limits: reloader.limits.subscribe(),
         slots: Arc::new(Semaphore::new(config.max_clients as usize)),
     };
     Ok(proxy::Listener { socket, rules: Arc::new(rules) })
 }
 
 impl Node {
-    fn start_proxy(self: &Arc<Self>, config: &Config, rules: Arc<Rules>, metrics: Arc<Metrics>) -> Arc<Proxy> {
-        let limits = Limits {
-            write_set_bytes: config.max_write_set_bytes,
-            autocommit_retries: config.autocommit_retries,
-            allows_trust: config.allow_trust,
-            rules,
-        };
+    fn start_proxy(self: &Arc<Self>, rules: Arc<Rules>, metrics: Arc<Metrics>) -> Arc<Proxy> {
         let node = Arc::clone(self);
         let survey = move || Overview::gather(node.status(), node.greeting.clone()).map(|it| it.json()).boxed();
         let (replica, protocol, greeting) = (Arc::clone(&self.replica), self.protocol.clone(), self.greeting.clone());
         Arc::clone(
-            self.proxy.get_or_init(|| Proxy::start(replica, protocol, greeting, limits, metrics, Box::new(survey))),
+            self.proxy.get_or_init(|| Proxy::start(replica, protocol, greeting, rules, metrics, Box::new(survey))),
         )
     }
 }
@@ -174,8 +172,12 @@ fn stop_signal() -> io::Result<impl Future<Output = ()>> {
 /// Runs until SIGTERM or Ctrl-C.
 pub async fn run(config: Config) -> Result<(), Error> {
     let mut stop = std::pin::pin!(stop_signal()?);
+    let (reloader, hang_ups) = (Arc::new(Reloader::new(&config)), signal(SignalKind::hangup())?);
     let state = State::open(&config)?;
-    let clients = listen_for_clients(&config).await?;
+    let clients = listen_for_clients(&config, &reloader).await?;
+    narrator::tell_start(&config.name);
+    let following = Arc::clone(&reloader);
+    tokio::spawn(async move { following.follow(hang_ups).await });
     let (metrics, subject) = (Arc::new(Metrics::new()), watch::Sender::new(None));
     if let Some(address) = &config.http_listen {
         tokio::spawn(http::serve(listen("http_listen", address).await?, Arc::clone(&metrics), subject.subscribe()));
@@ -186,11 +188,13 @@ pub async fn run(config: Config) -> Result<(), Error> {
         () = &mut stop => return Ok(()),
     };
 
-    let proxy = node.start_proxy(&config, Arc::clone(&clients.rules), Arc::clone(&metrics));
+    node.reloader.get_or_init(|| reloader);
+    let proxy = node.start_proxy(Arc::clone(&clients.rules), Arc::clone(&metrics));
     subject.send_replace(Some((Arc::clone(&node), Arc::clone(&proxy))));
     tokio::spawn(Arc::clone(&proxy).serve(clients));
     let outcome = tokio::select! {
-        () = async { stop.await; engine.hand_over().await; proxy.drain().await } => Ok(()),
+        () = async { stop.await; narrator::tell_stop(); engine.hand_over().await; proxy.drain().await } => Ok(()),
+        never = node.narrate(&proxy) => match never {},
         Ok(Err(error)) = work => Err(error),
         Err(error) = node.keep_replica(&config, &state, &metrics) => Err(error),
         Err(error) = node.keep_seat(&config, &state) => Err(error),
@@ -299,6 +303,7 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
         lack: Default::default(),
         complaints: Default::default(),
         proxy: OnceLock::new(),
+        reloader: OnceLock::new(),
     });
 
     let (served_engine, served_node) = (engine.clone(), Arc::clone(&node));

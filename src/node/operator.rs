@@ -54,6 +54,8 @@ pub enum Request {
     HasStoppedAt {
         problem: String,
     },
+    /// From release 0.2.0 on. Answered with an [`Outcome`] of a [`super::Reloaded`].
+    Reload,
 }
 
 pub type Outcome<T> = Result<T, String>;
@@ -167,6 +169,10 @@ impl Node {
                 caller.say(&()).await
             }
             Request::HasStoppedAt { problem } => caller.say(&self.complaints.include(&problem)).await,
+            Request::Reload => match self.reloader.get() {
+                Some(reloader) => caller.say(&reloader.reload().map_err(|error| error.to_string())).await,
+                None => caller.say(&Outcome::<()>::Err("it is joining, and has yet to be run".into())).await,
+            },
             Request::Lacks => caller.say(&self.lack()).await,
             Request::Donate { patience } => {
                 self.replica.donate(&self.protocol, &mut caller, patience).await;

@@ -138,14 +138,7 @@ pub struct Listener {
 
 impl Listener {
     pub async fn bind(address: &str, greeting: Greeting) -> io::Result<Listener> {
-        let mut failure = io::Error::new(io::ErrorKind::AddrNotAvailable, "the name resolves to no address");
-        for candidate in lookup_host(address).await? {
-            match listen(candidate) {
-                Ok(socket) => return Ok(Listener { socket, greeting }),
-                Err(error) => failure = error,
-            }
-        }
-        Err(failure)
+        Ok(Listener { socket: listen_on(address).await?, greeting })
     }
 
     #[cfg(test)]
@@ -178,6 +171,18 @@ impl Listener {
             });
         }
     }
+}
+
+/// Binds the first address of a `host:port` that it can.
+pub async fn listen_on(address: &str) -> io::Result<TcpListener> {
+    let mut failure = io::Error::new(io::ErrorKind::AddrNotAvailable, "the name resolves to no address");
+    for candidate in lookup_host(address).await? {
+        match listen(candidate) {
+            Ok(socket) => return Ok(socket),
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure)
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {

@@ -61,7 +61,7 @@ impl Proxy {
         let client = Party { node: self.protocol.this_node(), pid };
         let request = Request { client, database: database.to_owned(), chore, settings };
         let (succeeded, tidying) = self.abandon_unless_built(&request);
-        let elsewhere = try_join_all(self.others().into_iter().map(|node| self.ask_for_chore(node, &request)));
+        let elsewhere = try_join_all(self.linked().into_iter().map(|node| self.ask_for_chore(node, &request)));
         let outcome = tokio::select! {
             done = try_join(self.do_chore(&request), elsewhere) => done.map(drop).map_err(|[code, message, detail, hint]| {
                 ClientError::Postgres { code, message: without_build_suffix(&message), detail, hint }
@@ -79,7 +79,7 @@ impl Proxy {
         let tidying = tokio::spawn(async move {
             if let (Chore::Build(indexes), Ok(false) | Err(_)) = (request.chore.clone(), outcome.await) {
                 let request = Request { chore: Chore::Abandon(indexes), settings: Settings::new(), ..request };
-                let elsewhere = join_all(proxy.others().into_iter().map(|node| proxy.ask_for_chore(node, &request)));
+                let elsewhere = join_all(proxy.linked().into_iter().map(|node| proxy.ask_for_chore(node, &request)));
                 let _ = tokio::join!(proxy.do_chore(&request), elsewhere);
             }
         });
@@ -92,16 +92,12 @@ impl Proxy {
         if !tables.is_empty() {
             let (client, database) = (Party { node: self.protocol.this_node(), pid }, database.to_owned());
             let request = Request { client, database, chore: Chore::Analyze(tables), settings: Settings::new() };
-            let elsewhere = join_all(self.others().into_iter().map(|node| self.ask_for_chore(node, &request)));
+            let elsewhere = join_all(self.linked().into_iter().map(|node| self.ask_for_chore(node, &request)));
             tokio::select! {
                 _ = elsewhere => {}
                 () = self.find_deadlock(pid) => {}
             }
         }
-    }
-
-    fn others(&self) -> BTreeSet<NodeId> {
-        self.mesh.linked().borrow().clone()
     }
 
     async fn ask_for_chore(&self, node: NodeId, request: &Request) -> Result<(), Failure> {

@@ -41,7 +41,7 @@ impl<'a> Builder<'a> {
         let partly = |stage, need| Ok(Built::Partly(Box::new(Self { proxy, began, is_routed, stage }), need));
         let taken = match stage {
             Stage::Records(mut capture) => {
-                let (has_more, limit_bytes) = (capture.add(value).await, proxy.limits.write_set_bytes);
+                let (has_more, limit_bytes) = (capture.add(value).await, proxy.rules.limits().write_set_bytes);
                 if capture.taken_bytes() > limit_bytes {
                     return Err(ClientError::TooLarge { limit_bytes });
                 } else if has_more? {

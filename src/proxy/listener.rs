@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::{BufMut, Bytes};
 use pgwire::messages::response::SslResponse;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::socket::Socket;
@@ -34,10 +34,20 @@ pub struct Listener {
 pub struct Rules {
     pub port: u16,
     pub certificate: Option<Arc<Certificate>>,
-    pub requires_tls: bool,
-    pub login_timeout: Duration,
     /// One for each client that may still come.
     pub slots: Arc<Semaphore>,
+    pub limits: watch::Receiver<Limits>,
+}
+
+/// The settings that can change while the node runs.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub write_set_bytes: usize,
+    pub autocommit_retries: u32,
+    /// Whether a client on another machine may log in unasked for a password.
+    pub allows_trust: bool,
+    pub requires_tls: bool,
+    pub login_timeout: Duration,
 }
 
 /// What a new connection asks for.
@@ -75,7 +85,7 @@ impl Listener {
             let (stream, address, turn) = acceptor.next().await;
             let (rules, serve) = (Arc::clone(&self.rules), serve.clone());
             tokio::spawn(async move {
-                let deadline = Instant::now() + rules.login_timeout;
+                let deadline = Instant::now() + rules.limits().login_timeout;
                 let request = Box::pin(timeout_at(deadline, rules.receive(stream, address.ip(), deadline))).await;
                 drop(turn);
                 if let Ok(Some(request)) = request {
@@ -87,6 +97,10 @@ impl Listener {
 }
 
 impl Rules {
+    pub fn limits(&self) -> Limits {
+        *self.limits.borrow()
+    }
+
     async fn receive(&self, stream: TcpStream, from: IpAddr, deadline: Instant) -> Option<Request> {
         let mut first = [0];
         stream.set_nodelay(true).and(stream.peek(&mut first).await).ok()?;
@@ -119,7 +133,7 @@ impl Rules {
                     socket.flush().await.ok()?;
                 }
                 Startup::Cancel { key_data } => return Some(Request::Cancel { key_data: key_data.to_vec(), socket }),
-                Startup::Login(_) if self.requires_tls && tls.is_none() => break Disconnect::NeedsTls,
+                Startup::Login(_) if self.limits().requires_tls && tls.is_none() => break Disconnect::NeedsTls,
                 Startup::Login(parameters) if parameters.asks_for_replication() => {
                     break Disconnect::Refused(REPLICATION);
                 }

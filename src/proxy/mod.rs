@@ -26,6 +26,7 @@ mod scram;
 mod serializable;
 mod socket;
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -37,7 +38,7 @@ use self::chores::ChoreWaits;
 use self::deadlocks::WaitGraph;
 use self::fences::FenceHolders;
 use self::listener::Client;
-pub use self::listener::{Listener, Rules};
+pub use self::listener::{Limits, Listener, Rules};
 use self::notifications::Notifications;
 use self::registry::Registry;
 use self::serializable::TrustedCommits;
@@ -51,14 +52,6 @@ use crate::session::ClientError;
 
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
-pub struct Limits {
-    pub write_set_bytes: usize,
-    pub autocommit_retries: u32,
-    /// Whether a client on another machine may log in unasked for a password.
-    pub allows_trust: bool,
-    pub rules: Arc<Rules>,
-}
-
 /// Gives the status of every member, as JSON.
 pub type Survey = Box<dyn Fn() -> BoxFuture<'static, String> + Send + Sync>;
 
@@ -66,7 +59,7 @@ pub struct Proxy {
     replica: Arc<Replica>,
     protocol: Protocol,
     trials: Trials,
-    limits: Limits,
+    rules: Arc<Rules>,
     metrics: Arc<Metrics>,
     survey: Survey,
     sessions: Registry,
@@ -85,7 +78,7 @@ impl Proxy {
         replica: Arc<Replica>,
         protocol: Protocol,
         greeting: Greeting,
-        limits: Limits,
+        rules: Arc<Rules>,
         metrics: Arc<Metrics>,
         survey: Survey,
     ) -> Arc<Self> {
@@ -102,7 +95,7 @@ impl Proxy {
             notifications,
             replica,
             protocol,
-            limits,
+            rules,
             metrics,
             survey,
         });
@@ -119,21 +112,21 @@ impl Proxy {
 
     async fn follow_writer(&self) -> Infallible {
         let (mut writers, mut health) = (self.mesh.writer(), self.replica.watch_health());
-        let mut known = None;
         loop {
             tokio::select! {
                 _ = writers.changed() => self.dismiss_if_replaced(),
                 _ = health.changed() => self.mesh.observe(self),
-            }
-            let writer = *writers.borrow();
-            if let Some(writer) = writer.filter(|_| std::mem::replace(&mut known, writer) != writer) {
-                tracing::info!("node {} is the writer", self.protocol.name_of(writer));
             }
         }
     }
 
     pub async fn answer_mesh(self: Arc<Self>, connection: Connection) -> Result<(), peer::Error> {
         Arc::clone(&self.mesh).serve(self, connection).await
+    }
+
+    /// The other nodes that this one is in touch with.
+    pub fn linked(&self) -> BTreeSet<NodeId> {
+        self.mesh.linked().borrow().clone()
     }
 
     /// As far as this node knows.
@@ -166,7 +159,7 @@ impl Proxy {
     }
 
     fn needs_password(&self, client: &Client) -> bool {
-        client.needs_password || !client.is_local && !self.limits.allows_trust
+        client.needs_password || !client.is_local && !self.rules.limits().allows_trust
     }
 
     pub async fn serve(self: Arc<Self>, listener: Listener) -> Infallible {

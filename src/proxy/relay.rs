@@ -101,14 +101,14 @@ impl Relay {
 
 impl Proxy {
     pub async fn answer_relay(self: Arc<Self>, mut connection: Connection) -> Result<(), peer::Error> {
-        let deadline = Instant::now() + self.limits.rules.login_timeout;
+        let deadline = Instant::now() + self.rules.limits().login_timeout;
         let handover = timeout_at(deadline, connection.receive()).await.map_err(|_| peer::Error::TimedOut)?;
         let Handover { from, packet, is_local, needs_password, end_point } = handover?;
         let is_taken = self.is_writer() && !self.is_draining();
         connection.send(&is_taken).await?;
         if is_taken {
             let socket = Socket::new(Box::new(connection.into_stream()));
-            match Arc::clone(&self.limits.rules.slots).try_acquire_owned() {
+            match Arc::clone(&self.rules.slots).try_acquire_owned() {
                 Ok(_slot) => {
                     let client = Client { socket, packet, is_local, needs_password, end_point, deadline, _slot };
                     login::start_session(&self, client, Route::Writer { via: from }).await;

@@ -7,7 +7,7 @@ use crate::support::{Sandbox, pgchorus};
 #[test]
 fn every_command_has_help_with_an_example() {
     let sandbox = Sandbox::new();
-    for command in "help demo run init join status remove verify rebuild recover uninstall".split(' ') {
+    for command in "help demo run init join status remove verify rebuild reload recover uninstall".split(' ') {
         let help = sandbox.succeed(pgchorus().arg(command).args((command != "help").then_some("--help")));
         assert!(help.contains("Example"), "{help}");
     }

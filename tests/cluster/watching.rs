@@ -88,3 +88,42 @@ fn check_says_what_init_would_refuse_or_change_and_leaves_no_trace() {
     cluster.operate(1, &["init"]);
     cluster.operate(1, &["check"]);
 }
+
+#[test]
+fn the_log_tells_of_an_outage_by_name() {
+    let mut cluster = Cluster::start("");
+    let told = |cluster: &Cluster, words: &str| cluster.log(1).matches(words).count();
+    cluster.await_log(1, "node n1 is starting, with release");
+    cluster.await_log(1, "node n3 is in touch");
+    let (losses, returns) = (told(&cluster, "node n3 is out of reach"), told(&cluster, "node n3 is in touch"));
+
+    cluster.kill_proxy(3);
+    eventually(|| (told(&cluster, "node n3 is out of reach") > losses).then_some(()).ok_or("n3 is not missed"));
+    cluster.kill_proxy(2);
+    cluster.await_log(1, "this node has lost its majority");
+    cluster.restart_proxy(3);
+    eventually(|| (told(&cluster, "node n3 is in touch") > returns).then_some(()).ok_or("n3 is not greeted"));
+    cluster.restart_proxy(2);
+    cluster.await_serving(2);
+}
+
+#[test]
+fn a_reload_applies_what_it_can_and_a_wrong_file_changes_nothing() {
+    let cluster = Cluster::alone("create table t (v text)");
+    let (mut client, large) =
+        (cluster.client(1), "insert into t select md5(n::text) from generate_series(1, 100000) n");
+    cluster.edit_config(1, |config| format!("max_write_set = '1MB'\nmax_clients = 7\nrequire_tls = false\n{config}"));
+    let said = cluster.operate(1, &["reload"]);
+    assert!(said.contains("applied: max_write_set; waiting for a restart: max_clients."), "{said}");
+    client.fails(large, "54000");
+
+    cluster.edit_config(1, |config| config.replace("'1MB'", "'much'"));
+    cluster.hang_up_on_proxy(1);
+    cluster.await_log(1, "the earlier settings stay in force");
+    client.fails(large, "54000");
+
+    cluster.edit_config(1, |config| config.replace("'much'", "'1GB'").replace("max_clients = 7", ""));
+    cluster.hang_up_on_proxy(1);
+    cluster.await_log(1, "applied: max_write_set; waiting for a restart: nothing");
+    client.run(large);
+}

@@ -60,6 +60,10 @@ impl Cluster {
         eventually(|| self.log(node).contains(words).then_some(()).ok_or(format!("n{node} has not logged: {words}")));
     }
 
+    pub fn hang_up_on_proxy(&self, node: usize) {
+        self.signal_proxy(node, Signal::SIGHUP);
+    }
+
     pub fn terminate_proxy(&self, node: usize) {
         self.signal_proxy(node, Signal::SIGTERM);
     }
