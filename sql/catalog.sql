@@ -44,6 +44,20 @@ begin
     where oid = routine;
 end $$;
 
+-- pg_constraint. Hides a table's foreign keys to other unlogged tables, and returns the SQL that undoes this before the
+-- commit. Of two that refer to each other, neither could otherwise become logged first.
+create or replace function pgchorus.hide_unlogged_references(relation oid) returns text language plpgsql as $$
+declare
+    undo text;
+begin
+    with hidden as (
+        update pg_constraint k set contype = 't' from pg_class c
+        where conrelid = relation and contype = 'f' and c.oid = confrelid and c.oid <> relation and relpersistence = 'u'
+        returning k.oid)
+    select string_agg(format('update pg_constraint set contype = ''f'' where oid = %s;', oid), '') into undo from hidden;
+    return coalesce(undo, '');
+end $$;
+
 -- pg_db_role_setting. The statements that copy a row as it is, in the form of pgchorus.shared_fact. ALTER ROLE SET
 -- would check each value again, on a server that may lack the locale or the library that it names, and a replica must
 -- not fail.

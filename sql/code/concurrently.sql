@@ -156,6 +156,13 @@ end $$;
 call pgchorus.pin_settings('pgchorus.finish_indexes');
 grant execute on function pgchorus.finish_indexes to public;
 
+-- A REINDEX that the proxy has not seen makes an index valid on this node alone.
+create or replace function pgchorus.check_unfinished_indexes() returns void language plpgsql as $$
+begin
+    perform pgchorus.refuse('a REINDEX of an invalid index inside a routine', 'Run it as a statement of its own.')
+    from pgchorus.unfinished_index join pg_index i using (indexrelid) where i.indisvalid and pgchorus.is_own_write(i.xmin);
+end $$;
+
 -- The applier calls this when one of some tables has turned down a row. Returns whether it has found anything to give up.
 create or replace function pgchorus.abandon_builds(tables text[]) returns bool language plpgsql as $$
 declare
@@ -180,17 +187,23 @@ declare
 begin
     if action = 'CREATE INDEX' then
         perform pg_catalog.set_config('pgchorus.unbuilt_index_on', pgchorus.qualified_name(relations[1]), true);
-    elsif action = 'ALTER TABLE' then
+    elsif action = 'ALTER TABLE' and relations[1] is not null then
         execute pg_catalog.format('lock table only %s', relations[1]);
+        -- Under other settings, a constant may not read back as it was.
+        perform pg_catalog.set_config('DateStyle', 'ISO', true), pg_catalog.set_config('extra_float_digits', '3', true);
         bounds := pg_catalog.pg_get_partition_constraintdef(relations[2]);
         -- A hash names its parent by OID.
-        if bounds !~ 'satisfies_hash_partition' and not exists (
+        if bounds ~ 'satisfies_hash_partition' is not false or exists (
             select from pg_catalog.pg_constraint where conrelid = relations[2] and pg_catalog.pg_get_expr(conbin, conrelid) = bounds)
         then
+            null;
+        elsif (select pg_catalog.pg_has_role(relowner, 'usage') from pg_catalog.pg_class where oid = relations[2]) then
             execute pg_catalog.format('alter table %s add check (%s) not valid', relations[2], bounds);
             perform pg_catalog.set_config('pgchorus.validation', (
                 select pg_catalog.format('alter table %s validate constraint %I', relations[2], conname)
                 from pg_catalog.pg_constraint where conrelid = relations[2] order by pg_catalog.age(xmin), oid desc limit 1), false);
+        else
+            raise warning 'table % does not keep its bounds as a check, since only its owner can add one', relations[2];
         end if;
     end if;
 end $$;

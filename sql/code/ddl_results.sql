@@ -1,33 +1,48 @@
 -- What a command has come out with, for where its text would mean something else on another node.
 -- src/wire/sql/restate.rs puts it into the text.
 
--- The parser turns 'now' into a constant as soon as it knows that a time is meant, and that is what gets stored.
-create or replace function pgchorus.has_frozen_time(source text, objects oid[]) returns bool language plpgsql as $$
+-- The constants in what this transaction has defined for some objects, each with the letters among its bytes.
+create or replace function pgchorus.stored_constants(objects oid[]) returns table (type oid, letters text) language plpgsql as $$
 begin
-    if source !~* E'[''$][^''a-z]*\\m(now|today|tomorrow|yesterday)\\M(?!\\s*[(])[^''a-z]*([''$]|[a-z/_]+[^''a-z]*'')' then
-        return false;
-    end if;
-    return exists (
-        select from pgchorus.types_within(array(
-            select m[1]::oid from (
-                select xmin, adbin::text from pg_attrdef where adrelid = any (objects)
-                union all select xmin, conbin::text from pg_constraint where conrelid = any (objects) or contypid = any (objects)
-                union all select xmin, concat(indexprs, indpred) from pg_index where indexrelid = any (objects)
-                union all select xmin, concat(ev_qual, ev_action) from pg_rewrite where ev_class = any (objects) or oid = any (objects)
-                union all select xmin, concat(polqual, polwithcheck) from pg_policy where oid = any (objects)
-                union all select xmin, tgqual::text from pg_trigger where oid = any (objects)
-                union all select xmin, typdefaultbin::text from pg_type where oid = any (objects)
-                union all select xmin, concat(proargdefaults, prosqlbody) from pg_proc where oid = any (objects)
-            ) _ (writer, tree), regexp_matches(tree, E':consttype (\\d+) [^}]*:constisnull false', 'g') m
-            where age(writer) <= 0))
-        where typcategory = 'D');
+    return query
+    select m[1]::oid, (select string_agg(case when byte::int between 65 and 122 then chr(byte::int) else ' ' end, '')
+                       from unnest(string_to_array(btrim(m[2]), ' ')) byte)
+    from (
+        select xmin, adbin::text from pg_attrdef where adrelid = any (objects)
+        union all select xmin, conbin::text from pg_constraint where conrelid = any (objects) or contypid = any (objects)
+        union all select xmin, concat(indexprs, indpred) from pg_index where indexrelid = any (objects)
+        union all select xmin, concat(ev_qual, ev_action) from pg_rewrite where ev_class = any (objects) or oid = any (objects)
+        union all select xmin, concat(polqual, polwithcheck) from pg_policy where oid = any (objects)
+        union all select xmin, tgqual::text from pg_trigger where oid = any (objects)
+        union all select xmin, typdefaultbin::text from pg_type where oid = any (objects)
+        union all select xmin, concat(proargdefaults, prosqlbody) from pg_proc where oid = any (objects)
+    ) _ (writer, tree), regexp_matches(tree, E':consttype (\\d+) [^}]*:constvalue \\d+ [[]([^]]*)', 'g') m
+    where age(writer) <= 0;
 end $$;
 
--- What those words mean in this transaction, as text that any type of date or time reads as it reads them.
-create or replace function pgchorus.moments(zone text) returns jsonb language plpgsql set timezone = 'UTC' as $$
+-- The parser turns 'now' and its kin into a constant as soon as it knows that a time is meant, and that is what gets stored.
+-- This gives what those words mean in this transaction, as text that any type of date or time reads as it reads them. A
+-- word is left out if it has been stored as a word wherever the command has it.
+create or replace function pgchorus.frozen_moments(source text, objects oid[], zone text) returns jsonb
+language plpgsql set timezone = 'UTC' as $$
+declare
+    literal constant text := E'[''$][^''a-z]*\\m(%s)\\M(?!\\s*[(])[^''a-z]*([''$]|[a-z/_]+[^''a-z]*'')';
 begin
+    if source !~* format(literal, 'now|today|tomorrow|yesterday') then
+        return null;
+    elsif not exists (
+        select from pgchorus.types_within(array(select type from pgchorus.stored_constants(objects))) where typcategory = 'D')
+    then
+        return null;
+    end if;
     perform set_config('TimeZone', zone, true);
-    return jsonb_build_object('now', now()::text, 'today', current_date, 'tomorrow', current_date + 1, 'yesterday', current_date - 1);
+    return (
+        with constant as materialized (select * from pgchorus.stored_constants(objects))
+        select jsonb_object_agg(word, meaning) from (values ('now', now()::text), ('today', current_date::text),
+            ('tomorrow', (current_date + 1)::text), ('yesterday', (current_date - 1)::text)) _ (word, meaning)
+        where greatest(1, regexp_count(source, format(literal, word), 1, 'i')) > (
+            select count(*) from constant
+            where letters ~* word or exists (select from pg_enum where enumtypid = type and lower(enumlabel) = word)));
 end $$;
 
 -- The bound of the one partition that a command has made or attached.
@@ -84,8 +99,8 @@ create or replace function pgchorus.results_of(command pgchorus.command, affecte
 language plpgsql as $$
 begin
     return jsonb_build_object(
-        'moments', case when pgchorus.has_frozen_time(command.source, affected.objects || affected.relations)
-            then pgchorus.moments(command.context #>> '{settings, TimeZone}') end,
+        'moments', pgchorus.frozen_moments(
+            command.source, affected.objects || affected.relations, command.context #>> '{settings, TimeZone}'),
         'bound', case when command.source ~* E'\\mfor\\M.*\\mvalues\\M' then pgchorus.new_bound(command, affected.objects) end,
         'stand_ins', case when pg_my_temp_schema() <> 0 then pgchorus.stand_ins(command, affected.temporary_names) end);
 end $$;

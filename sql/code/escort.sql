@@ -13,8 +13,11 @@ begin
         from pg_proc where oid >= 16384 and prokind = any (kinds) and pronamespace <> 'pgchorus'::regnamespace
     ), reached (source) as (
         select lower(statement) collate "C"
-        union select routine.source from reached, routine where strpos(reached.source, name) > 0)
-    table reached;
+        union select routine.source from reached, routine
+        where case when strpos(reached.source, name) = 0 then false when name !~ '^[a-z0-9_]+$' then true
+            else reached.source ~ format('(?<![a-z0-9_])%s(?![a-z0-9_])', name) end)
+    -- Leaves out the comments that cannot be the inside of a string.
+    select regexp_replace(source, E'--[^\n''"$]*\n', ' ', 'g') from reached;
 end $$;
 
 create or replace function pgchorus.commit_pattern() returns text language sql immutable
@@ -25,8 +28,9 @@ return exists (select from pg_proc where oid >= 16384 and prokind = 'p' and (pro
 
 -- What makes no record, and so would commit unseen in a transaction that makes none otherwise.
 create or replace function pgchorus.unrecorded_change_pattern() returns text language sql immutable
-return concat_ws('|', E'\\m(create|alter|drop)\\s+(role|user|group|database)\\M|\\mon\\s+(role|database|parameter)\\M',
-    E'\\m(grant|revoke)\\s+((admin|inherit|set)\\s+option\\s+for\\s+)?[^\\s;]+\\s+(to|from)\\M|\\msetval\\M',
+return concat_ws('|', E'\\m(create|alter|drop)\\s+(role|user|group|database)\\M',
+    E'\\m(comment|label|grant|revoke)\\M[^;]*\\mon\\s+(role|database|parameter)[\\s"]',
+    E'\\m(grant|revoke)\\M((?!\\son\\s)[^;])*\\m(to|from)\\M|\\m(setval|local_lo_unlink)\\M',
     E'\\mexplain\\M[^;]*\\m(create|into)\\M', pgchorus.catalog_write_pattern());
 
 -- Whether a CALL or a DO block gets an escort. Any other runs inside a transaction block, where it cannot commit.
@@ -36,20 +40,22 @@ begin
         return false;
     end if;
     return not exists (
-        select from pgchorus.reachable_sources(statement, '{p, f}') source where source ~ pgchorus.unrecorded_change_pattern());
+        select from pgchorus.reachable_sources(statement, '{p, f}') source
+        where source ~ pgchorus.unrecorded_change_pattern() or source ~ 'reindex' and exists (table pgchorus.unfinished_index));
 end $$;
 
 create or replace function pgchorus.start_of(backend int) returns timestamptz language sql volatile
 return (select backend_start from pg_stat_get_activity(backend));
 
--- The escort calls this. Returns the state of the roles.
-create or replace function pgchorus.begin_escort(client int, token text, lockings text, wants_dependencies bool) returns text
-language plpgsql as $$
+-- The escort calls this. Returns the state of the roles, if the routine can put a statement together that changes them.
+create or replace function pgchorus.begin_escort(client int, token text, lockings text, wants_dependencies bool, statement text)
+returns text language plpgsql as $$
 begin
     delete from pgchorus.escort where backend = client;
     insert into pgchorus.escort values (client, pgchorus.start_of(client), pg_backend_pid(), pgchorus.start_of(pg_backend_pid()),
         token, lockings::jsonb, wants_dependencies);
-    return pgchorus.shared_state();
+    return (select pgchorus.shared_state() from pgchorus.reachable_sources(statement, '{p, f}') source
+            where source ~ E'execute|exec_query|language\\s+(?!plpgsql|sql)' limit 1);
 end $$;
 
 -- A process id can be given out again, so a row counts only while both its sessions last.

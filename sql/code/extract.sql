@@ -205,6 +205,7 @@ begin
     end if;
     if pg_current_xact_id_if_assigned() is not null then
         perform pgchorus.check_catalog_writes();
+        perform pgchorus.check_unfinished_indexes() where pg_stat_get_xact_tuples_updated('pg_index'::regclass) > 0;
         -- Routines that may write to a catalog count among those that use sequences.
         perform pgchorus.widen_reach()
         where may_hide_ddl or sets_event_triggers or pgchorus.routines_use_sequences() or pgchorus.may_have_run_silent_ddl();

@@ -38,7 +38,9 @@ create or replace function pgchorus.record_large_object(
     edit text, object oid, place bigint default 0, data bytea default '', since bigint default 0
 ) returns void language plpgsql as $$
 begin
-    if pgchorus.cluster_format() < 2 then
+    if current_setting('transaction_read_only')::bool then
+        raise read_only_sql_transaction using message = 'cannot change a large object in a read-only transaction';
+    elsif pgchorus.cluster_format() < 2 then
         perform pgchorus.refuse('a change to a large object', 'Upgrade every node first.');
     end if;
     insert into pgchorus.capture (kind, old, keys)
@@ -107,13 +109,17 @@ create or replace function pgchorus.write_large_object(descriptor int, object oi
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off as $$
 declare
     piece_bytes constant int := 250000;
-    place constant bigint := coalesce(size, lo_tell64(descriptor));
+    place constant bigint := case when data is null then size else lo_tell64(descriptor) end;
     page constant bigint := place / (current_setting('block_size')::int / 4);
     address constant tid := (select ctid from pg_largeobject where loid = object and pageno = page);
     since constant bigint := pgchorus.visible_version();
     writes bigint := pgchorus.large_object_writes();
     result int;
 begin
+    -- PostgreSQL would write pages that belong to nothing. Certification finds an unlink that is later than `since`.
+    if object is not null and not exists (select from pg_largeobject_metadata where oid = object) then
+        raise undefined_object using message = format('large object %s does not exist', object);
+    end if;
     perform pg_stat_force_next_flush();
     result := coalesce(pgchorus.local_lowrite(descriptor, data), pgchorus.local_lo_truncate64(descriptor, size));
     writes := pgchorus.large_object_writes() - writes;

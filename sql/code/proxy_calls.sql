@@ -183,14 +183,16 @@ begin
         'consistency', coalesce(current_setting('pgchorus.consistency', true), set_config('pgchorus.consistency', 'fresh', false)),
         'route', coalesce(current_setting('pgchorus.route', true), set_config('pgchorus.route', 'local', false)),
         'has_event_triggers', current_setting('event_triggers', true) is distinct from 'off',
+        'checks_connection', current_setting('client_connection_check_interval') <> '0',
         'functions', (select jsonb_object_agg(name, ('pgchorus.' || name)::regproc::oid::bigint) from unnest(array[
             'extract_plain', 'extract_write_set', 'next_chunk', 'dependencies', 'record_version', 'align_used_sequences',
             'record_untriggered_ddl', 'record_clustering', 'describe_definitions', 'describe_session', 'tables_named',
             'abort_transaction', 'listening_channels', 'check_serializable', 'describe_targets', 'prepare_concurrently',
             'finish_indexes', 'validate_bounds']) name)
             || jsonb_build_object('stand_ins', (
-                select jsonb_object_agg(('pg_catalog.' || s)::regprocedure::oid, ('pgchorus.' || s)::regprocedure::oid::bigint)
-                from unnest(pgchorus.large_object_signatures()) s)))::text, 'UTF8'), 'hex')
+                select coalesce(jsonb_object_agg(original, ('pgchorus.' || s)::regprocedure::oid::bigint), '{}')
+                from unnest(pgchorus.large_object_signatures()) s, cast(to_regprocedure('pg_catalog.' || s) as oid) original
+                where has_function_privilege(session_user, original, 'execute'))))::text, 'UTF8'), 'hex')
     from pgchorus.node where database = (select oid from pg_database where datname = current_database()));
 end $$;
 grant execute on function pgchorus.session_info to public;

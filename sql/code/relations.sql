@@ -290,9 +290,12 @@ create or replace function pgchorus.ensure_logged(relation pg_class) returns voi
 declare
     statement constant text := format('alter %s %s set logged',
         case relation.relkind when 'S' then 'sequence' else 'table' end, pgchorus.qualified_name(relation.oid));
+    undo text;
 begin
     if relation.relpersistence = 'u' and relation.relkind <> 'p' then
+        undo := pgchorus.hide_unlogged_references(relation.oid);
         perform pgchorus.execute_internal(format('select pgchorus.rebuild_indexes(%s, %L)', relation.oid, statement));
+        execute undo;
         if pgchorus.mode() = '' and not exists (
             select from pg_depend where (classid, objid, refclassid) = ('pg_class'::regclass, relation.oid, classid)
                 and relation.relkind = 'S')

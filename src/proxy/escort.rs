@@ -67,10 +67,10 @@ impl Escort {
         let connection =
             proxy.replica.server().connect_with(database, &[("track_activities", "on")]).await.map_err(internal)?;
         let (role_changes, wants_dependencies) = (proxy.replica.role_changes(), proxy.protocol.is_optimistic());
-        let begin = "select pgchorus.begin_escort($1, $2, $3, $4)";
+        let begin = "select pgchorus.begin_escort($1, $2, $3, $4, $5)";
         let roles = connection
             .client
-            .query_one(begin, &[&pid, &token, &lockings, &wants_dependencies])
+            .query_one(begin, &[&pid, &token, &lockings, &wants_dependencies, &text])
             .await
             .map_err(internal)?;
 
@@ -89,7 +89,7 @@ impl Escort {
         };
         // For the transactions that notify and write nothing, and so are never seen here.
         let notifying = task.order_notifications().await.map(Notifying::out_of_turn);
-        let task = tokio::spawn(task.run(received, notifying, (role_changes, roles.get(0))));
+        let task = tokio::spawn(task.run(received, notifying, role_changes.zip(roles.get(0))));
         Ok(Some(Self { token, parts, is_running, task }))
     }
 
@@ -111,7 +111,7 @@ impl Task {
         mut self,
         mut parts: mpsc::Receiver<(Handover, Vec<Claim>)>,
         notifying: Option<Notifying>,
-        (role_changes, roles): (u64, String),
+        roles_before: Option<(u64, String)>,
     ) -> EscortReport {
         let (proxy, database) = (Arc::clone(&self.proxy), self.connection.database.clone());
         let mut built = Ok(Built::Nothing);
@@ -134,10 +134,12 @@ impl Task {
         }
 
         let _ = self.connection.client.execute("delete from pgchorus.escort where backend = $1", &[&self.pid]).await;
-        self.report.has_undone_roles = self.undo_stray_roles(role_changes, &roles).await.unwrap_or_else(|error| {
-            tracing::warn!(error = describe(&error), "a routine may have changed the roles of this node alone");
-            false
-        });
+        if let Some((role_changes, roles)) = roles_before {
+            self.report.has_undone_roles = self.undo_stray_roles(role_changes, &roles).await.unwrap_or_else(|error| {
+                tracing::warn!(error = describe(&error), "a routine may have changed the roles of this node alone");
+                false
+            });
+        }
         if let Some(notifying) = notifying {
             proxy.relay_notifications(&database, notifying, false).await;
         }
@@ -149,7 +151,9 @@ impl Task {
         let client = &self.connection.client;
         let undo: Option<String> =
             client.query_one("select pgchorus.undo_of_roles($1::text::jsonb)", &[&roles]).await?.get(0);
-        let Some(undo) = undo.filter(|_| self.proxy.replica.role_changes() == role_changes) else { return Ok(false) };
+        let Some(undo) = undo.filter(|_| self.proxy.replica.role_changes() == Some(role_changes)) else {
+            return Ok(false);
+        };
         client.batch_execute(&format!("set lock_timeout = '1s'; {undo}")).await.map(|()| true)
     }
 

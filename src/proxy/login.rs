@@ -120,9 +120,10 @@ pub async fn start_session(proxy: &Arc<Proxy>, mut client: Client, route: Route)
         consistency: greeting.consistency,
         is_routed,
         has_event_triggers: greeting.has_event_triggers,
+        checks_connection: greeting.checks_connection,
         functions: greeting.functions,
         secret: proxy.replica.secret().to_vec(),
-        autocommit_retries: proxy.limits.autocommit_retries,
+        autocommit_retries: proxy.rules.limits().autocommit_retries,
     };
     Box::pin(driver::run(proxy, Connection { client: client.socket, backend, pid, database, login, signals })).await;
 }
@@ -146,11 +147,7 @@ async fn log_in(proxy: &Proxy, client: &mut Client, route: Route) -> Result<Back
     let takes_locks = if proxy.protocol.is_optimistic() { "off" } else { "on" };
     let packet = frontend::with_parameter(&client.packet, "pgchorus.proxied", takes_locks);
     // See `pgchorus.route_job`.
-    server.buffers.output.put_slice(&frontend::with_parameter(
-        &packet,
-        "pgchorus.port",
-        &proxy.limits.rules.port.to_string(),
-    ));
+    server.buffers.output.put_slice(&frontend::with_parameter(&packet, "pgchorus.port", &proxy.rules.port.to_string()));
     authenticate(proxy, client, &mut server).await?;
     let (key_data, parameters) = await_ready(&mut client.socket, &mut server).await?;
     let greeting = greet(&mut server).await?;

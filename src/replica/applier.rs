@@ -142,7 +142,7 @@ impl Applier {
             let waiting = &mut queue.make_contiguous()[..allowed];
             assert_eq!(waiting[0].version, self.replica.applied().next(), "versions are decided without gaps");
             let _change = waiting[0].write_set.alters_schema().then(|| replica.findings.expect_change());
-            replica.role_changes.fetch_add(waiting[0].write_set.changes_roles().into(), Ordering::SeqCst);
+            replica.role_changes.fetch_or(waiting[0].write_set.changes_roles().into(), Ordering::SeqCst);
 
             self.give_turns(waiting).await;
             let committed = waiting.iter().take_while(|decided| self.ahead.remove(&decided.version)).count();
@@ -206,6 +206,7 @@ impl Applier {
 
     pub(super) fn advance(&mut self, applied: &Decided) {
         if applied.write_set.changes_roles() {
+            self.replica.role_changes.fetch_or(1, Ordering::SeqCst);
             self.replica.role_changes.fetch_add(1, Ordering::SeqCst);
             // A session takes the settings of its database only as it logs in, and users' code may read them.
             self.writers.clear();

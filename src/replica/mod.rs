@@ -120,6 +120,7 @@ pub struct Greeting {
     pub consistency: String,
     pub route: String,
     pub has_event_triggers: bool,
+    pub checks_connection: bool,
     pub functions: Functions,
 }
 
@@ -176,6 +177,7 @@ pub struct Replica {
     /// What PostgreSQL has flushed, as far as is known.
     durable: Mutex<Version>,
     runs_applied: Arc<AtomicU64>,
+    /// Odd while a change is under way.
     role_changes: AtomicU64,
     brake: Brake,
     /// Opened before the server's version was read. While it lives, the server has not crashed since.
@@ -250,9 +252,9 @@ impl Replica {
         *self.applied.borrow()
     }
 
-    /// Rises just before and just after each commit that changes roles or databases.
-    pub fn role_changes(&self) -> u64 {
-        self.role_changes.load(Ordering::SeqCst)
+    /// Rises with each commit that changes roles or databases. None while one is under way.
+    pub fn role_changes(&self) -> Option<u64> {
+        Some(self.role_changes.load(Ordering::SeqCst)).filter(|count| count.is_multiple_of(2))
     }
 
     /// Waits until `version` is visible here. False if the node stops serving first.

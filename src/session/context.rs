@@ -58,6 +58,8 @@ pub struct Settings {
     /// Those of statements prepared in SQL, which EXECUTE does not show, and of temporary routines.
     pub standing_hints: Hints,
     pub has_set_event_triggers: bool,
+    /// With `client_connection_check_interval`, a statement ends when its client has gone.
+    pub checks_connection: bool,
     pub is_routed: bool,
     pub has_heard_of_old_reads: bool,
     /// It has taken an advisory lock, or listened, at some time. DISCARD ALL undoes both.
@@ -82,6 +84,7 @@ impl Context {
                 consistency: Some(Consistency::named(&login.consistency)),
                 standing_hints: Hints::default(),
                 has_set_event_triggers: !login.has_event_triggers,
+                checks_connection: login.checks_connection,
                 is_routed: login.is_routed,
                 has_heard_of_old_reads: false,
                 has_locked: false,
@@ -231,7 +234,7 @@ impl Context {
         if let Some((_, Some((subject, _)))) = error.abort_cause() {
             self.request.contended_table = subject.strip_prefix("table ").map(String::from);
         }
-        self.show_error(&error.frame(self.client.speaks_utf8()), error.retry_class());
+        self.show_error(&error.frame(self.client.speaks_utf8(), self.request.has_escorted), error.retry_class());
         self.act(Action::Count(error));
     }
 

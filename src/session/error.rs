@@ -113,6 +113,7 @@ const HIDDEN_WRITE: Refusal = Refusal {
 };
 
 const RETRY: &str = "Nothing was committed. Run the transaction again.";
+const BATCHES_STAY: &str = "This transaction was not committed, but those that the routine had committed stay.";
 
 /// Those of an ErrorResponse or a NoticeResponse.
 struct Fields(Vec<(u8, String)>);
@@ -155,8 +156,11 @@ impl ClientError {
     }
 
     /// The names in it are in UTF-8, so a client that reads something else gets only what is ASCII of them.
-    pub fn frame(&self, speaks_utf8: bool) -> Frame {
+    pub fn frame(&self, speaks_utf8: bool, follows_batches: bool) -> Frame {
         let Fields(mut fields) = self.fields();
+        for (_, value) in fields.iter_mut().filter(|_| follows_batches) {
+            *value = value.replace(RETRY, BATCHES_STAY).replace("Nothing was committed.", BATCHES_STAY);
+        }
         for (_, value) in fields.iter_mut().filter(|_| !speaks_utf8) {
             *value = value.bytes().map(|byte| if byte.is_ascii() { char::from(byte) } else { '?' }).collect();
         }

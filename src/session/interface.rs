@@ -19,6 +19,7 @@ pub struct Login {
     /// It has asked for the writer.
     pub is_routed: bool,
     pub has_event_triggers: bool,
+    pub checks_connection: bool,
     pub functions: Functions,
     pub secret: Vec<u8>,
     pub autocommit_retries: u32,

@@ -126,7 +126,10 @@ fn advance(cx: &mut Context, state: State) -> ControlFlow<State, State> {
             }
         }
     }
-    let is_cut_off = cx.backend.buffers.has_ended || (cx.client.buffers.is_broken && !awaits_own_reply(cx));
+    // PostgreSQL's own check then finds the proxy gone.
+    let has_left = cx.settings.checks_connection && cx.client.buffers.has_ended && cx.client.buffers.input.is_empty();
+    let is_cut_off =
+        cx.backend.buffers.has_ended || ((cx.client.buffers.is_broken || has_left) && !awaits_own_reply(cx));
     if is_cut_off { Continue(State::Closing(Disconnect::HungUp)) } else { Break(state) }
 }
 

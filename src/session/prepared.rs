@@ -15,7 +15,7 @@ const NAME_BYTES: usize = 63;
 pub struct Plan {
     pub kind: Kind,
     pub hints: Hints,
-    /// Kept only for the kinds of statement that the proxy may have to run or record itself.
+    /// Kept only for the kinds of statement that the proxy may have to read, run or record itself.
     pub text: Vec<u8>,
     pub lockings: Vec<Locking>,
 }
@@ -24,7 +24,7 @@ impl Plan {
     pub fn new(kind: Kind, hints: Hints, text: &[u8]) -> Self {
         let needs_text = match &kind {
             Kind::Commit { .. } | Kind::Rollback { .. } | Kind::Savepoint | Kind::Database(_) => true,
-            Kind::Routine { .. } | Kind::Maintenance(_) => true,
+            Kind::Routine { .. } | Kind::Maintenance(_) | Kind::Session => true,
             Kind::Ddl(ddl) => ddl.silent || ddl.concurrently.is_some(),
             _ => false,
         };

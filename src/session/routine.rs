@@ -78,6 +78,7 @@ pub fn on_escort(cx: &mut Context, statement: Statement, result: Result<bool, Cl
     cx.forgo_retry();
     cx.client.defer_completion();
     (cx.transaction.is_escorted, cx.transaction.is_lone_routine) = (true, false);
+    cx.request.has_escorted = true;
     cx.unsettled.analyzing_since.get_or_insert(cx.facts.now);
     if cx.transaction.hints.changes_setting {
         cx.settings.consistency = None;

@@ -8,7 +8,7 @@ use super::state::{State, Statement, Task};
 use super::transaction::{Block, Stage};
 use super::{block, database, fence, routine, staged};
 use crate::wire::frontend;
-use crate::wire::sql::{Hints, Kind, Locking};
+use crate::wire::sql::{self, Hints, Kind, Locking};
 
 pub fn execute(cx: &mut Context, statement: Statement) -> State {
     let (plan, is_pipelined) = (&statement.plan, statement.message.tag() == frontend::EXECUTE);
@@ -113,6 +113,11 @@ pub fn send(cx: &mut Context, Statement { plan, message }: Statement, hints: Hin
     cx.backend.forward(&message);
     if hints.changes_setting {
         cx.settings.consistency = None;
+    }
+    if plan.kind == Kind::Session
+        && let Some(is_on) = sql::connection_check(&plan.text, cx.client.dialect)
+    {
+        cx.settings.checks_connection = is_on;
     }
     match &plan.kind {
         // Nothing of ours can be sent while the backend may be reading COPY data.

@@ -125,6 +125,8 @@ pub struct Request {
     /// How many characters of the client's Query come before the part that is running.
     pub position_offset: usize,
     pub targets: Targets,
+    /// It has run a routine that may have committed.
+    pub has_escorted: bool,
     /// It ends in a Query or a FunctionCall in the middle of a pipeline, whose transaction goes on.
     pub is_within_pipeline: bool,
 }

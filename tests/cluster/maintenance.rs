@@ -8,7 +8,7 @@ use crate::support::{Client, Cluster, shared};
 /// Computing the entry of row 0 takes for as long as a gatekeeper of that server holds its lock.
 const TABLE: &str = "
     create table t (id int primary key, n int); insert into t select n, n from generate_series(0, 100) n;
-    create function slow(n int) returns int immutable language plpgsql as $$ begin
+    create function slow(n int) returns int immutable language plpgsql set search_path from current as $$ begin
         while n = 0 and pause() loop end loop; return n;
     end $$;
     create function pause() returns bool language sql return exists (

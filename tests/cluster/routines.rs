@@ -41,7 +41,9 @@ fn a_batch_that_loses_gets_40001_and_earlier_ones_stay() {
     let cluster = shared(TABLES);
     let (mut client, _gatekeeper) = pause_on(&cluster, 2);
     cluster.insist(3, "update t set n = n + 10");
-    client.has_failed("40001");
+    let loss = client.receive().unwrap();
+    assert!(loss.field(b'C') == "40001" && loss.field(b'H').contains("had committed stay"), "{loss:?}");
+    client.finish().unwrap();
     client.sees("select 1", "1");
     cluster.all_see("select sum(batch), (select n from t) from log", "1|10");
 }

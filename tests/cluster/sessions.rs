@@ -157,7 +157,7 @@ fn an_idle_transaction_still_times_out() {
 fn a_refused_prepare_ends_the_transaction() {
     let cluster = shared(TABLE);
     let script = "Query begin; delete from t; prepare transaction 'p'\nQuery select";
-    assert_eq!(Script::outline(script, &mut cluster.client(1)), "CCE(0A000)Z(I)TDCZ(I)");
+    assert_eq!(Script::outline(script, &mut cluster.client(1)), "CCE(0A000)Z(I)TD()CZ(I)");
     cluster.all_see("table t", "1|0");
 }
 
@@ -170,4 +170,22 @@ fn a_setval_that_is_rolled_back_leaves_each_node_on_its_own_values() {
     let mut drawn = cluster.clients([1, 2, 3]).map(|mut client| client.run("select nextval('s')"));
     drawn.sort();
     assert!(drawn[0] != drawn[1] && drawn[1] != drawn[2], "{drawn:?}");
+}
+
+#[test]
+fn the_statement_of_a_client_that_has_gone_is_ended_only_if_it_has_asked_for_that() {
+    let cluster = shared(TABLE);
+    let (mut client, mut server) = (cluster.client(1), cluster.backend(1));
+    client.run("set client_connection_check_interval = '50ms'");
+    cluster.start_until(1, &mut client, "update t set n = 1 where pg_sleep(3600) is not null", "PgSleep");
+    drop(client);
+    server.comes_to_see("select count(*) from pg_stat_activity where wait_event = 'PgSleep'", "0");
+
+    let mut client = cluster.client(1);
+    client.run("set client_connection_check_interval = 50; set client_connection_check_interval to 0");
+    server.run("begin; lock t");
+    cluster.start_until(1, &mut client, "update t set n = n + 2", "relation");
+    drop(client);
+    server.run("commit");
+    cluster.client(2).comes_to_see("table t", "1|2");
 }

@@ -95,6 +95,7 @@ impl World {
             consistency: "fresh".into(),
             is_routed: false,
             has_event_triggers: true,
+            checks_connection: false,
             functions: FUNCTIONS,
             secret: b"secret".into(),
             autocommit_retries: RETRIES,

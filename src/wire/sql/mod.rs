@@ -39,7 +39,7 @@ pub use self::{
     refusal::Refusal,
     replay::{event_statements, granted_objects, innermost_statement, names},
     restate::{Results, restate},
-    settings::InvalidSetting,
+    settings::{InvalidSetting, connection_check},
     splitter::split,
 };
 

@@ -1,6 +1,6 @@
-//! PostgreSQL takes any value for a setting that it does not know. This finds the statements that give ours a wrong one.
+//! Statements on settings that the proxy must heed. PostgreSQL takes any value for ours, which it does not know.
 
-use super::cursor::Cursor;
+use super::{Dialect, cursor::Cursor};
 
 const VALUES: [(&str, &[&str]); 3] = [
     ("consistency", &["fresh", "local", "strong"]),
@@ -52,4 +52,13 @@ impl InvalidSetting {
         let name = name.strip_prefix("pgchorus.")?;
         Self::check(name, &text(&value)).or((name == "route" && !is_stored).then_some(Self::Route))
     }
+}
+
+/// Whether a statement turns `client_connection_check_interval` on or off, if it does either.
+pub fn connection_check(statement: &[u8], dialect: Dialect) -> Option<bool> {
+    let mut rest = Cursor::new(statement, dialect);
+    rest.eat("set|reset").then_some(())?;
+    rest.eat("local|session");
+    rest.eat("client_connection_check_interval").then_some(())?;
+    Some(rest.any(|token| token.text.iter().any(|byte| (b'1'..=b'9').contains(byte))))
 }

@@ -41,7 +41,7 @@ fn a_role_or_a_connection_chooses_the_route_and_a_session_cannot_change_it() {
     }
     let mut client = cluster.client(1);
     client.fails("set pgchorus.route = writer", "55P02");
-    client.run("select set_config('pgchorus.route', 'writer', false)");
+    client.run("select set_config('pgchorus.route', lower('writer'), false)");
     client.fails("select 1", "55P02");
     client.run("reset pgchorus.route");
     client.sees("select 1", "1");
