@@ -127,9 +127,12 @@ fn advance(cx: &mut Context, state: State) -> ControlFlow<State, State> {
         }
     }
     // PostgreSQL's own check then finds the proxy gone.
-    let has_left = cx.settings.checks_connection && cx.client.buffers.has_ended && cx.client.buffers.input.is_empty();
+    let is_abandoned = cx.settings.checks_connection
+        && cx.client.buffers.has_ended
+        && matches!(wait, Wait::Replies | Wait::Success)
+        && cx.backend.replies.includes_clients_statement();
     let is_cut_off =
-        cx.backend.buffers.has_ended || ((cx.client.buffers.is_broken || has_left) && !awaits_own_reply(cx));
+        cx.backend.buffers.has_ended || is_abandoned || (cx.client.buffers.is_broken && !awaits_own_reply(cx));
     if is_cut_off { Continue(State::Closing(Disconnect::HungUp)) } else { Break(state) }
 }
 

@@ -49,6 +49,10 @@ impl Replies {
         self.owed.iter().any(|(request, _)| matches!(*request, EXECUTE | QUERY | FUNCTION_CALL))
     }
 
+    pub fn includes_clients_statement(&self) -> bool {
+        self.owed.iter().any(|owed| matches!(owed, (EXECUTE | QUERY, Audience::Client)))
+    }
+
     /// Whose reply comes next. What nobody asked for is the client's.
     pub fn audience(&self) -> Audience {
         self.owed.front().map_or(Audience::Client, |&(_, audience)| audience)
