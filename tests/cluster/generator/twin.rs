@@ -107,7 +107,7 @@ impl<'a> Twin<'a> {
         }
         if outcome.error.is_none() && sql.contains(" drop attribute ") {
             session.plain.run(REINDEX_OWN_TYPES);
-        } else if outcome.status == 'T' && sql.starts_with("alter domain ") {
+        } else if outcome.status == 'T' && sql.contains("alter domain ") {
             session.plain.run(WRITE_NOTHING);
         }
         outcome
