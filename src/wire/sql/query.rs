@@ -33,7 +33,7 @@ pub fn classify(statement: Cursor, hints: &mut Hints) -> Kind {
 
 /// The planner's figures in `pg_class` are no part of any definition, so every node can just repeat such an update.
 fn only_sets_estimates(mut cursor: Cursor) -> bool {
-    let is_of_class = cursor.eat("update pg_class set") || cursor.eat("update pg_catalog . pg_class set");
+    let is_of_class = cursor.eat("update") && (cursor.eat("pg_class set") || cursor.eat("pg_catalog . pg_class set"));
     if !is_of_class || survey(cursor.clone()) != Ok(Effect::Reads) {
         return false;
     }
