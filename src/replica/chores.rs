@@ -35,6 +35,7 @@ pub type Settings = BTreeMap<String, String>;
 pub struct Worker {
     replica: Arc<Replica>,
     connection: Connection,
+    is_busy: bool,
     /// Those whose builds would then leave something behind.
     building: Vec<String>,
 }
@@ -42,9 +43,11 @@ pub struct Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         let (replica, building) = (Arc::clone(&self.replica), std::mem::take(&mut self.building));
-        let (pid, database) = (self.connection.pid, self.connection.database.clone());
+        let (pid, database, is_busy) = (self.connection.pid, self.connection.database.clone(), self.is_busy);
         tokio::spawn(async move {
-            replica.terminate(pid).await;
+            if is_busy {
+                replica.terminate(pid).await;
+            }
             if !building.is_empty()
                 && let Ok(connection) = replica.server.connect(&database).await
             {
@@ -58,7 +61,7 @@ impl Worker {
     pub async fn new(replica: &Arc<Replica>, database: &str, settings: &Settings) -> Result<Self, Error> {
         let settings: Vec<_> = settings.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
         let connection = replica.server.connect_with(database, &settings).await?;
-        Ok(Self { replica: Arc::clone(replica), connection, building: Vec::new() })
+        Ok(Self { replica: Arc::clone(replica), connection, is_busy: false, building: Vec::new() })
     }
 
     pub fn pid(&self) -> i32 {
@@ -66,6 +69,13 @@ impl Worker {
     }
 
     pub async fn run(&mut self, chore: &Chore) -> Result<(), Error> {
+        self.is_busy = true;
+        let outcome = self.perform(chore).await;
+        self.is_busy = false;
+        outcome
+    }
+
+    async fn perform(&mut self, chore: &Chore) -> Result<(), Error> {
         let client = &self.connection.client;
         match chore {
             Chore::Analyze(tables) => {
@@ -135,11 +145,11 @@ async fn drop_leftovers(connection: &Connection, indexes: &[String]) -> Result<(
         "select distinct l.name from pgchorus.leftover_index l join pgchorus.unfinished_index u using (indrelid)
                  where u.name = any ($1)";
     connection.client.batch_execute("set backtrace_functions = pgchorus_housekeeping").await?;
-    for row in connection.client.query(query, &[&indexes]).await? {
-        connection
-            .client
-            .batch_execute(&format!("drop index concurrently if exists {}", row.get::<_, &str>(0)))
-            .await?;
+    // One that somebody else is dropping may have no name any more.
+    for name in
+        connection.client.query(query, &[&indexes]).await?.iter().filter_map(|row| row.get::<_, Option<&str>>(0))
+    {
+        connection.client.batch_execute(&format!("drop index concurrently if exists {name}")).await?;
     }
     Ok(())
 }
@@ -157,6 +167,7 @@ impl Replica {
         let statement = connection.client.prepare(query).await?;
         // The query itself takes a moment to reach the clock.
         let age = age + asked_at.elapsed() + Duration::from_millis(100);
-        Ok(connection.client.query_one(&statement, &[&age.as_secs_f64()]).await?.get(0))
+        let names: Vec<Option<String>> = connection.client.query_one(&statement, &[&age.as_secs_f64()]).await?.get(0);
+        Ok(names.into_iter().flatten().collect())
     }
 }

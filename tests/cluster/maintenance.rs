@@ -69,6 +69,24 @@ fn a_cancelled_build_leaves_an_invalid_index_everywhere() {
     builder.run("drop index concurrently t_slow_idx");
 }
 
+/// The nodes tidy up after each in several sessions at once.
+#[test]
+fn builds_that_keep_failing_stop_no_node() {
+    let cluster = shared("");
+    thread::scope(|scope| {
+        for (table, mut client) in ["a", "b"].into_iter().zip(cluster.clients([1, 2])) {
+            scope.spawn(move || {
+                client.run(&format!("create table {table} as select 1 as n from generate_series(1, 2)"));
+                for _ in 0..10 {
+                    client.fails(&format!("create unique index concurrently on {table} (n)"), "23505");
+                    client.run(&format!("drop index {table}_n_idx"));
+                }
+            });
+        }
+    });
+    cluster.all_see("select count(*) from pg_index where indrelid in ('a'::regclass, 'b'::regclass)", "0");
+}
+
 #[test]
 fn a_node_that_was_away_builds_the_index_when_it_returns() {
     let mut cluster = Cluster::start(TABLE);
