@@ -35,6 +35,7 @@ const NAMES: &str = "
     select json_object_agg(oid, name) from (
         select oid, oid::regclass::text from pg_class where relkind <> 't'
         union all select oid, oid::regtype::text from pg_type
+        union all select oid, nspname from pg_namespace
         union all select oid, rolname from pg_roles) _ (oid, name)
     where oid >= 16384";
 
