@@ -93,12 +93,15 @@ fn a_terminated_node_lets_transactions_finish_and_hands_over() {
     let [second, third] = [leader % 3 + 1, (leader + 1) % 3 + 1];
     let [mut busy, idle] = cluster.clients([leader; 2]);
     busy.run("begin; insert into t (note) values ('under way')");
+    // The log begins with the founding of the cluster, after which all nodes were stopped at once.
+    let earlier_bytes = cluster.log(leader).len();
     cluster.terminate_proxy(leader);
     assert_eq!(idle.last_words().pop().unwrap().field(b'C'), "57P01");
     busy.run("commit");
     assert_eq!(busy.last_words().pop().unwrap().field(b'C'), "57P01");
     cluster.await_exit(leader);
-    assert!(!cluster.log(leader).contains("did not take over"), "{}", cluster.log(leader));
+    let log = cluster.log(leader).split_off(earlier_bytes);
+    assert!(!log.contains("did not take over"), "{log}");
     for node in [second, third] {
         cluster.client(node).comes_to_see("select note from t", "under way");
     }
