@@ -36,6 +36,7 @@ pub const CODE: &[Script] = scripts![
     "code/sequences.sql",
     "code/references.sql",
     "code/advisory_locks.sql",
+    "code/extensions.sql",
     "code/relations.sql",
     "code/truncate.sql",
     "code/publications.sql",
