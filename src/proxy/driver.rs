@@ -59,6 +59,9 @@ pub async fn run(proxy: &Arc<Proxy>, connection: Connection) {
     let mut event = Event::Moved;
     loop {
         let facts = facts(proxy, &database);
+        if let Event::Moved = event {
+            proxy.polling.note_message(facts.now);
+        }
         // Those may have shown that the process was paused for longer than the session's locks last.
         for event in driver.signals.pending_termination().into_iter().chain([event]) {
             if let Event::Terminated(_) = event {

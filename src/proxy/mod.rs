@@ -19,6 +19,7 @@ mod locks;
 mod login;
 mod notifications;
 mod operations;
+mod polling;
 mod questions;
 mod registry;
 mod relay;
@@ -40,6 +41,7 @@ use self::fences::FenceHolders;
 use self::listener::Client;
 pub use self::listener::{Limits, Listener, Rules};
 use self::notifications::Notifications;
+use self::polling::BusyPolling;
 use self::registry::Registry;
 use self::serializable::TrustedCommits;
 use crate::member::NodeId;
@@ -70,6 +72,7 @@ pub struct Proxy {
     chore_waits: ChoreWaits,
     fence_holders: FenceHolders,
     trusted_commits: TrustedCommits,
+    polling: BusyPolling,
 }
 
 impl Proxy {
@@ -92,6 +95,7 @@ impl Proxy {
             chore_waits: ChoreWaits::default(),
             fence_holders: FenceHolders::default(),
             trusted_commits: TrustedCommits::default(),
+            polling: BusyPolling::default(),
             notifications,
             replica,
             protocol,
@@ -99,6 +103,8 @@ impl Proxy {
             metrics,
             survey,
         });
+        let polled = Arc::clone(&proxy);
+        tokio::spawn(async move { polled.polling.run().await });
         let running = Arc::clone(&proxy);
         tokio::spawn(async move {
             tokio::select! {
