@@ -317,7 +317,7 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
             }
             Service::Trial => {
                 let (replica, protocol) = (Arc::clone(&node.replica), node.protocol.clone());
-                drop(tokio::spawn(replica.answer_trial(protocol, Conversation(connection))))
+                drop(tokio::spawn(replica.answer_trials(protocol, Conversation(connection))))
             }
             Service::Mesh => drop(node.proxy.get().map(|it| tokio::spawn(Arc::clone(it).answer_mesh(connection)))),
             Service::Relay => drop(node.proxy.get().map(|it| tokio::spawn(Arc::clone(it).answer_relay(connection)))),

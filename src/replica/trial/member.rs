@@ -12,6 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
+use tokio_postgres::types::Type;
 
 use super::{Definitions, Outcome, Request};
 use crate::peer::{self, Conversation};
@@ -98,7 +99,10 @@ impl Replay {
 
     async fn describe(&self, labels: &[String]) -> Result<Definitions, Error> {
         let client = &self.writer().connection.client;
-        let json: String = client.query_one("select pgchorus.definitions($1)::text", &[&labels]).await?.get(0);
+        let json: String = client
+            .query_typed_one("select pgchorus.definitions($1)::text", &[(&labels, Type::TEXT_ARRAY)])
+            .await?
+            .get(0);
         Definitions::from_json(json.as_bytes()).ok_or(Error::Unsure)
     }
 }
@@ -115,11 +119,19 @@ impl Drop for Replay {
 }
 
 impl Replica {
-    pub async fn answer_trial(
+    pub async fn answer_trials(
         self: Arc<Self>,
         protocol: Protocol,
         mut origin: Conversation,
     ) -> Result<(), peer::Error> {
+        loop {
+            self.answer_trial(&protocol, &mut origin).await?;
+            origin.hear::<()>().await?;
+            origin.say(&()).await?;
+        }
+    }
+
+    async fn answer_trial(self: &Arc<Self>, protocol: &Protocol, origin: &mut Conversation) -> Result<(), peer::Error> {
         let request: Request = origin.hear().await?;
         let mut spool = Spool::default();
         while spool.size_bytes() < request.spool_bytes {
@@ -132,13 +144,16 @@ impl Replica {
             tokio::select! {
                 biased;
                 () = self.cannot_judge() => (Outcome::Abstained, None),
-                tried = self.try_out(&protocol, &request, &changes, &spool) => tried,
+                tried = self.try_out(protocol, &request, &changes, &spool) => tried,
             }
         };
-        match (origin.busy(trying).await?, changes.trial()) {
-            ((outcome, Some(replay)), Some(id)) => self.keep_open(id, replay, outcome, origin).await,
-            ((outcome, _), _) => origin.say(&outcome).await,
+        let ((outcome, replay), (certified, verdict)) = (origin.busy(trying).await?, oneshot::channel());
+        if let Some((replay, id)) = replay.zip(changes.trial()) {
+            self.keep_open(id, replay, verdict);
         }
+        origin.ask::<()>(&outcome).await?;
+        let _ = certified.send(());
+        Ok(())
     }
 
     /// Returns when this node is not serving, or has a snapshot that DDL's locks would hold up.
@@ -157,7 +172,7 @@ impl Replica {
         changes: &Changes<'_>,
         spool: &Spool,
     ) -> (Outcome, Option<Replay>) {
-        if !self.draw_level(protocol).await {
+        if !self.draw_level(protocol, request.seen).await {
             return (Outcome::Abstained, None);
         } else if let [Step::Database(command)] = &changes.steps[..] {
             return (self.try_database_command(command).await.unwrap_or(Outcome::Abstained), None);
@@ -173,15 +188,19 @@ impl Replica {
     }
 
     /// Applies all that the origin can have seen. False if that has come to a standstill.
-    async fn draw_level(&self, protocol: &Protocol) -> bool {
+    async fn draw_level(&self, protocol: &Protocol, seen: Option<Version>) -> bool {
         let progress = || (self.applied(), self.runs_applied.load(Ordering::Relaxed));
         let stalled = async {
-            let mut seen = None;
-            while seen.replace(progress()) != Some(progress()) {
+            let mut last = None;
+            while last.replace(progress()) != Some(progress()) {
                 sleep(STALL_TIMEOUT).await;
             }
         };
-        let Ok(Verdict::Granted(version)) = timeout(STALL_TIMEOUT, protocol.barrier()).await else { return false };
+        let verdict = match seen.filter(|&seen| seen <= protocol.levels().decided) {
+            Some(seen) => Ok(Verdict::Granted(seen)),
+            None => timeout(STALL_TIMEOUT, protocol.barrier()).await,
+        };
+        let Ok(Verdict::Granted(version)) = verdict else { return false };
         if self.applied() < version && *lock(&self.staged.stalled_at) == Some(progress()) {
             return false;
         }
@@ -237,33 +256,28 @@ impl Replica {
     }
 
     /// Offers the replay to the applier, until it is clear that the applier will not come, or it is in somebody's way.
-    async fn keep_open(
-        self: &Arc<Self>,
-        id: u64,
-        replay: Replay,
-        outcome: Outcome,
-        mut origin: Conversation,
-    ) -> Result<(), peer::Error> {
+    fn keep_open(self: &Arc<Self>, id: u64, replay: Replay, verdict: oneshot::Receiver<()>) {
         let (mut tenancy, (waits, taken)) = (self.admit(replay.writer().connection.pid), oneshot::channel());
         lock(&self.staged.open).insert(id, (replay, waits));
-        let said = origin.say(&outcome).await;
         let unwanted = async {
-            if said.is_ok() && origin.hear::<()>().await.is_ok() {
+            if verdict.await.is_ok() {
                 sleep(TURN_TIMEOUT).await;
             }
         };
-        tokio::select! {
-            _ = taken => {}
-            () = unwanted => {}
-            _ = tenancy.evictions.recv() => {}
-            () = self.cannot_judge() => {}
-        }
-        drop(tenancy);
-        let left = lock(&self.staged.open).remove(&id);
-        if let Some((replay, _)) = left {
-            let _ = replay.end("rollback").await;
-        }
-        said
+        let replica = Arc::clone(self);
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = taken => {}
+                () = unwanted => {}
+                _ = tenancy.evictions.recv() => {}
+                () = replica.cannot_judge() => {}
+            }
+            drop(tenancy);
+            let left = lock(&replica.staged.open).remove(&id);
+            if let Some((replay, _)) = left {
+                let _ = replay.end("rollback").await;
+            }
+        });
     }
 }
 

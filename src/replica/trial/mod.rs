@@ -10,6 +10,7 @@
 //! | Each piece of the write set's spool | Nothing, once it has the piece |
 //! | | An [`Outcome`] |
 //! | Nothing, if the write set is certified. Otherwise it hangs up | |
+//! | Nothing, if another trial follows on the same link | Nothing |
 
 mod member;
 mod origin;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::member::Staged;
 pub use self::origin::{Replays, Trial, Trials};
+use crate::writeset::Version;
 
 /// What `pgchorus.definitions` returns: for the label of each row of a catalog, what the row says.
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -45,6 +47,8 @@ struct Request {
     /// Of the definitions that the transaction has written on its origin.
     labels: Vec<String>,
     time_limit: Duration,
+    /// A version at or past all that it has seen, if that means the same to the member.
+    seen: Option<Version>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::sync::{mpsc, watch};
+use tokio::time::timeout;
 
 use super::{Definitions, Objection, Outcome, Request};
 use crate::format::Format;
@@ -21,12 +22,24 @@ const PIECE_BYTES: u64 = 4 << 20;
 const TIME_LIMIT: Duration = Duration::from_secs(30);
 const SLOWDOWN_MAX: u32 = 10;
 
+/// A migration's commands follow each other within this time, and share their links.
+const LINK_KEPT_FOR: Duration = Duration::from_secs(2);
+const LINK_CHECK_TIMEOUT: Duration = Duration::from_millis(500);
+
 /// Starts the trials of this node's clients.
 pub struct Trials {
     protocol: Protocol,
     greeting: Greeting,
-    /// The members that did not answer when they were last called. Nobody waits for them to time out again.
-    silent: Arc<Mutex<BTreeSet<NodeId>>>,
+    contacts: Arc<Mutex<Contacts>>,
+}
+
+/// What is left of the last call to each member.
+#[derive(Default)]
+struct Contacts {
+    /// Those that did not answer. Nobody waits for them to time out again.
+    silent: BTreeSet<NodeId>,
+    /// With when each was last used.
+    idle_links: BTreeMap<NodeId, (Conversation, Instant)>,
 }
 
 /// Dropping it has the members roll back, unless it was [confirmed](Self::confirm).
@@ -48,14 +61,14 @@ struct Call {
     id: NodeId,
     member: Member,
     greeting: Greeting,
-    silent: Arc<Mutex<BTreeSet<NodeId>>>,
+    contacts: Arc<Mutex<Contacts>>,
     events: mpsc::UnboundedSender<(NodeId, Event)>,
     is_certified: watch::Receiver<bool>,
 }
 
 impl Trials {
     pub fn new(protocol: Protocol, greeting: Greeting) -> Self {
-        Self { protocol, greeting, silent: Arc::default() }
+        Self { protocol, greeting, contacts: Arc::default() }
     }
 
     /// Members of release 0.1.0 know no trials.
@@ -79,17 +92,18 @@ impl Trials {
             spool_bytes: write_set.spool.size_bytes(),
             labels: written.0.keys().cloned().collect(),
             time_limit: TIME_LIMIT + age * SLOWDOWN_MAX,
+            seen: self.protocol.view().borrow().shares_versions.then(|| self.protocol.levels().decided),
         });
         let mut members = self.protocol.view().borrow().members.clone();
         members.remove(&this_node);
 
         let (is_certified, (events, received)) = (watch::Sender::new(false), mpsc::unbounded_channel());
         for (id, member) in members.clone() {
-            let (greeting, silent, events) = (self.greeting.clone(), Arc::clone(&self.silent), events.clone());
-            let call = Call { id, member, greeting, silent, events, is_certified: is_certified.subscribe() };
+            let (greeting, contacts, events) = (self.greeting.clone(), Arc::clone(&self.contacts), events.clone());
+            let call = Call { id, member, greeting, contacts, events, is_certified: is_certified.subscribe() };
             tokio::spawn(call.run(Arc::clone(&request), Arc::clone(write_set)));
         }
-        let silent = lock(&self.silent);
+        let silent = &lock(&self.contacts).silent;
         let awaited = members.keys().filter(|id| !silent.contains(id)).copied().collect();
         let names = members.into_iter().map(|(id, member)| (id, member.name)).collect();
         (Trial { is_certified }, gather(received, names, awaited))
@@ -131,7 +145,7 @@ impl Call {
             Ok((outcome, member)) => (outcome, Some(member)),
             Err(error) => {
                 tracing::debug!(node = self.member.name, %error, "no answer to a trial");
-                lock(&self.silent).insert(self.id);
+                lock(&self.contacts).silent.insert(self.id);
                 (Outcome::Abstained, None)
             }
         };
@@ -140,15 +154,25 @@ impl Call {
 
         let Some(mut member) = member else { return };
         let is_certified = async { self.is_certified.wait_for(|&is_certified| is_certified).await.is_ok() };
-        if let Ok(true) = member.busy(is_certified).await {
-            // A member that misses this replays the write set again when its turn comes.
-            let _ = member.say(&()).await;
+        // A member that misses this replays the write set again when its turn comes.
+        if matches!(member.busy(is_certified).await, Ok(true)) && member.say(&()).await.is_ok() {
+            lock(&self.contacts).idle_links.insert(self.id, (member, Instant::now()));
         }
     }
 
+    async fn reach(&self) -> Result<Conversation, peer::Error> {
+        let idle = lock(&self.contacts).idle_links.remove(&self.id);
+        if let Some((mut member, _)) = idle.filter(|(_, used_at)| used_at.elapsed() < LINK_KEPT_FOR)
+            && let Ok(Ok(())) = timeout(LINK_CHECK_TIMEOUT, member.ask(&())).await
+        {
+            return Ok(member);
+        }
+        peer::connect(&self.member.address, &self.greeting, Service::Trial).await.map(Conversation)
+    }
+
     async fn ask(&self, request: &Request, write_set: &WriteSet) -> Result<(Outcome, Conversation), peer::Error> {
-        let mut member = Conversation(peer::connect(&self.member.address, &self.greeting, Service::Trial).await?);
-        lock(&self.silent).remove(&self.id);
+        let mut member = self.reach().await?;
+        lock(&self.contacts).silent.remove(&self.id);
         let _ = self.events.send((self.id, Event::Answered));
 
         member.say(request).await?;
