@@ -92,6 +92,9 @@ begin
     end loop;
 end $$;
 
+create or replace function pgchorus.concerns_routines(tag text) returns bool language sql immutable
+return split_part(tag, ' ', -1) in ('EXTENSION', 'FUNCTION', 'PROCEDURE', 'ROUTINE');
+
 create or replace function pgchorus.refresh_affected(command pgchorus.command, affected pgchorus.affected_objects)
 returns void language plpgsql as $$
 declare
@@ -123,7 +126,7 @@ begin
         perform pgchorus.reindex_row_types(relation);
     end loop;
     perform pgchorus.place_stand_ins() where command.tag like '% EXTENSION';
-    if command.tag ~ ' (EXTENSION|FUNCTION|PROCEDURE)$' and pgchorus.may_cut_statements_short() then
+    if pgchorus.concerns_routines(command.tag) and pgchorus.note_foreign_libraries() then
         perform pgchorus.ensure_triggers(c) from (
             select c from pg_class c join pg_trigger on tgrelid = c.oid
             where tgname = '!pgchorus inserts' and tgisinternal order by c.oid) _;
@@ -282,7 +285,7 @@ begin
     if command.tag in ('CREATE TABLE', 'ALTER TABLE', 'CREATE INDEX', 'CREATE SCHEMA') then
         perform pgchorus.record_chosen_names(affected.relations);
     end if;
-    perform pgchorus.check_login_triggers() where command.tag ~ ' (FUNCTION|PROCEDURE|ROUTINE|EXTENSION)$';
+    perform pgchorus.check_login_triggers() where pgchorus.concerns_routines(command.tag);
     perform pgchorus.record_shared_state(replayed => true);
     perform pgchorus.record_database_settings() where command.tag in ('CREATE EXTENSION', 'ALTER EXTENSION');
     perform pgchorus.check_altered_columns(k, command.source ~* E'\\mtype\\M') from unnest(affected.known) k

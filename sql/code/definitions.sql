@@ -215,8 +215,18 @@ begin
           pg_depend, pg_statistic}'::regclass[]));
 end $$;
 
-create or replace function pgchorus.has_written(catalog oid) returns bool language sql stable
-return pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog) > 0;
+-- It passes for stable, so that a query asks once for each catalog, and not for each row.
+create or replace function pgchorus.has_written(variadic catalogs oid[]) returns bool language plpgsql stable as $$
+declare
+    catalog oid;
+begin
+    foreach catalog in array catalogs loop
+        if pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog) > 0 then
+            return true;
+        end if;
+    end loop;
+    return false;
+end $$;
 
 -- Names a row of pgchorus.catalog_row, as in "pg_attribute: table column public.t.c". Null for what need not be the
 -- same on every node: temporary objects, ours, the leftovers of a failed REINDEX CONCURRENTLY, and the members of an
@@ -292,7 +302,7 @@ begin
         written := array(select (catalog, classid, objid, objsubid, definition)::pgchorus.definition
             from pgchorus.usual_catalog_row where pgchorus.is_own_row(catalog, writer));
     end if;
-    if exists (select from unnest(pgchorus.other_catalogs()) catalog where pgchorus.has_written(catalog)) then
+    if pgchorus.has_written(variadic pgchorus.other_catalogs()) then
         written := written || array(select (catalog, classid, objid, objsubid, definition)::pgchorus.definition
             from pgchorus.other_catalog_row where pgchorus.is_own_row(catalog, writer));
     end if;

@@ -43,9 +43,8 @@ declare
     path constant text := case when untrusted and not exists (select from pgchorus.naming_columns(relation.oid))
         then pgchorus.user_code_path(relation, trees) else own_path end;
     -- A plan made while the table was small must not go on scanning it once it has grown.
-    planner constant text := case when exists (select from pg_index where indrelid = relation.oid and indisprimary)
-        then ' set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off'
-        else ' set plan_cache_mode = force_custom_plan' end;
+    planner constant text := case when pgchorus.has_primary_key(relation.oid)
+        then ' set enable_seqscan = off set enable_hashjoin = off set enable_mergejoin = off' end;
     -- Only a superuser's function can set this for itself.
     uncaptured constant text := case when not untrusted then ' set backtrace_functions = pgchorus_apply' end;
     -- A client may have plans sent to it, and one made for a particular row would show columns that it may not read.

@@ -74,6 +74,17 @@ begin
         where attrelid = relation and attnum > 0 and not attisdropped and (attgenerated = '' or attname = any (generated)));
 end $$;
 
+create or replace function pgchorus.has_primary_key(relation oid) returns bool language plpgsql stable as $$
+begin
+    return exists (select from pg_index where indrelid = relation and indisprimary);
+end $$;
+
+-- Without a primary key, the best way to find rows depends on how many are wanted, so each call has them planned anew.
+create or replace function pgchorus.planned_for(relation oid, statement text, target text default null) returns text
+language sql stable
+return case when pgchorus.has_primary_key(relation) then concat(statement, ' into ' || target)
+    else format('execute %L%s using $1, $2, $3', statement, ' into ' || target) end;
+
 -- Takes the images to delete, to update from, to update to, and to insert. Returns whether every old row was there,
 -- and every stored generated column came out as in its image. The forced mode makes those plain columns.
 create or replace function pgchorus.apply_source(relation oid) returns text language plpgsql stable as $$
@@ -99,12 +110,12 @@ begin
     updating := format(E'update only %s target set %s\n        from (%s offset 0) change where %s%s',
         pgchorus.qualified_name(relation), assignments, updated.query, updated.condition, same_identity);
     if generated = '{}' then
-        updating := updating || E';\n        get diagnostics updated = row_count';
+        updating := pgchorus.planned_for(relation, updating) || E';\n        get diagnostics updated = row_count';
     else
-        updating := format($body$with stored (is_same) as (%s returning %s)
-        select pg_catalog.count(*) into updated from stored where is_same$body$, updating, (
+        updating := pgchorus.planned_for(relation, format($body$with stored (is_same) as (%s returning %s)
+        select pg_catalog.count(*) from stored where is_same$body$, updating, (
             select string_agg(format('pg_catalog.record_image_eq(row(target.%1$I), row((change.new_row).%1$I))', name), ' and ')
-            from unnest(generated) name));
+            from unnest(generated) name)), 'updated');
         inserting := format($body$if (select attgenerated = '' from pg_catalog.pg_attribute where attrelid = %s and attname = %L) then
             %s;
             return true;
@@ -123,21 +134,22 @@ declare
     strays bigint;
 begin
     if pg_catalog.cardinality($1) > 0 then
-        delete from only %1$s target using (%2$s offset 0) change where %3$s;
+        %s;
         get diagnostics deleted = row_count;
     end if;
     if pg_catalog.cardinality($2) > 0 then
-        %4$s;
+        %s;
     end if;
     if deleted <> pg_catalog.cardinality($1) or updated <> pg_catalog.cardinality($2) then
         return false;
     end if;
     if pg_catalog.cardinality($4) > 0 then
-        %5$s;
+        %s;
     end if;
     return true;
 end
 $body$,
-        pgchorus.qualified_name(relation), deleted.query, deleted.condition,
+        pgchorus.planned_for(relation, format('delete from only %s target using (%s offset 0) change where %s',
+            pgchorus.qualified_name(relation), deleted.query, deleted.condition)),
         case when assignments is null then 'null' else updating end, inserting);
 end $$;

@@ -164,14 +164,18 @@ end $$;
 
 -- Code in C can stop a statement once it has returned enough rows, and then no statement trigger fires. PostGIS does so, and
 -- PL/Python and PL/Perl let any function. Only libraries that come with PostgreSQL are known not to.
-create or replace function pgchorus.may_cut_statements_short() returns bool language plpgsql stable as $$
+-- Returns whether the database has any other.
+create or replace function pgchorus.note_foreign_libraries() returns bool language plpgsql as $$
 declare
     c_language constant oid := 13;
-begin
-    return exists (select from pg_proc where oid >= 16384 and prolang = c_language and substring(probin from '[^/]*$') <> all (
+    has_any constant bool := exists (
+        select from pg_proc where oid >= 16384 and prolang = c_language and substring(probin from '[^/]*$') <> all (
         '{_int, amcheck, bloom, btree_gin, btree_gist, citext, cube, dblink, dict_int, earthdistance, file_fdw, fuzzystrmatch,
           hstore, isn, lo, ltree, moddatetime, pg_buffercache, pg_prewarm, pg_stat_statements, pg_trgm, pgcrypto, pgstattuple,
           postgres_fdw, seg, tablefunc, tsm_system_rows, unaccent, uuid-ossp}'));
+begin
+    update pgchorus.routine_summary set may_cut_statements_short = has_any where may_cut_statements_short <> has_any;
+    return has_any;
 end $$;
 
 -- Whether statement triggers may capture a table's changes. They would miss those that a statement on its parent makes,
@@ -185,7 +189,8 @@ begin
     return not (delegated or current_setting('server_version_num')::int <@ old_releases
         or relation.relhassubclass or exists (select from pg_inherits where inhrelid = relation.oid)
         or exists (select from pg_trigger where tgrelid = relation.oid and not tgisinternal)
-        or exists (select from pgchorus.naming_columns(relation.oid)) or pgchorus.may_cut_statements_short());
+        or exists (select from pgchorus.naming_columns(relation.oid))
+        or (select may_cut_statements_short from pgchorus.routine_summary));
 end $$;
 
 -- The triggers that fire under session_replication_role = replica, and so perhaps for the applier, are those with an

@@ -60,10 +60,16 @@ end $$;
 create or replace function pgchorus.record_references(routine_oid oid) returns void language plpgsql as $$
 declare
     body constant text := pgchorus.routine_text(routine_oid);
-    locks constant bool := body ~* pgchorus.locking_pattern();
-    draws constant bool := locks or body ~* '(next|set)val' or body ~* pgchorus.catalog_write_pattern();
-    drew constant bool := exists (select from pgchorus.routine_reference where word = 'sequence' and routine = routine_oid);
+    locks bool;
+    draws bool;
+    drew bool;
 begin
+    select bool_or(word = 'sequence') into drew from pgchorus.routine_reference where routine = routine_oid;
+    if body = '' and drew is null then
+        return;
+    end if;
+    locks := body ~* pgchorus.locking_pattern();
+    draws := locks or body ~* '(next|set)val' or body ~* pgchorus.catalog_write_pattern();
     delete from pgchorus.routine_reference where routine = routine_oid;
     insert into pgchorus.routine_reference (routine, word)
     select routine_oid, 'sequence' where draws
@@ -88,7 +94,7 @@ create or replace function pgchorus.adopt_routines() returns void language plpgs
 declare
     calls constant text := pgchorus.call_pattern('nextval|setval|current_setting|set_config');
 begin
-    perform pgchorus.place_stand_ins();
+    perform pgchorus.place_stand_ins(), pgchorus.note_foreign_libraries();
     perform pgchorus.record_references(oid) from pg_proc where oid >= 16384 and pronamespace <> 'pgchorus'::regnamespace;
     perform pgchorus.record_references(object) from (
         select case rulename when '_RETURN' then ev_class else oid end, ev_class from pg_rewrite

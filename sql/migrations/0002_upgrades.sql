@@ -25,8 +25,8 @@ alter index pgchorus.armed_pkey rename to pending_guard_pkey;
 alter index pgchorus.mention_pkey rename to routine_reference_pkey;
 alter index pgchorus.mention_routine_idx rename to routine_reference_routine_idx;
 
--- One row, which sums up routine_reference.
-create table pgchorus.routine_summary (uses_sequences bool primary key);
+-- One row, which sums up the routines of users.
+create table pgchorus.routine_summary (uses_sequences bool primary key, may_cut_statements_short bool not null default false);
 insert into pgchorus.routine_summary select exists (select from pgchorus.routine_reference where word = 'sequence');
 
 alter table pgchorus.installed enable row level security;
