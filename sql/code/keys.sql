@@ -248,8 +248,11 @@ begin
     select string_agg(value, ', ' order by place), string_agg(term, ', ' order by place) into key_values, terms
     from pgchorus.index_columns(index, case when plain then 'new' end);
 
+    -- Expressions are printed otherwise after a full copy, and by other major versions. So their columns stand for them.
     key := pgchorus.key_call(case when index.indimmediate then 'u' else 'U' end,
-        concat_ws(' ', 'index', pgchorus.qualified_name(index.indrelid), key_values, predicate), terms);
+        concat_ws(' ', 'index', pgchorus.qualified_name(index.indrelid), case when plain or pgchorus.cluster_format() < 2
+            then concat_ws(' ', key_values, predicate) else array_to_string(read_columns, ' ') end),
+        terms);
     if not index.indnullsnotdistinct then
         key := format('case when pg_catalog.num_nulls(%s) = 0 then %s end', key_values, key);
     end if;
@@ -333,5 +336,5 @@ begin atomic
         where contype = 'f' and pgchorus.loosely_compared(k) <> '{}'
         union all select indrelid from pg_index i, pgchorus.index_columns(i, null, with_terms => false)
         where indrelid >= 16384 and (indisunique or indisexclusion)
-            and (pgchorus.looser_type(type, operator_oid) is not null or indexprs is not null and pgchorus.stores_hashes(i)));
+            and (pgchorus.looser_type(type, operator_oid) is not null or indexprs is not null or indpred is not null));
 end;

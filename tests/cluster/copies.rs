@@ -354,3 +354,19 @@ fn a_database_with_postgis() {
     client.run("select topology.droptopology('roads')");
     cluster.operate(1, &["verify"]);
 }
+
+#[test]
+fn a_copied_node_that_prints_an_index_otherwise_still_has_the_same_keys() {
+    let cluster = Cluster::start(
+        "create table t (id int primary key, code int, state varchar(9));
+         create unique index on t (code) where state in ('new', 'open')",
+    );
+    cluster.operate(3, &["rebuild"]);
+    cluster.await_serving(3);
+    let predicate = |node| cluster.backend(node).run("select max(pg_get_expr(indpred, indrelid)) from pg_index");
+    assert_ne!(predicate(1), predicate(3));
+    cluster.one_wins(
+        "read committed",
+        [(1, "insert into t values (1, 7, 'new')"), (3, "insert into t values (2, 7, 'open')")],
+    );
+}
