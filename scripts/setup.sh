@@ -93,6 +93,10 @@ need_process_tools() {
     [[ $(uname) != Linux ]] || have strace || install_packages strace strace
 }
 
+need_prometheus() {
+    { have prometheus && have promtool; } || install_packages Prometheus prometheus
+}
+
 MICROMAMBA_ADVICE="Install micromamba (https://mamba.readthedocs.io), then run this again."
 
 # need_postgres_major MAJOR: installs conda-forge's build of it, and sets `bindir` to where its programs are.
@@ -142,7 +146,7 @@ conclude_stages() {
     ((failed_stages == 0)) || fail "$failed_stages of them failed."
 }
 
-# cluster_tests PROTOCOL [FILTER...]: all but those that need the last release, which scripts/test-upgrade runs.
+# cluster_tests PROTOCOL [FILTER...]: all but those that need the last release, or two major versions of PostgreSQL.
 cluster_tests() {
-    PROTOCOL=$1 cargo test --locked --test cluster -- --skip upgrades:: --skip surface:: "${@:2}"
+    PROTOCOL=$1 cargo test --locked --test cluster -- --skip upgrades:: --skip surface:: --skip majors:: "${@:2}"
 }

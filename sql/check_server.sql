@@ -1,4 +1,5 @@
 -- What in a server's settings would stop pgchorus, or deserves a look. Each row is as in check.sql.
+-- $1 says that clients are relayed over TCP, whatever this connection is.
 select true, 'database ' || quote_ident(datname), 'it allows no connections, so it can be neither adopted nor copied.'
 from pg_database where not datallowconn and datname <> 'template0'
 union all select true, 'the server', 'it is a standby. Promote it.' where pg_is_in_recovery()
@@ -23,4 +24,4 @@ union all select false, 'pg_hba.conf, line ' || line_number::text,
     format('if this %s rule matches the proxy, clients on other machines will be refused unless allow_trust is set.', auth_method)
 from pg_hba_file_rules
 where auth_method in ('trust', 'peer', 'ident', 'cert') and database <> '{replication}'
-    and (type = 'local') = (inet_client_addr() is null)
+    and (type = 'local') = (inet_client_addr() is null and not $1)

@@ -1,4 +1,4 @@
--- What must be the same on every node. $1 is the database in the node's connection string.
+-- What must be the same on every node, though the first may differ during an upgrade. $1 is the database in the node's connection string.
 select what, coalesce(value, 'none')
 from pg_database d, to_jsonb(d) fields, lateral (values
     ('PostgreSQL version', (current_setting('server_version_num')::int / 10000)::text),

@@ -12,7 +12,7 @@ pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     file.write_all(contents)?;
     file.sync_all()?;
     fs::rename(&draft, path)?;
-    flush_folder(path.parent().unwrap_or(Path::new(".")))
+    flush_folder(&path.with_file_name("."))
 }
 
 /// Makes the names in a folder durable. Flushing a file does not do that for its name.

@@ -26,6 +26,13 @@ impl Format {
     }
 }
 
+impl Default for Format {
+    /// That of whoever does not say.
+    fn default() -> Self {
+        Self::ONE
+    }
+}
+
 impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)

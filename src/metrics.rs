@@ -6,11 +6,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use serde::Serialize;
 
+use crate::disk;
+
+pub const PREFIX: &str = "pgchorus";
 const CONFLICTS_KEPT: usize = 1000;
 
 /// Why the cluster did not commit a transaction, or cannot say that it did.
@@ -55,6 +57,7 @@ struct Conflict {
 pub struct Metrics {
     registry: Registry,
     commits: Counter,
+    copies: Counter,
     aborts: [Counter; CAUSES.len()],
     repairs: [Counter; REPAIRS.len()],
     phases: [Histogram; PHASES.len()],
@@ -64,7 +67,7 @@ pub struct Metrics {
 impl Metrics {
     pub fn new() -> Self {
         type Label = [(&'static str, &'static str); 1];
-        let (mut registry, commits) = (Registry::with_prefix("pgchorus"), Counter::default());
+        let (mut registry, commits) = (Registry::with_prefix(PREFIX), Counter::default());
         let (aborts, repairs) = (Family::<Label, Counter>::default(), Family::<Label, Counter>::default());
         let phases =
             Family::<Label, Histogram>::new_with_constructor(|| Histogram::new(exponential_buckets(1e-4, 2.0, 18)));
@@ -72,9 +75,13 @@ impl Metrics {
         registry.register("aborts", "Attempts of this node's clients that the cluster turned down", aborts.clone());
         registry.register("repairs", "Times that this node got past a commit that it could not apply", repairs.clone());
         registry.register("commit_phase_seconds", "Time in each phase of a commit that writes", phases.clone());
+        let copies = Counter::default();
+        registry.register("copies", "Full copies that this node has taken", copies.clone());
+        registry.register("log_flush_seconds", "Time for each flush of the log", disk::FLUSH_SECONDS.clone());
         Self {
             registry,
             commits,
+            copies,
             aborts: CAUSES.map(|cause| aborts.get_or_create(&[("cause", cause)]).clone()),
             repairs: REPAIRS.map(|kind| repairs.get_or_create(&[("kind", kind)]).clone()),
             phases: PHASES.map(|phase| phases.get_or_create(&[("phase", phase)]).clone()),
@@ -115,16 +122,21 @@ impl Metrics {
         serde_json::to_string(&conflicts).expect("it is plain data")
     }
 
-    /// In the OpenMetrics text format, with gauges that are given as their names, meanings and values.
-    pub fn expose(&self, gauges: &[(&str, &str, u64)]) -> String {
+    pub fn count_copy(&self) {
+        self.copies.inc();
+    }
+
+    /// How many of its clients' commits this node has made so far, and how many they have lost to other transactions.
+    pub fn commits_and_conflicts(&self) -> [u64; 2] {
+        let lost = [Cause::Conflict, Cause::Evicted, Cause::Fenced].map(|cause| self.aborts[cause as usize].get());
+        [self.commits.get(), lost.iter().sum()]
+    }
+
+    /// In the OpenMetrics text format, followed by gauges that have just been read.
+    pub fn expose(&self, gauges: &Registry) -> String {
         use prometheus_client::encoding::text::{encode, encode_registry};
-        let (mut levels, mut text) = (Registry::with_prefix("pgchorus"), String::new());
-        for &(name, meaning, value) in gauges {
-            let gauge: Gauge = Gauge::default();
-            gauge.set(value.cast_signed());
-            levels.register(name, meaning, gauge);
-        }
-        let encoded = encode_registry(&mut text, &self.registry).and_then(|()| encode(&mut text, &levels));
+        let mut text = String::new();
+        let encoded = encode_registry(&mut text, &self.registry).and_then(|()| encode(&mut text, gauges));
         encoded.expect("writing to memory cannot fail");
         text
     }

@@ -156,7 +156,7 @@ begin
 end $$;
 
 -- The statements that take back what a routine has done to the roles in a transaction that no guard saw, or null. The
--- node's own password is changed past the proxy on purpose.
+-- node's own password may have been changed past the proxy on purpose.
 create or replace function pgchorus.undo_of_roles(state_before jsonb) returns text language sql stable
-return case when not pgchorus.changes_own_password(state_before)
+return case when not exists (select from pgchorus.own_password(state_before) where is_changed or expires_sooner)
     then pgchorus.shared_difference(pgchorus.shared_state()::jsonb, state_before) end;

@@ -212,12 +212,15 @@ return exists (
     where datallowconn and fact -> 'rank' = '4' and fact -> 'make' ->> 0 = format('alter database %I owner to ', datname)
         and fact -> 'make' ->> 2 like '% allow_connections false');
 
--- Whether a state gives the node's own role another password, or lets that expire sooner.
-create or replace function pgchorus.changes_own_password(state jsonb) returns bool language sql stable
-return exists (
-    select from (
+-- What a state does to the password of the node's own role.
+create or replace function pgchorus.own_password(state jsonb) returns table (verifier text, is_changed bool, expires_sooner bool)
+language sql stable
+begin atomic
+    select verifier, verifier is distinct from rolpassword,
+        (substring(attributes from ' valid until ''([^'']*)''$')::timestamptz < coalesce(rolvaliduntil, 'infinity')) is true
+    from (
         select rolpassword, rolvaliduntil, fact -> 'make' ->> 2 as attributes
         from pg_authid, jsonb_array_elements(state -> 'facts') fact
-        where rolname = session_user and fact -> 'rank' = '1' and fact -> 'make' ->> 1 = oid::text offset 0) _
-    where strpos(attributes, ' password ' || quote_nullable(rolpassword)) = 0
-        or substring(attributes from ' valid until ''([^'']*)''$')::timestamptz < coalesce(rolvaliduntil, 'infinity'));
+        where rolname = session_user and fact -> 'rank' = '1' and fact -> 'make' ->> 1 = oid::text offset 0) _,
+        substring(attributes from ' password ''([^'']*)''') verifier;
+end;

@@ -31,7 +31,7 @@ grant execute on function pgchorus.fate to public;
 
 create or replace function pgchorus.report(topic text) returns json language sql strict security definer
 set search_path = pg_catalog, pg_temp
-return case when topic in ('status', 'conflicts') then pgchorus.ask_proxy(topic, '')::json end;
+return case when topic in ('status', 'conflicts', 'clients') then pgchorus.ask_proxy(topic, '')::json end;
 grant execute on function pgchorus.report to pg_monitor;
 
 -- Every member, as in `pgchorus status`.
@@ -47,3 +47,8 @@ select subject, other_node, cause, count(*), to_timestamp(max(epoch_seconds)) as
 from json_to_recordset(pgchorus.report('conflicts')) _ (subject text, other_node text, cause text, epoch_seconds float8)
 group by subject, other_node, cause order by count desc;
 grant select on pgchorus.conflicts to pg_monitor;
+
+-- To this server, every client comes from the proxy. This says where each really is, and which node it has connected to.
+create or replace view pgchorus.clients as
+select * from json_to_recordset(pgchorus.report('clients')) _ (pid int, client_addr inet, client_port int, node text);
+grant select on pgchorus.clients to pg_monitor;

@@ -2,12 +2,12 @@
 
 -- One statement for each relation, after which it owes nothing to pgchorus. Sequences get their increments back, and
 -- PostgreSQL's own functions their code. The last ones turn off the event triggers, which would defend the schema.
-create or replace function pgchorus.release_relations() returns setof text language sql
+create or replace function pgchorus.release_relations(keeps_strides bool) returns setof text language sql
 begin atomic
     select format('alter sequence %s increment by %s; select setval(%s, %s, %L)', seqrelid::regclass,
         seqincrement / stride, seqrelid, greatest(least(upcoming, seqmax), seqmin), upcoming not between seqmin and seqmax)
     from pg_sequence s join pg_class c on c.oid = seqrelid, pgchorus.node, pgchorus.next_value(s) upcoming
-    where pgchorus.is_replicated(c) and seqincrement % stride = 0
+    where pgchorus.is_replicated(c) and seqincrement % stride = 0 and not keeps_strides
     union all
     select concat(
         (select string_agg(format('drop trigger %I on %s;', tgname, name), '') from pg_trigger

@@ -112,12 +112,20 @@ begin
     end if;
 end $$;
 
-create or replace function pgchorus.table_digests() returns table (label text, digest text)
+create or replace function pgchorus.table_names() returns table (label text, digest text) language sql stable
+begin atomic
+    select name, '' from pgchorus.relation join pg_class on oid = relid where relispopulated;
+end;
+
+-- Of some tables, or of all.
+create or replace function pgchorus.table_digests(names text[] default null) returns table (label text, digest text)
 language plpgsql stable as $$
 declare
     relation oid;
 begin
-    foreach relation in array array(select relid from pgchorus.relation join pg_class on oid = relid where relispopulated) loop
+    foreach relation in array array(
+        select relid from pgchorus.relation join pg_class on oid = relid where relispopulated and (names is null or name = any (names)))
+    loop
         label := (select name from pgchorus.relation r where relid = relation);
         execute format($query$
             select concat(count(*), ' ', sum(hashtextextended(%s collate "C", 0)::numeric))

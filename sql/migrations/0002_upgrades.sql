@@ -80,3 +80,8 @@ alter table pgchorus.pending_guard add is_at_commit bool not null default false;
 -- Only the number of rows that a session has inserted matters. See code/large_objects.sql.
 create unlogged table pgchorus.large_object_tally ();
 alter table pgchorus.large_object_tally enable row level security;
+
+-- Tells which base backup the server had last been started from when the database was enrolled. After another, it is a
+-- restored copy, and no longer the member that it was taken from.
+alter table pgchorus.node add backup_label text;
+update pgchorus.node set backup_label = pg_read_file('backup_label.old', 0, 4096, true);

@@ -9,19 +9,24 @@ use tokio::sync::watch;
 
 use crate::config::Config;
 use crate::format::Format;
-use crate::node::operator::{Digests, Outcome, Request};
+use crate::node::operator::{Digests, Outcome, Request, Status};
 use crate::node::{Contact, Error};
 use crate::peer::Conversation;
-use crate::replica::{IndexReport, Question};
+use crate::progress::Progress;
+use crate::replica::{Health, IndexReport, Question};
 use crate::writeset::Version;
 
 /// Each costs a scan of the table.
 const BUCKETS_SHOWN: usize = 10;
+/// The tables of a database are compared in at most so many steps.
+const STEPS: usize = 100;
 
 pub struct Findings {
     pub version: Version,
     pub members: usize,
     pub tables: usize,
+    /// The servers are of different major versions, which describe the same schema differently.
+    pub lacks_definitions: bool,
     pub differences: Vec<String>,
 }
 
@@ -60,9 +65,29 @@ impl Panel {
         Ok(labels.into_iter().map(|label| (label.clone(), split(label))).collect())
     }
 
+    fn speaks(&self, format: Format) -> bool {
+        self.0.iter().all(|(_, member)| member.0.format() >= format)
+    }
+
+    async fn compare_tables(&mut self, database: &str, progress: &Progress) -> Result<Comparison, Error> {
+        if !self.speaks(Format::TWO) {
+            return self.compare(Question::Tables { database: database.to_owned() }).await;
+        }
+        let names: Vec<_> =
+            self.compare(Question::TableNames { database: database.to_owned() }).await?.into_keys().collect();
+        let mut comparison = Comparison::new();
+        for tables in names.chunks(names.len().div_ceil(STEPS).max(1)) {
+            progress.show(&format!("comparing the tables of {database}"), comparison.len() as u64, names.len() as u64);
+            comparison.extend(
+                self.compare(Question::SomeTables { database: database.to_owned(), tables: tables.into() }).await?,
+            );
+        }
+        Ok(comparison)
+    }
+
     /// The most that every member can answer.
     fn about_definitions(&self, database: String, with_roles: bool) -> Question {
-        if self.0.iter().all(|(_, member)| member.0.format() >= Format::TWO) {
+        if self.speaks(Format::TWO) {
             Question::Definitions { database, with_roles }
         } else {
             Question::Schema { database, with_roles }
@@ -90,9 +115,17 @@ fn disputed(comparison: Comparison) -> impl Iterator<Item = (String, String)> {
     comparison.into_iter().filter_map(|(label, split)| Some((label, split?)))
 }
 
-pub async fn verify(config: &Config) -> Result<Findings, Error> {
+/// The members that have a database, each with its status.
+async fn servers(local: &Contact) -> Result<(Vec<Contact>, Vec<Status>), Error> {
+    let members = local.members().await?;
+    let statuses = try_join_all(members.iter().map(Contact::status)).await?;
+    Ok(members.into_iter().zip(statuses).filter(|(_, status)| status.health != Health::Witness).unzip())
+}
+
+pub async fn verify(config: &Config, progress: &Progress) -> Result<Findings, Error> {
     let local = Contact::local(config)?;
-    let contacts = local.members().await?;
+    let (contacts, statuses) = servers(&local).await?;
+    let lacks_definitions = statuses.iter().filter_map(|status| status.extras.major).collect::<BTreeSet<_>>().len() > 1;
     let conversations = try_join_all(contacts.iter().map(Contact::open)).await?;
     let mut panel = Panel(contacts.into_iter().zip(conversations).collect());
 
@@ -101,18 +134,19 @@ pub async fn verify(config: &Config) -> Result<Findings, Error> {
     let version = local.ask::<Outcome<Version>>(&Request::Landmark).await?.map_err(|reason| local.declined(reason))?;
     panel.ask::<()>(&version).await?;
 
-    let mut findings = Findings { version, members: panel.0.len(), tables: 0, differences: Vec::new() };
+    let mut findings =
+        Findings { version, members: panel.0.len(), tables: 0, lacks_definitions, differences: Vec::new() };
     for (database, split) in panel.compare(Question::Databases).await? {
         if let Some(split) = split {
             findings.differences.push(format!("database {database} {split}"));
             continue;
         }
-        let with_roles = config.postgres.config.get_dbname() == Some(&database);
-        let schema = panel.compare(panel.about_definitions(database.clone(), with_roles)).await?;
-        findings
-            .differences
-            .extend(disputed(schema).map(|(object, split)| format!("database {database}: {object} {split}")));
-        let tables = panel.compare(Question::Tables { database: database.clone() }).await?;
+        if !lacks_definitions {
+            let with_roles = config.postgres.config.get_dbname().unwrap_or("postgres") == database;
+            let schema = disputed(panel.compare(panel.about_definitions(database.clone(), with_roles)).await?);
+            findings.differences.extend(schema.map(|(object, split)| format!("database {database}: {object} {split}")));
+        }
+        let tables = panel.compare_tables(&database, progress).await?;
         findings.tables += tables.len();
         for (table, split) in disputed(tables) {
             let rows = panel.differing_rows(&database, &table).await?;
@@ -125,9 +159,9 @@ pub async fn verify(config: &Config) -> Result<Findings, Error> {
 
 /// Has every member check its indexes, and joins their reports.
 pub async fn verify_indexes(config: &Config) -> Result<IndexReport, Error> {
-    let contacts = Contact::local(config)?.members().await?;
+    let (contacts, _) = servers(&Contact::local(config)?).await?;
     let check = async |contact: &Contact| {
-        if contact.status().await?.formats.newest < Format::TWO {
+        if contact.status().await?.extras.formats.newest < Format::TWO {
             return Ok(IndexReport { omissions: vec!["its release checks no indexes".into()], ..Default::default() });
         }
         contact.ask::<Outcome<IndexReport>>(&Request::CheckIndexes).await?.map_err(|reason| contact.declined(reason))

@@ -3,9 +3,11 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use clap_complete::Shell;
 
 use super::logging::Format;
 use crate::config::keys::Absence;
+use crate::config::setup;
 use crate::demo;
 
 const HELP: &str = "\
@@ -53,7 +55,7 @@ pub struct Arguments {
 #[derive(Args)]
 pub struct NodeFile {
     /// The node's configuration, in TOML
-    #[arg(long, short, value_name = "FILE")]
+    #[arg(long, short, value_name = "FILE", env = "PGCHORUS_CONFIG", default_value = "/etc/pgchorus/pgchorus.toml")]
     pub config: PathBuf,
 }
 
@@ -64,6 +66,12 @@ pub enum Command {
     Demo(demo::Options),
     #[command(flatten)]
     Node(NodeCommand),
+    /// Print the completions for a shell
+    #[command(hide = true)]
+    Completions { shell: Shell },
+    /// Write the man pages into a folder
+    #[command(hide = true)]
+    Manual { folder: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -71,12 +79,17 @@ pub enum NodeCommand {
     /// Run one node beside its PostgreSQL server, until SIGTERM or Ctrl-C
     #[command(after_help = RUN_HELP)]
     Run(NodeFile),
-    /// Say what in a server `init` would refuse, and what would behave differently; change nothing
+    /// Say what in a server `init` would refuse, or what is wrong with a running cluster; change nothing
     #[command(after_help = "Example:\n  pgchorus check --config n1.toml")]
     Check(NodeFile),
     /// Make a server, with all its data, the first node of a new cluster
-    #[command(after_help = "Example:\n  pgchorus init --config n1.toml && pgchorus run --config n1.toml")]
-    Init(NodeFile),
+    #[command(after_help = "Example:\n  pgchorus init --host db1.example.com && pgchorus run")]
+    Init {
+        #[command(flatten)]
+        node: NodeFile,
+        #[command(flatten)]
+        setup: setup::Options,
+    },
     /// Add a stopped node to a running cluster, and fill its server with a copy
     #[command(after_help = "Example:\n  pgchorus join --config n4.toml 10.0.0.1:7401 && pgchorus run --config n4.toml")]
     Join {
@@ -88,6 +101,14 @@ pub enum NodeCommand {
         /// Destroy whatever else the server holds
         #[arg(long)]
         force: bool,
+        /// Keep what the server holds, which is a physical backup of a member, and catch up from the log
+        #[arg(long, conflicts_with_all = ["force", "witness"])]
+        from_backup: bool,
+        #[command(flatten)]
+        setup: setup::Options,
+        /// Join as a witness, which votes and has no PostgreSQL
+        #[arg(long, requires = "host")]
+        witness: bool,
     },
     /// Show every member; succeed only if this node takes writes
     #[command(after_help = "Example:\n  pgchorus status --config n1.toml --json")]
@@ -127,6 +148,32 @@ pub enum NodeCommand {
     /// Have this running node read its file again, and say which changes need a restart
     #[command(after_help = "Example:\n  pgchorus reload --config n1.toml")]
     Reload(NodeFile),
+    /// Take this running node out of the balancer, and end its sessions between their transactions
+    #[command(after_help = "Example:\n  pgchorus drain --config n1.toml --delay 10")]
+    Drain {
+        #[command(flatten)]
+        node: NodeFile,
+        /// How long clients can still log in, while the balancer notices
+        #[arg(long, value_name = "SECONDS", default_value_t = 5)]
+        delay: u16,
+    },
+    /// Have this drained node take clients again
+    #[command(after_help = "Example:\n  pgchorus resume --config n1.toml")]
+    Resume(NodeFile),
+    /// Make another member the leader and the writer
+    #[command(after_help = "Example:\n  pgchorus switchover --config n1.toml n2")]
+    Switchover {
+        #[command(flatten)]
+        node: NodeFile,
+        /// The member's name [default: any that is serving]
+        name: Option<String>,
+    },
+    /// Give every member of this running node's cluster a new secret
+    #[command(after_help = "Example:\n  pgchorus rotate-secret --config n1.toml")]
+    RotateSecret(NodeFile),
+    /// Ready this stopped node's server for pg_upgrade
+    #[command(after_help = "Example:\n  pgchorus prepare-upgrade --config n1.toml")]
+    PrepareUpgrade(NodeFile),
     /// After a majority is lost for good, make this stopped node a cluster of one
     #[command(after_help = "Example:\n  pgchorus recover --config n1.toml         # on each survivor\n  \
                             pgchorus recover --config n1.toml --yes   # on the one that is furthest ahead")]
@@ -151,17 +198,44 @@ pub enum NodeCommand {
 impl NodeCommand {
     pub fn if_secret_is_missing(&self) -> Absence {
         match self {
-            Self::Init(_) => Absence::Draw,
+            Self::Init { .. } => Absence::Draw,
             Self::Join { .. } => Absence::Keep,
-            Self::Check(_) => Absence::Ignore,
+            Self::Check(_) | Self::Uninstall { .. } => Absence::Ignore,
             _ => Absence::Leave,
         }
     }
 
+    pub fn needs_server(&self) -> bool {
+        use NodeCommand::{Drain, Init, Join, PrepareUpgrade, Rebuild, Recover};
+        matches!(
+            self,
+            Init { .. }
+                | Join { from_backup: true, .. }
+                | Rebuild(_)
+                | Drain { .. }
+                | Recover { .. }
+                | PrepareUpgrade(_)
+        )
+    }
+
+    /// If it is to write the node's files: what from, and whether they are a witness's.
+    pub fn setup(&self) -> Option<(&setup::Options, bool)> {
+        match self {
+            Self::Init { setup, .. } => Some((setup, false)),
+            Self::Join { setup, witness, .. } => Some((setup, *witness)),
+            _ => None,
+        }
+        .filter(|(setup, _)| !setup.host.is_empty())
+    }
+
     pub fn file(&self) -> &NodeFile {
         match self {
-            Self::Run(node) | Self::Check(node) | Self::Init(node) | Self::Rebuild(node) | Self::Reload(node) => node,
-            Self::Join { node, .. }
+            Self::Run(node) | Self::Check(node) | Self::Rebuild(node) | Self::Reload(node) => node,
+            Self::Resume(node) | Self::RotateSecret(node) | Self::PrepareUpgrade(node) => node,
+            Self::Init { node, .. }
+            | Self::Join { node, .. }
+            | Self::Drain { node, .. }
+            | Self::Switchover { node, .. }
             | Self::Status { node, .. }
             | Self::Remove { node, .. }
             | Self::Verify { node, .. }

@@ -4,6 +4,7 @@
 
 pub mod keys;
 mod postgres;
+pub mod setup;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -16,6 +17,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, fs, io};
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use toml::{Table, Value};
 
@@ -23,18 +25,22 @@ use self::keys::{Absence, Keys};
 pub use self::postgres::Login;
 use crate::member::SLOTS;
 
-const KEYS: [&str; 24] = [
+const KEYS: [&str; 29] = [
     "name",
     "listen",
     "peer_listen",
     "state_dir",
     "postgres",
+    "next_password",
+    "backend_address",
+    "witness",
     "protocol",
     "communication",
     "weight",
     "members",
     "max_write_set",
     "max_log",
+    "keep_log",
     "max_backlog",
     "commit_timeout",
     "autocommit_retries",
@@ -45,13 +51,16 @@ const KEYS: [&str; 24] = [
     "tls_key",
     "require_tls",
     "allow_trust",
+    "proxy_protocol_from",
     "max_clients",
     "login_timeout",
     "http_listen",
 ];
 
 /// The keys that only some protocols have.
-const PARTICULAR_KEYS: [(&str, &[Protocol]); 4] = [
+const PARTICULAR_KEYS: [(&str, &[Protocol]); 6] = [
+    ("witness", &[Protocol::Certify]),
+    ("keep_log", &[Protocol::Certify]),
     ("communication", &[Protocol::Vote]),
     ("weight", &[Protocol::Vote, Protocol::Elect]),
     ("max_backlog", &[Protocol::Elect]),
@@ -81,7 +90,13 @@ pub struct Settings {
     /// The `host:port` for other nodes.
     pub peer_listen: String,
     pub state_dir: PathBuf,
+    /// A witness never uses it.
     pub postgres: Login,
+    /// One that the node's own role may be given.
+    pub next_password: Option<String>,
+    /// The `host:port` at which clients' sessions reach PostgreSQL, if not as the node's own do.
+    pub backend_address: Option<String>,
+    pub is_witness: bool,
     pub protocol: Protocol,
     pub communication: Communication,
     /// How many votes this node casts.
@@ -90,6 +105,7 @@ pub struct Settings {
     pub members: BTreeMap<String, String>,
     pub max_write_set_bytes: usize,
     pub max_log_bytes: u64,
+    pub keep_log: Duration,
     pub max_backlog_bytes: usize,
     pub commit_timeout: Duration,
     pub autocommit_retries: u32,
@@ -100,6 +116,8 @@ pub struct Settings {
     pub tls: Option<(PathBuf, PathBuf)>,
     pub require_tls: bool,
     pub allow_trust: bool,
+    /// The balancers that begin each connection with the PROXY protocol.
+    pub proxy_protocol_from: Vec<IpNet>,
     pub max_clients: u32,
     pub login_timeout: Duration,
     pub http_listen: Option<String>,
@@ -176,47 +194,57 @@ impl Config {
     fn read(file: &Path, absence: Absence) -> Result<Self, Problem> {
         let (bytes, folder) = (fs::read(file).map_err(Problem::Unreadable)?, file.parent().unwrap_or(Path::new("")));
         let settings = Settings::parse(&bytes, folder, &|variable| std::env::var(variable).ok())?;
-        if settings.postgres.spells_password && fs::metadata(file).is_ok_and(|file| file.mode() & 0o007 != 0) {
-            return Err(Problem::key(
-                "postgres",
-                "holds a password that every user can read; run chmod 600 on this file",
-            ));
+        let spelled =
+            [("postgres", settings.postgres.spells_password), ("next_password", settings.next_password.is_some())];
+        if let Some((key, _)) = spelled.into_iter().find(|&(_, is_spelled)| is_spelled)
+            && fs::metadata(file).is_ok_and(|file| file.mode() & 0o007 != 0)
+        {
+            return Err(Problem::key(key, "holds a password that every user can read; run chmod 600 on this file"));
         }
         Ok(Self { keys: Keys::load(&settings, absence)?, settings, file: file.to_owned() })
     }
 }
 
 impl Settings {
+    pub fn own_address(&self) -> &str {
+        &self.members[&self.name]
+    }
+
     /// The keys whose values differ.
     pub fn changes_from(&self, other: &Self) -> impl Iterator<Item = &'static str> + use<> {
         let [(certificate, key), (other_certificate, other_key)] = [self, other].map(|it| it.tls.clone().unzip());
-        let are_equal: [bool; KEYS.len()] = [
-            self.name == other.name,
-            self.listen == other.listen,
-            self.peer_listen == other.peer_listen,
-            self.state_dir == other.state_dir,
-            self.postgres == other.postgres,
-            self.protocol == other.protocol,
-            self.communication == other.communication,
-            self.weight == other.weight,
-            self.members == other.members,
-            self.max_write_set_bytes == other.max_write_set_bytes,
-            self.max_log_bytes == other.max_log_bytes,
-            self.max_backlog_bytes == other.max_backlog_bytes,
-            self.commit_timeout == other.commit_timeout,
-            self.autocommit_retries == other.autocommit_retries,
-            self.auto_repair == other.auto_repair,
-            self.user_code_timeout == other.user_code_timeout,
-            self.secret_file == other.secret_file,
-            certificate == other_certificate,
-            key == other_key,
-            self.require_tls == other.require_tls,
-            self.allow_trust == other.allow_trust,
-            self.max_clients == other.max_clients,
-            self.login_timeout == other.login_timeout,
-            self.http_listen == other.http_listen,
+        let are_equal: [_; KEYS.len()] = [
+            ("name", self.name == other.name),
+            ("listen", self.listen == other.listen),
+            ("peer_listen", self.peer_listen == other.peer_listen),
+            ("state_dir", self.state_dir == other.state_dir),
+            ("postgres", self.postgres == other.postgres),
+            ("next_password", self.next_password == other.next_password),
+            ("backend_address", self.backend_address == other.backend_address),
+            ("witness", self.is_witness == other.is_witness),
+            ("protocol", self.protocol == other.protocol),
+            ("communication", self.communication == other.communication),
+            ("weight", self.weight == other.weight),
+            ("members", self.members == other.members),
+            ("max_write_set", self.max_write_set_bytes == other.max_write_set_bytes),
+            ("max_log", self.max_log_bytes == other.max_log_bytes),
+            ("keep_log", self.keep_log == other.keep_log),
+            ("max_backlog", self.max_backlog_bytes == other.max_backlog_bytes),
+            ("commit_timeout", self.commit_timeout == other.commit_timeout),
+            ("autocommit_retries", self.autocommit_retries == other.autocommit_retries),
+            ("auto_repair", self.auto_repair == other.auto_repair),
+            ("user_code_timeout", self.user_code_timeout == other.user_code_timeout),
+            ("secret_file", self.secret_file == other.secret_file),
+            ("tls_certificate", certificate == other_certificate),
+            ("tls_key", key == other_key),
+            ("require_tls", self.require_tls == other.require_tls),
+            ("allow_trust", self.allow_trust == other.allow_trust),
+            ("proxy_protocol_from", self.proxy_protocol_from == other.proxy_protocol_from),
+            ("max_clients", self.max_clients == other.max_clients),
+            ("login_timeout", self.login_timeout == other.login_timeout),
+            ("http_listen", self.http_listen == other.http_listen),
         ];
-        KEYS.into_iter().zip(are_equal).filter_map(|(key, is_equal)| (!is_equal).then_some(key))
+        are_equal.into_iter().filter_map(|(key, is_equal)| (!is_equal).then_some(key))
     }
 
     fn parse(bytes: &[u8], folder: &Path, environment: &postgres::Environment) -> Result<Self, Problem> {
@@ -238,11 +266,21 @@ impl Settings {
             let owners: Vec<_> = owners.iter().map(|owner| format!("\"{owner}\"")).collect();
             return Err(Problem::key(key, format!("applies only to protocol = {}; remove it", owners.join(" or "))));
         }
+        let is_witness = file.optional("witness", values::flag)?.unwrap_or(false);
         // The others hold a write set in memory, where `certify` spills it to disk.
         let usual_write_set_bytes = if protocol == Protocol::Certify { 8 << 30 } else { 512 << 20 };
         Ok(Self {
             state_dir: file.required("state_dir", "\"state\"", path)?,
-            postgres: file.required("postgres", postgres::EXAMPLE, login)?,
+            postgres: match (is_witness, file.0.contains_key("postgres")) {
+                (false, _) => file.required("postgres", postgres::EXAMPLE, login)?,
+                (true, false) => Login::none(),
+                (true, true) => {
+                    return Err(Problem::key("postgres", "is of no use to a witness; remove one of the two"));
+                }
+            },
+            next_password: file.optional("next_password", values::password)?,
+            backend_address: file.optional("backend_address", values::address)?,
+            is_witness,
             protocol,
             communication: file.optional("communication", values::choice)?.unwrap_or_default(),
             weight: file.optional("weight", values::weight)?.unwrap_or(1),
@@ -251,6 +289,7 @@ impl Settings {
                 .optional("max_write_set", values::write_set_bytes)?
                 .unwrap_or(usual_write_set_bytes),
             max_log_bytes: file.optional("max_log", values::log_bytes)?.unwrap_or(1 << 30),
+            keep_log: file.optional("keep_log", values::duration)?.unwrap_or(Duration::from_secs(600)),
             max_backlog_bytes: file.optional("max_backlog", values::write_set_bytes)?.unwrap_or(256 << 20),
             commit_timeout: file.optional("commit_timeout", values::duration)?.unwrap_or(Duration::from_secs(10)),
             autocommit_retries: file.optional("autocommit_retries", values::count)?.unwrap_or(10),
@@ -267,6 +306,7 @@ impl Settings {
             },
             require_tls,
             allow_trust: file.optional("allow_trust", values::flag)?.unwrap_or(false),
+            proxy_protocol_from: file.optional("proxy_protocol_from", values::networks)?.unwrap_or_default(),
             max_clients: file.optional("max_clients", values::positive)?.unwrap_or(5000),
             login_timeout: file.optional("login_timeout", values::duration)?.unwrap_or(Duration::from_secs(60)),
             http_listen: file.optional("http_listen", values::address)?,

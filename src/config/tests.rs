@@ -45,6 +45,11 @@ fn a_minimal_file_is_a_cluster_of_one_on_loopback() {
         max_clients: 5000,
         login_timeout: Duration::from_secs(60),
         http_listen: None,
+        next_password: None,
+        backend_address: None,
+        is_witness: false,
+        keep_log: Duration::from_secs(600),
+        proxy_protocol_from: Vec::new(),
     };
     assert_eq!(parse(MINIMAL).unwrap(), expected);
 }
@@ -57,7 +62,10 @@ fn the_documented_example_loads() {
     assert_eq!(config.state_dir, Path::new("/var/lib/pgchorus"));
     assert_eq!(config.members["n3"], "10.0.0.3:7401");
     assert_eq!(config.max_write_set_bytes, 64 * 1024 * 1024);
+    let sample = include_str!("../../packaging/pgchorus.toml.sample");
+    parse(sample).unwrap();
     for key in KEYS {
+        assert!(sample.contains(key), "the package's sample lacks {key}");
         assert!(manual.contains(&format!("| `{key}` |")), "{key} is not documented");
     }
 }

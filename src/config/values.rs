@@ -1,10 +1,11 @@
 //! The kinds of value that settings take.
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
+use ipnet::IpNet;
 use toml::Value;
 
 use super::Complaint;
@@ -49,6 +50,21 @@ pub(super) fn address(value: &Value) -> Result<String, Complaint> {
     }
 }
 
+pub(super) fn networks(value: &Value) -> Result<Vec<IpNet>, Complaint> {
+    let network = |item: &Value| {
+        let text = string(item).ok()?;
+        text.parse().ok().or_else(|| Some(text.parse::<IpAddr>().ok()?.into()))
+    };
+    let networks = value.as_array().and_then(|items| items.iter().map(network).collect());
+    networks
+        .ok_or_else(|| "must be a list of addresses or networks; write it like [\"10.0.0.9\", \"10.1.0.0/16\"]".into())
+}
+
+pub(super) fn password(value: &Value) -> Result<String, Complaint> {
+    let password = value.as_str().filter(|password| !password.is_empty());
+    password.map(String::from).ok_or_else(|| "must be text, and not empty; put the password in quotes".into())
+}
+
 pub(super) fn path(value: &Value) -> Result<PathBuf, Complaint> {
     match string(value)? {
         "" => Err("is empty; give a path".into()),
@@ -90,8 +106,8 @@ pub(super) fn duration(value: &Value) -> Result<Duration, Complaint> {
         let count: u32 = text.strip_suffix(unit)?.trim_end().parse().ok().filter(|&count| count > 0)?;
         Some(Duration::from_millis(milliseconds.into()) * count)
     };
-    let duration = [("ms", 1), ("s", 1000), ("min", 60_000)].into_iter().find_map(read);
-    duration.ok_or_else(|| "must be a whole number of ms, s or min; write it like \"60s\"".into())
+    let duration = [("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000)].into_iter().find_map(read);
+    duration.ok_or_else(|| "must be a whole number of ms, s, min or h; write it like \"60s\"".into())
 }
 
 pub(super) fn write_set_bytes(value: &Value) -> Result<usize, Complaint> {

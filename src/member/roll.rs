@@ -83,9 +83,6 @@ impl Roll {
             }
             None => {}
         }
-        if let Some(holder) = self.members.values().find(|member| member.address == address && member.name != name) {
-            return Err(Refusal::AddressTaken { address: address.into(), name: holder.name.clone() });
-        }
         let replaced_slot = self.members.values().find(|member| member.name == name).map(|member| member.slot);
         if replaced_slot.is_some() {
             self.remove(name)?;
@@ -192,7 +189,6 @@ mod tests {
         for (change, refusal) in [
             (admit(50, "n0", "a0"), last_voter.clone()),
             (remove("n0"), last_voter),
-            (admit(50, "new", "a1"), Refusal::AddressTaken { address: "a1".into(), name: "n1".into() }),
             (admit(1, "n1", "moved"), Refusal::IdTaken { id: NodeId(1), name: "n1".into(), address: "a1".into() }),
             (admit(50, &"n".repeat(MAX_LABEL_BYTES + 1), "a50"), Refusal::TooLong),
             (Change::Promote(NodeId(50)), Refusal::UnknownId(NodeId(50))),
@@ -244,7 +240,7 @@ mod tests {
                 prop_assert!(!next.voters.is_empty() && next.voters.iter().all(|id| next.members.contains_key(id)));
                 for (index, one) in next.members.values().enumerate() {
                     for other in next.members.values().take(index) {
-                        prop_assert!(one.slot != other.slot && one.name != other.name && one.address != other.address);
+                        prop_assert!(one.slot != other.slot && one.name != other.name);
                     }
                 }
                 if !matches!(change, Change::Remove { .. }) {

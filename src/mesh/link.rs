@@ -83,7 +83,7 @@ impl Mesh {
     }
 
     async fn call(&self, host: &Arc<dyn Host>, node: NodeId, address: &str) -> Result<Infallible, peer::Error> {
-        let mut connection = peer::connect(address, &self.greeting, Service::Mesh).await?;
+        let mut connection = peer::call(node, address, &self.greeting, Service::Mesh).await?;
         connection.send(&Hello { from: self.protocol.this_node(), to: node }).await?;
         let Connection { sender, mut receiver } = connection;
         receive::<()>(&mut receiver).await?;

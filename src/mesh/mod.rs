@@ -220,6 +220,11 @@ impl Mesh {
         self.writer.subscribe()
     }
 
+    /// Makes this node the writer, if it is fit to be.
+    pub fn nominate(&self) {
+        self.with_rules(|rules, _| rules.nominate());
+    }
+
     pub fn linked(&self) -> watch::Receiver<BTreeSet<NodeId>> {
         self.linked.subscribe()
     }

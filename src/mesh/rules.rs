@@ -190,6 +190,11 @@ impl Rules {
         self.outputs.extend(self.others.iter().map(|&node| Output::Request(node, Request::Leave)));
     }
 
+    pub fn nominate(&mut self) {
+        self.election.is_nominated = true;
+        self.elect();
+    }
+
     pub fn leased_version(&mut self, now: Instant) -> Option<Version> {
         let is_member = self.view.members.contains_key(&self.this) && !self.has_left;
         self.lessee.read(self.others.iter().copied(), self.members, now).filter(|_| is_member)

@@ -26,13 +26,15 @@ pub struct Election {
     this: NodeId,
     highest_number: u64,
     pub own: Standing,
+    /// An operator has asked for this node. It counts for one decision.
+    pub is_nominated: bool,
     /// Of the nodes in reach.
     pub others: BTreeMap<NodeId, Standing>,
 }
 
 impl Election {
     pub fn new(this: NodeId) -> Self {
-        Self { this, highest_number: 0, own: Standing::default(), others: BTreeMap::new() }
+        Self { this, highest_number: 0, own: Standing::default(), is_nominated: false, others: BTreeMap::new() }
     }
 
     /// A writer that is shutting down `may_stay` until its sessions have ended, though it is no longer eligible. The
@@ -51,7 +53,8 @@ impl Election {
         let must_wait = followed.chain(leader).any(is_out_of_reach);
         let candidate = leader.iter().chain(all.keys()).find(|node| all.get(node).is_some_and(|it| it.is_eligible));
         let next = Term { number: self.highest_number + 1, writer: self.this };
-        let term = claimed.or((!must_wait && candidate == Some(&self.this)).then_some(next));
+        let nominated = (std::mem::take(&mut self.is_nominated) && is_eligible).then_some(next);
+        let term = nominated.or(claimed).or((!must_wait && candidate == Some(&self.this)).then_some(next));
         self.own = Standing { is_eligible, term };
     }
 }

@@ -7,19 +7,24 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::state::{Seat, State, cluster_name};
 use super::{Error, Node, bind_peers, greeting};
-use crate::config::Config;
+use crate::config::{Config, setup};
 use crate::failpoint;
 use crate::format::Format;
-use crate::member::{Change, Member, NodeId};
+use crate::member::{Change, Member, NodeId, Refusal};
 use crate::peer::{self, Connection, Conversation, Greeting, Service};
 use crate::postgres::{Platform, Server};
+use crate::progress::Progress;
 use crate::replica::{self, Health};
+use crate::tls::Credentials;
+use crate::writeset::Version;
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 const ATTEMPTS_BEFORE_WARNING: u32 = 50;
@@ -27,7 +32,17 @@ const ATTEMPTS_BEFORE_WARNING: u32 = 50;
 #[derive(Serialize, Deserialize)]
 enum Request {
     Enquire,
-    Admit { id: NodeId, name: String, address: String, weight: u32, platform: Platform },
+    Admit {
+        id: NodeId,
+        name: String,
+        address: String,
+        weight: u32,
+        platform: Platform,
+    },
+    /// From format 2 on. Answered with the [`Credentials`] of the cluster's own authority, if the node has them.
+    Authority,
+    /// From format 2 on. Answered with what [`Protocol::export_earlier`](crate::protocol::Protocol) gives.
+    History(Version),
 }
 
 /// What a node says of itself to anyone who enquires. `None` if it is in no cluster.
@@ -47,6 +62,8 @@ pub enum Quest {
     JoinOrFound,
     JoinAny,
     Join(u128),
+    /// Its server holds a backup of a member, which is to be kept.
+    JoinWithBackup(u128),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -68,11 +85,31 @@ async fn enquire(address: &str, greeting: &Greeting) -> Result<Option<Standing>,
     open(address, greeting).await?.ask(&Request::Enquire).await
 }
 
+/// The first answer that any of the addresses has.
+async fn ask_around<T: DeserializeOwned>(config: &Config, known: &[String], request: &Request) -> Option<T> {
+    let greeting = greeting(config, 0);
+    for address in known.iter().chain(config.members.values()).filter(|&address| address != config.own_address()) {
+        if let Ok(Some(answer)) = async { open(address, &greeting).await?.ask(request).await }.await {
+            return Some(answer);
+        }
+    }
+    None
+}
+
+pub async fn fetch_authority(config: &Config, known: &[String]) -> Option<Credentials> {
+    ask_around(config, known, &Request::Authority).await
+}
+
+/// A state of the protocol from which some member's log brings a database at `version` up to date.
+pub async fn fetch_history(config: &Config, known: &[String], version: Version) -> Option<Bytes> {
+    ask_around(config, known, &Request::History(version)).await
+}
+
 /// Asks every address but this node's own.
 pub async fn survey(config: &Config, known: &[String]) -> Vec<(String, Result<Option<Standing>, peer::Error>)> {
     let greeting = greeting(config, 0);
     let addresses: BTreeSet<_> = config.members.values().chain(known).collect();
-    let others = addresses.into_iter().filter(|&address| *address != config.members[&config.name]);
+    let others = addresses.into_iter().filter(|&address| address != config.own_address());
     join_all(others.map(async |address| (address.clone(), enquire(address, &greeting).await))).await
 }
 
@@ -85,9 +122,9 @@ pub async fn is_disowned(config: &Config, known: &[String], cluster: u128, this_
 }
 
 /// Makes this node a cluster of one, with whatever its server holds.
-pub async fn found(config: &Config, state: &mut State) -> Result<(), Error> {
+pub async fn found(config: &Config, state: &mut State, progress: &Progress) -> Result<(), Error> {
     let seat = Seat { is_founder: true, ..Seat::new(rand::random::<u128>().max(1), config.protocol, 0) };
-    state.identity.server(config).found(&state.identity.enrolment(seat)).await?;
+    state.identity.server(config).found(&state.identity.enrolment(seat), progress).await?;
     state.identity.format = Format::NEWEST;
     Ok(state.take_seat(seat)?)
 }
@@ -120,11 +157,12 @@ pub async fn find_seat(config: &Config, state: &mut State, quest: Quest) -> Resu
 /// The inner error is what to wait for.
 async fn try_for_seat(config: &Config, state: &mut State, quest: Quest) -> Result<Result<(), String>, Error> {
     let server = state.identity.server(config);
-    let platform = server.platform().await?;
+    let platform = if config.is_witness { Platform::none() } else { server.platform().await? };
     let (mut obstacle, mut member) = (None, None);
     for (address, answer) in survey(config, &state.identity.peers).await {
         match answer {
-            Ok(Some(standing)) if matches!(quest, Quest::Join(wanted) if wanted != standing.cluster) => {}
+            Ok(Some(standing)) if matches!(quest, Quest::Join(wanted) | Quest::JoinWithBackup(wanted) if wanted != standing.cluster) =>
+                {}
             Ok(Some(standing)) if standing.is_serving => member = Some((address, standing.cluster)),
             Ok(Some(_)) => obstacle = Some(format!("{address} is not serving")),
             Ok(None) => {}
@@ -144,18 +182,28 @@ async fn try_for_seat(config: &Config, state: &mut State, quest: Quest) -> Resul
                 obstacle.unwrap_or_else(|| format!("no other node is in one, and only {first} can found it"))
             ));
         }
+        if config.is_witness {
+            return Err(Error::Refused("a witness cannot found a cluster; run `pgchorus init` beside a server".into()));
+        }
+        server.check_not_restored().await?;
         if let Some(data) = server.foreign_data("").await? {
             return Err(Error::Refused(format!("{data}; run `pgchorus init` to start a cluster with that data")));
         }
-        return found(config, state).await.map(Ok);
+        return found(config, state, &Progress::hidden()).await.map(Ok);
     };
 
-    check_overwrite(&server, state, cluster).await?;
+    if !config.is_witness && quest != Quest::JoinWithBackup(cluster) {
+        check_overwrite(&server, state, cluster).await?;
+    }
     let (id, name) = (state.identity.id, config.name.clone());
-    let request = Request::Admit { id, address: config.members[&name].clone(), name, weight: config.weight, platform };
+    let request =
+        Request::Admit { id, address: config.own_address().to_owned(), name, weight: config.weight, platform };
     match async { open(&address, &greeting(config, 0)).await?.ask(&request).await }.await {
         Ok(Admission::Granted { id, slot }) => {
             failpoint::reach("admitted");
+            if config.is_witness {
+                state.identity.format = Format::TWO;
+            }
             let is_returning = std::mem::replace(&mut state.identity.id, id) != id;
             Ok(Ok(state.take_seat(Seat { is_returning, ..Seat::new(cluster, config.protocol, slot) })?))
         }
@@ -167,6 +215,9 @@ async fn try_for_seat(config: &Config, state: &mut State, quest: Quest) -> Resul
 
 pub async fn check_overwrite(server: &Server, state: &State, cluster: u128) -> Result<(), Error> {
     server.check_unclaimed().await?;
+    if !state.identity.may_overwrite {
+        server.check_not_restored().await?;
+    }
     match server.foreign_data(&cluster_name(cluster)).await?.filter(|_| !state.identity.may_overwrite) {
         None => Ok(()),
         Some(data) => Err(Error::Refused(format!(
@@ -180,6 +231,7 @@ async fn answer_as_stranger(connection: Connection) -> Result<(), peer::Error> {
     match caller.hear().await? {
         Request::Enquire => caller.say(&None::<Standing>).await,
         Request::Admit { .. } => caller.say(&Admission::NotNow("that node is in no cluster".into())).await,
+        Request::Authority | Request::History(_) => caller.say(&None::<()>).await,
     }
 }
 
@@ -197,17 +249,30 @@ impl Node {
                 let admission = caller.busy(self.admit(id, name, address, weight, &platform)).await?;
                 caller.say(&admission).await
             }
+            Request::Authority => caller.say(&setup::authority_beside(&self.reloader.file)).await,
+            Request::History(version) => {
+                let history = caller.busy(self.protocol.export_earlier(version)).await?;
+                caller.say(&history).await
+            }
         }
     }
 
     async fn admit(&self, id: NodeId, name: String, address: String, weight: u32, platform: &Platform) -> Admission {
-        match self.replica.server().platform().await.map(|ours| ours.mismatch(platform)) {
+        let is_upgraded = self.greeting.format.get() >= Format::TWO;
+        if *platform == Platform::none() && !is_upgraded {
+            return Admission::Refused("a witness can join once every member has been upgraded".into());
+        }
+        let oldest_major = self.replica.majors().oldest().filter(|_| is_upgraded);
+        match self.replica.server().platform().await.map(|ours| ours.mismatch(platform, oldest_major)) {
             Ok(None) => {}
             Ok(Some(mismatch)) => return Admission::Refused(mismatch),
             Err(error) => return Admission::NotNow(error.to_string()),
         }
+        let members = self.members();
+        if let Some(holder) = members.values().find(|member| member.address == address && member.name != name) {
+            return Admission::Refused(Refusal::AddressTaken { address, name: holder.name.clone() }.to_string());
+        }
         // A node replaces its namesake because that is its own earlier life, which cannot be so if it still answers.
-        let members = self.protocol.view().borrow().members.clone();
         for (&old_id, Member { address, .. }) in
             members.iter().filter(|(old, member)| member.name == name && **old != id)
         {

@@ -2,10 +2,9 @@
 
 use serde::de::DeserializeOwned;
 
-use super::operator::{Request, Status};
+use super::operator::{Outcome, Request, Status};
 use super::{Error, Identity, greeting};
 use crate::config::Config;
-use crate::format::Format;
 use crate::member::{Member, Members};
 use crate::peer::{self, Conversation, Greeting, Service};
 
@@ -23,13 +22,16 @@ impl Contact {
         let unseated =
             || Error::Refused(format!("node {} is in no cluster yet; start it with `pgchorus run`", config.name));
         let greeting = greeting(config, seat.ok_or_else(unseated)?.cluster);
-        Ok(Self { name: config.name.clone(), address: config.members[&config.name].clone(), greeting })
+        Ok(Self { name: config.name.clone(), address: config.own_address().to_owned(), greeting })
+    }
+
+    pub fn of(Member { name, address, .. }: &Member, greeting: &Greeting) -> Self {
+        Self { name: name.clone(), address: address.clone(), greeting: greeting.clone() }
     }
 
     /// In the order of their names.
     pub fn all(members: &Members, greeting: &Greeting) -> Vec<Self> {
-        let contact = |Member { name, address, .. }: Member| Self { name, address, greeting: greeting.clone() };
-        let mut contacts: Vec<_> = members.values().cloned().map(contact).collect();
+        let mut contacts: Vec<_> = members.values().map(|member| Self::of(member, greeting)).collect();
         contacts.sort_by(|a, b| a.name.cmp(&b.name));
         contacts
     }
@@ -57,16 +59,18 @@ impl Contact {
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
+        Status::ask(&mut self.open().await?, &Request::Status).await.map_err(|error| self.unreachable(error))
+    }
+
+    /// For a request that is answered with an [`Outcome`].
+    pub async fn demand<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Error> {
         let mut node = self.open().await?;
-        let asking = async {
-            let status: Status = node.ask(&Request::Status).await?;
-            if node.0.format() >= Format::TWO {
-                let (formats, writer) = node.hear().await?;
-                Ok(Status { formats, writer, ..status })
-            } else {
-                Ok(status)
-            }
-        };
-        asking.await.map_err(|error| self.unreachable(error))
+        if request.least_format() > node.0.format() {
+            return Err(self.declined("its release cannot do that; upgrade it first"));
+        }
+        node.ask::<Outcome<T>>(request)
+            .await
+            .map_err(|error| self.unreachable(error))?
+            .map_err(|reason| self.declined(reason))
     }
 }

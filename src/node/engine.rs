@@ -8,7 +8,8 @@ use futures_util::{FutureExt, TryFutureExt};
 use super::state::{Seat, State};
 use super::{Error, greeting};
 use crate::config::{Config, Protocol, Settings};
-use crate::member::Member;
+use crate::disk;
+use crate::member::{Member, NodeId};
 use crate::order::{self, Order};
 use crate::peer::{Connection, Greeting, Service};
 use crate::protocol::certify::{self, Certify};
@@ -40,8 +41,9 @@ impl Engine {
             Protocol::Certify => {
                 let order = Order::start(order::Settings { greeting, ..order_settings(config, state, seat) }).await?;
                 let (node, starts, checkpoint) = (state.identity.id, state.identity.starts, state.checkpoint());
+                let archive = (state.archive(), config.keep_log);
                 let (spill_folder, max_log_bytes) = (state.spill_folder(), config.max_log_bytes);
-                let settings = certify::Settings { node, starts, checkpoint, spill_folder, max_log_bytes };
+                let settings = certify::Settings { node, starts, checkpoint, archive, spill_folder, max_log_bytes };
                 Ok((Self::Certify(order.clone()), Certify::new(settings, order, inbox).run().err_into().boxed()))
             }
             Protocol::Vote => {
@@ -77,14 +79,15 @@ impl Engine {
     }
 
     /// The next writer is the next leader, so that is settled first.
-    pub async fn hand_over(&self) {
+    pub async fn hand_over(&self, successor: Option<NodeId>) {
         if let Self::Certify(order) = self {
-            order.hand_over().await;
+            order.hand_over(successor).await;
         }
     }
 
+    /// A log that is waiting for room cannot be closed, and needs that no more than after a crash.
     pub async fn shutdown(&self) {
-        if let Self::Certify(order) = self {
+        if let (Self::Certify(order), false) = (self, disk::is_full()) {
             order.shutdown().await;
         }
     }
@@ -104,10 +107,15 @@ pub fn has_log(config: &Config, state: &State) -> bool {
     }
 }
 
+/// Only for `certify`.
+pub fn checkpoint_version(state: &State) -> Result<Version, Error> {
+    Ok(certify::oldest_usable_version(&state.checkpoint())?)
+}
+
 /// Whether the node's own log can bring a database at `version` up to date.
 pub fn can_replay_from(config: &Config, state: &State, seat: Seat, version: Version) -> Result<bool, Error> {
     Ok(match config.protocol {
-        Protocol::Certify => version >= certify::oldest_usable_version(&state.checkpoint())?,
+        Protocol::Certify => version >= checkpoint_version(state)?,
         Protocol::Vote => vote_settings(config, state, seat).can_replay_from(version)?,
         Protocol::Elect => return Err(nothing_to_recover()),
     })
@@ -142,7 +150,7 @@ fn beginning(config: &Config, state: &State, seat: Seat) -> Beginning {
         return Beginning::Founding(member(config, seat));
     }
     let mut addresses: Vec<_> = config.members.values().chain(&state.identity.peers).cloned().collect();
-    addresses.retain(|address| *address != config.members[&config.name]);
+    addresses.retain(|address| address != config.own_address());
     Beginning::Joining { addresses, is_returning: seat.is_returning }
 }
 
@@ -158,5 +166,5 @@ fn vote_settings(config: &Config, state: &State, seat: Seat) -> vote::Settings {
 }
 
 fn member(config: &Config, seat: Seat) -> Member {
-    Member { name: config.name.clone(), address: config.members[&config.name].clone(), slot: seat.slot }
+    Member { name: config.name.clone(), address: config.own_address().to_owned(), slot: seat.slot }
 }

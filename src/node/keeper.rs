@@ -1,9 +1,11 @@
 //! Keeps a seated node a working member: its database current, by replay or by a full copy, and its seat valid.
 
+use std::cmp::Reverse;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use rand::seq::SliceRandom;
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
@@ -13,12 +15,12 @@ use super::admission;
 use super::operator::Request;
 use super::repair::{Lack, Repairer};
 use super::state::State;
-use super::{Error, Node};
+use super::{Contact, Error, Node};
 use crate::config::Config;
 use crate::format::Format;
-use crate::metrics::Metrics;
 use crate::peer::{self, Conversation, Service};
-use crate::replica::{self, Applier, CopyError};
+use crate::postgres::Platform;
+use crate::replica::{self, Applier, CopyError, Health};
 
 const RETRY_AFTER: Duration = Duration::from_millis(200);
 const LONGEST_RETRY: Duration = Duration::from_secs(10);
@@ -30,12 +32,12 @@ pub(super) const FIRST_PATIENCE: Duration = Duration::from_secs(5);
 const SUSPICION: Duration = Duration::from_secs(2);
 
 impl Node {
-    pub(super) async fn keep_replica(
-        &self,
-        config: &Config,
-        state: &Mutex<State>,
-        metrics: &Arc<Metrics>,
-    ) -> Result<Infallible, Error> {
+    pub(super) async fn keep_replica(&self, config: &Config, state: &Mutex<State>) -> Result<Infallible, Error> {
+        if config.is_witness {
+            return self.keep_witnessing(config, state).await;
+        }
+        self.reattach(state).await?;
+        let metrics = &self.metrics;
         let mut repairer = Repairer::new(self, config, state, metrics);
         loop {
             // A task of its own, so that each commit wakes nothing else here. Dropping the set ends it.
@@ -72,6 +74,22 @@ impl Node {
         }
     }
 
+    /// Follows `pgchorus prepare-upgrade`, as soon as the server is up.
+    async fn reattach(&self, state: &Mutex<State>) -> Result<(), Error> {
+        let Some(before) = state.lock().await.identity.detached_from.clone() else { return Ok(()) };
+        while let Err(error) =
+            self.replica.server().reattach(self.replica.enrolment(), Some(&before)).await.map_err(replica::Error::from)
+        {
+            if error.is_lasting() || !matches!(error, replica::Error::Postgres(_)) {
+                return Err(error.into());
+            }
+            sleep(RETRY_AFTER).await;
+        }
+        let mut state = state.lock().await;
+        state.identity.detached_from = None;
+        Ok(state.save()?)
+    }
+
     /// A member of release 0.1.0 could not take part.
     fn may_repair(&self, config: &Config) -> bool {
         config.auto_repair && self.greeting.format.get() >= Format::TWO
@@ -82,19 +100,14 @@ impl Node {
         self.replica.withdraw();
         let (mut patience, mut pause) = (FIRST_PATIENCE, RETRY_AFTER);
         loop {
-            let mut view = self.protocol.view();
-            let members =
-                view.wait_for(|view| view.in_majority).await.map(|view| view.members.clone()).unwrap_or_default();
-            let mut donors: Vec<_> = members.into_iter().filter(|(id, _)| *id != self.protocol.this_node()).collect();
-            donors.shuffle(&mut rand::rng());
-
+            let _ = self.protocol.view().wait_for(|view| view.in_majority).await;
             let mut obstacle = "as there is no other member".to_owned();
-            for (_, donor) in donors {
+            for donor in self.donors().await {
                 let allowed =
                     admission::check_overwrite(self.replica.server(), &*state.lock().await, self.greeting.cluster)
                         .await;
                 let copied = match allowed {
-                    Ok(()) => self.copy_from(&donor.address, patience).await,
+                    Ok(()) => self.copy_from(&donor, patience).await,
                     Err(Error::Replica(error @ replica::Error::Postgres(_))) => Err(error.into()),
                     Err(error) => return Err(error),
                 };
@@ -102,7 +115,7 @@ impl Node {
                     Ok(()) => {
                         tracing::info!(donor = donor.name, "took a full copy");
                         let mut state = state.lock().await;
-                        state.identity.may_overwrite = false;
+                        (state.identity.may_overwrite, state.identity.detached_from) = (false, None);
                         return Ok(state.save()?);
                     }
                     Err(error) => {
@@ -126,10 +139,29 @@ impl Node {
         }
     }
 
-    pub(super) async fn copy_from(&self, address: &str, patience: Duration) -> Result<(), CopyError> {
-        let mut donor = Conversation(peer::connect(address, &self.greeting, Service::Operator).await?);
+    /// Those with the newest PostgreSQL come first, so that a schema is carried to a new major version only once.
+    async fn donors(&self) -> Vec<Contact> {
+        let mut others = self.members();
+        others.remove(&self.protocol.this_node());
+        let mut contacts = Contact::all(&others, &self.greeting);
+        contacts.shuffle(&mut rand::rng());
+        let statuses = join_all(contacts.iter().map(Contact::status)).await;
+        let mut donors: Vec<_> = contacts.into_iter().zip(statuses.into_iter().map(Result::ok)).collect();
+        donors.retain(|(_, status)| status.as_ref().is_none_or(|status| status.health != Health::Witness));
+        donors.sort_by_key(|(_, status)| Reverse(status.as_ref().map(|status| status.extras.major)));
+        donors.into_iter().map(|(contact, _)| contact).collect()
+    }
+
+    pub(super) async fn copy_from(&self, donor: &Contact, patience: Duration) -> Result<(), CopyError> {
+        // A member of release 0.1.0 does not say, and admits no other major version.
+        if let Ok(theirs) = donor.demand::<Platform>(&Request::Platform).await
+            && let Some(mismatch) = theirs.mismatch(&self.replica.server().platform().await?, theirs.major())
+        {
+            return Err(CopyError::Declined(format!("this server does not suit it: {mismatch}")));
+        }
+        let mut donor = Conversation(peer::connect(&donor.address, &self.greeting, Service::Operator).await?);
         donor.say(&Request::Donate { patience }).await?;
-        self.replica.receive_copy(&self.protocol, &mut donor).await
+        self.replica.receive_copy(&self.protocol, &mut donor).await.inspect(|()| self.metrics.count_copy())
     }
 
     /// Remembers where the members are, and returns if this node turns out to be one no longer.
@@ -137,16 +169,8 @@ impl Node {
         let (mut view, this_node) = (self.protocol.view(), self.protocol.this_node());
         loop {
             let seen = view.borrow_and_update().clone();
-            let addresses: Vec<_> = seen.members.values().map(|member| member.address.clone()).collect();
-            let known = {
-                let mut state = state.lock().await;
-                if seen.members.contains_key(&this_node) && state.identity.peers != addresses {
-                    state.identity.peers = addresses;
-                    state.save()?;
-                }
-                state.identity.peers.clone()
-            };
-
+            self.remember_members(state).await?;
+            let known = state.lock().await.identity.peers.clone();
             if seen.in_majority {
                 let _ = view.changed().await;
                 continue;

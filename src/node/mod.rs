@@ -2,10 +2,13 @@
 
 mod admission;
 mod contact;
+mod diagnosis;
 mod engine;
 mod http;
+mod joining;
 mod keeper;
 mod narrator;
+mod observer;
 pub mod offline;
 pub mod operator;
 mod overview;
@@ -13,19 +16,25 @@ mod reload;
 mod repair;
 mod state;
 mod switch;
+mod witness;
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, Notify, Semaphore, watch};
 
 use self::admission::Quest;
 pub use self::contact::Contact;
+pub use self::diagnosis::Diagnosis;
 use self::engine::{Engine, Work};
+pub use self::joining::{Source, fetch_authority, join};
+use self::observer::Observations;
 pub use self::overview::Overview;
 pub use self::reload::Reloaded;
 use self::reload::Reloader;
@@ -33,6 +42,7 @@ use self::repair::Lack;
 pub use self::state::Identity;
 use self::state::State;
 use crate::config::Config;
+use crate::disk;
 use crate::format::FormatInForce;
 use crate::metrics::Metrics;
 use crate::order;
@@ -63,6 +73,8 @@ pub enum Error {
     #[error("stopped before the copy was complete; the same command takes it again")]
     Interrupted,
     #[error(transparent)]
+    Setup(#[from] crate::config::setup::Error),
+    #[error(transparent)]
     State(#[from] state::Error),
     #[error(transparent)]
     Order(#[from] order::Error),
@@ -88,28 +100,30 @@ impl From<postgres::Error> for Error {
 struct Node {
     greeting: Greeting,
     protocol: Protocol,
+    engine: Engine,
     replica: Arc<Replica>,
+    state_dir: PathBuf,
+    metrics: Arc<Metrics>,
+    observations: std::sync::Mutex<Observations>,
     rebuild: Notify,
     /// As of a version of the replica.
     lack: std::sync::Mutex<(Version, Lack)>,
     complaints: repair::Complaints,
-    /// Only a node that serves clients has one.
+    /// A node that is only joining has none.
     proxy: OnceLock<Arc<Proxy>>,
-    reloader: OnceLock<Arc<Reloader>>,
+    reloader: Arc<Reloader>,
 }
 
 /// A node that takes part in its cluster's protocol.
 struct Seated {
     node: Arc<Node>,
-    engine: Engine,
     work: tokio::task::JoinHandle<Result<std::convert::Infallible, Error>>,
     state: Mutex<State>,
 }
 
 /// For a caller that is not the running node, and so talks to any release.
 pub fn greeting(config: &Config, cluster: u128) -> Greeting {
-    let (protocol, key) = (config.protocol.to_string(), config.keys.peers.clone());
-    Greeting { cluster, protocol, key, format: FormatInForce::default() }
+    Greeting::new(cluster, &config.protocol.to_string(), config.keys.peers.clone())
 }
 
 async fn bind<T, F>(key: &'static str, address: &str, attempt: impl Fn() -> F) -> Result<T, Error>
@@ -136,20 +150,32 @@ async fn listen(key: &'static str, address: &str) -> Result<TcpListener, Error> 
     bind(key, address, || peer::listen_on(address)).await
 }
 
-async fn listen_for_clients(config: &Config, reloader: &Reloader) -> Result<proxy::Listener, Error> {
-    let socket = listen("listen", &config.listen).await?;
-    let rules = Rules {
-        port: socket.local_addr().map_or(0, |address| address.port()),
+fn rules_for_clients(config: &Config, reloader: &Reloader) -> Arc<Rules> {
+    Arc::new(Rules {
+        port: config.listen.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(0),
         certificate: config.keys.clients.clone(),
         limits: reloader.limits.subscribe(),
         slots: Arc::new(Semaphore::new(config.max_clients as usize)),
-    };
-    Ok(proxy::Listener { socket, rules: Arc::new(rules) })
+    })
 }
 
 impl Node {
-    fn start_proxy(self: &Arc<Self>, rules: Arc<Rules>, metrics: Arc<Metrics>) -> Arc<Proxy> {
-        let node = Arc::clone(self);
+    /// Why the node takes no writes, in words that anybody may see.
+    fn unreadiness(&self, proxy: &Proxy) -> Option<&'static str> {
+        match self.replica.health() {
+            _ if proxy.is_drained() => Some("drained"),
+            _ if proxy.is_draining() => Some("shutting down"),
+            _ if disk::is_full() => Some("its disk is full"),
+            Health::Witness => Some("a witness"),
+            Health::Starting => Some("starting"),
+            Health::Copying { .. } => Some("taking a full copy"),
+            Health::Stopped(_) => Some("stopped"),
+            Health::Serving => (!self.protocol.view().borrow().in_majority).then_some("cannot reach a majority"),
+        }
+    }
+
+    fn start_proxy(self: &Arc<Self>, rules: Arc<Rules>) -> Arc<Proxy> {
+        let (node, metrics) = (Arc::clone(self), Arc::clone(&self.metrics));
         let survey = move || Overview::gather(node.status(), node.greeting.clone()).map(|it| it.json()).boxed();
         let (replica, protocol, greeting) = (Arc::clone(&self.replica), self.protocol.clone(), self.greeting.clone());
         Arc::clone(
@@ -174,7 +200,11 @@ pub async fn run(config: Config) -> Result<(), Error> {
     let mut stop = std::pin::pin!(stop_signal()?);
     let (reloader, hang_ups) = (Arc::new(Reloader::new(&config)), signal(SignalKind::hangup())?);
     let state = State::open(&config)?;
-    let clients = listen_for_clients(&config, &reloader).await?;
+    let rules = rules_for_clients(&config, &reloader);
+    let clients = match config.is_witness {
+        true => None,
+        false => Some(proxy::Listener { socket: listen("listen", &config.listen).await?, rules: Arc::clone(&rules) }),
+    };
     narrator::tell_start(&config.name);
     let following = Arc::clone(&reloader);
     tokio::spawn(async move { following.follow(hang_ups).await });
@@ -182,73 +212,33 @@ pub async fn run(config: Config) -> Result<(), Error> {
     if let Some(address) = &config.http_listen {
         tokio::spawn(http::serve(listen("http_listen", address).await?, Arc::clone(&metrics), subject.subscribe()));
     }
-    let Seated { node, engine, work, state } = tokio::select! {
-        seated = take_part(&config, state, Quest::JoinOrFound) => seated?,
-        never = Proxy::turn_away(&clients) => match never {},
+    let Seated { node, work, state } = tokio::select! {
+        seated = take_part(&config, state, Quest::JoinOrFound, reloader, metrics) => seated?,
+        Some(never) = OptionFuture::from(clients.as_ref().map(Proxy::turn_away)) => match never {},
         () = &mut stop => return Ok(()),
     };
 
-    node.reloader.get_or_init(|| reloader);
-    let proxy = node.start_proxy(Arc::clone(&clients.rules), Arc::clone(&metrics));
+    let proxy = node.start_proxy(rules);
     subject.send_replace(Some((Arc::clone(&node), Arc::clone(&proxy))));
-    tokio::spawn(Arc::clone(&proxy).serve(clients));
+    clients.map(|clients| tokio::spawn(Arc::clone(&proxy).serve(clients)));
+    let stopping = async {
+        stop.await;
+        narrator::tell_stop();
+        let successor = node.observations().successor;
+        node.engine.hand_over(successor).await;
+        proxy.shut_down().await;
+    };
     let outcome = tokio::select! {
-        () = async { stop.await; narrator::tell_stop(); engine.hand_over().await; proxy.drain().await } => Ok(()),
+        () = stopping => Ok(()),
         never = node.narrate(&proxy) => match never {},
         Ok(Err(error)) = work => Err(error),
-        Err(error) = node.keep_replica(&config, &state, &metrics) => Err(error),
+        Err(error) = node.keep_replica(&config, &state) => Err(error),
+        Err(error) = node.observe(&config, &state) => Err(error),
         Err(error) = node.keep_seat(&config, &state) => Err(error),
         Err(error) = node.keep_format(&state) => Err(error),
     };
-    engine.shutdown().await;
+    node.engine.shutdown().await;
     outcome
-}
-
-/// Joins a cluster as a new member and takes a full copy. `watch` is handed the copy's progress.
-pub async fn join(
-    config: Config,
-    address: Option<String>,
-    force: bool,
-    watch: impl FnOnce(watch::Receiver<Health>),
-) -> Result<(), Error> {
-    let mut state = State::open(&config)?;
-    state.identity.peers.extend(address.clone());
-    let mut answers = admission::survey(&config, &state.identity.peers).await;
-    answers.retain(|(asked, _)| address.as_ref().is_none_or(|address| address == asked));
-    let Some(standing) =
-        answers.iter().filter_map(|(_, answer)| answer.as_ref().ok()?.as_ref()).find(|it| it.is_serving)
-    else {
-        let tried = answers.iter().map(|(address, answer)| match answer {
-            Ok(Some(_)) => format!("; {address} is not serving"),
-            Ok(None) => format!("; {address} is in no cluster"),
-            Err(error) => format!("; {address}: {error}"),
-        });
-        let tried: String = tried.collect();
-        return Err(Error::Refused(format!(
-            "found no cluster to join{tried}; give the peer address of a running member"
-        )));
-    };
-    if !standing.members.contains(&state.identity.id) {
-        state.forget_seat();
-    }
-    state.identity.may_overwrite = force;
-    let quest = Quest::Join(standing.cluster);
-
-    let stop = stop_signal()?;
-    let joining = async {
-        let Seated { node, engine, work, state } = take_part(&config, state, quest).await?;
-        watch(node.replica.watch_health());
-        let outcome = tokio::select! {
-            copied = node.copy(&state) => copied,
-            Ok(Err(error)) = work => Err(error),
-        };
-        engine.shutdown().await;
-        outcome
-    };
-    tokio::select! {
-        outcome = joining => outcome,
-        () = stop => Err(Error::Interrupted),
-    }
 }
 
 /// Starts the protocol, first finding a seat if the node has none or has lost the log that went with it.
@@ -266,6 +256,7 @@ async fn start_engine(
         state.identity.starts = now_s.max(state.identity.starts + 1);
         let (protocol, inbox) = Protocol::new(state.identity.id);
         let greeting = Greeting { format: FormatInForce::new(state.identity.format), ..greeting(config, seat.cluster) };
+        greeting.addresses.note(state.identity.id, config.own_address());
         let problem = if seat.has_log && !engine::has_log(config, state) {
             format!("the log in {} is gone", state.log().display())
         } else {
@@ -286,32 +277,47 @@ async fn start_engine(
     }
 }
 
-async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Seated, Error> {
+async fn take_part(
+    config: &Config,
+    mut state: State,
+    quest: Quest,
+    reloader: Arc<Reloader>,
+    metrics: Arc<Metrics>,
+) -> Result<Seated, Error> {
     let (protocol, engine, work, seat, greeting) = start_engine(config, &mut state, quest).await?;
     state.identity.seat = Some(state::Seat { has_log: true, ..seat });
     state.save()?;
 
     let work = tokio::spawn(work);
-    let (server, enrolment) = (state.identity.server(config), state.identity.enrolment(seat));
-    let (has_password, format) = (config.postgres.config.get_password().is_some(), greeting.format.clone());
-    let replica = Replica::new(server, has_password, enrolment, format, state.spill_folder(), config.user_code_timeout);
+    let (mut server, enrolment) = (state.identity.server(config), state.identity.enrolment(seat));
+    server.passwords = reloader.passwords.clone();
+    let replica =
+        Replica::new(server, enrolment, greeting.format.clone(), state.spill_folder(), config.user_code_timeout);
+    replica.note_majors(state.identity.majors.clone());
+    if config.is_witness {
+        replica.become_witness();
+    }
     let node = Arc::new(Node {
         greeting: greeting.clone(),
         protocol,
+        engine,
         replica,
+        state_dir: config.state_dir.clone(),
+        metrics,
+        observations: Default::default(),
         rebuild: Notify::new(),
         lack: Default::default(),
         complaints: Default::default(),
         proxy: OnceLock::new(),
-        reloader: OnceLock::new(),
+        reloader,
     });
 
-    let (served_engine, served_node) = (engine.clone(), Arc::clone(&node));
+    let served_node = Arc::clone(&node);
     tokio::spawn(bind_peers(config, greeting).await?.serve(move |service, connection| {
         let node = Arc::clone(&served_node);
         // A caller that goes away is its own concern.
         match service {
-            Service::Order | Service::Vote | Service::Elect => served_engine.accept(service, connection),
+            Service::Order | Service::Vote | Service::Elect => node.engine.accept(service, connection),
             Service::Operator => {
                 drop(tokio::spawn(async move { node.answer_operator(Conversation(connection)).await }))
             }
@@ -329,5 +335,5 @@ async fn take_part(config: &Config, mut state: State, quest: Quest) -> Result<Se
             }
         }
     }));
-    Ok(Seated { node, engine, work, state: Mutex::new(state) })
+    Ok(Seated { node, work, state: Mutex::new(state) })
 }

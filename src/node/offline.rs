@@ -3,16 +3,17 @@
 use super::state::{Seat, State};
 use super::{Error, admission, engine};
 use crate::config::Config;
+use crate::format::Format;
 use crate::member::NodeId;
 use crate::postgres::{self, Finding, Server};
+use crate::progress::Progress;
 
 pub async fn check(config: &Config) -> Result<Vec<Finding>, Error> {
-    let server = Server::new(config.postgres.clone(), config.keys.postgres.clone(), NodeId::default());
-    Ok(server.check().await?)
+    Ok(Server::new(config, NodeId::default()).check().await?)
 }
 
 /// Makes the node a cluster of one, with all that its server holds.
-pub async fn init(config: &Config) -> Result<(), Error> {
+pub async fn init(config: &Config, progress: &Progress) -> Result<(), Error> {
     let mut state = State::open(config)?;
     if state.identity.seat.is_some() {
         return Err(Error::Refused("this node is in a cluster already; start it with `pgchorus run`".into()));
@@ -23,7 +24,7 @@ pub async fn init(config: &Config) -> Result<(), Error> {
         return Err(Error::Refused(format!("{address} is in a cluster already; use `pgchorus join`")));
     }
     state.identity.server(config).platform().await?;
-    admission::found(config, &mut state).await
+    admission::found(config, &mut state, progress).await
 }
 
 /// A node that has run in a cluster, and whose database its own log can bring up to date.
@@ -60,6 +61,26 @@ pub async fn recover(config: &Config) -> Result<(), Error> {
     engine::reform(config, &state, seat).await
 }
 
+/// Readies the server for `pg_upgrade`. The node's next start undoes that, whichever server it then finds.
+pub async fn prepare_upgrade(config: &Config) -> Result<(), Error> {
+    let mut state = State::open(config)?;
+    let seat = state.identity.seat.filter(|seat| seat.has_log);
+    let seat =
+        seat.ok_or_else(|| Error::Refused("this node has never run in a cluster; upgrade its server first".into()))?;
+    if state.identity.format < Format::TWO {
+        return Err(Error::Refused(
+            "upgrade pgchorus on every member first, and wait for the switch of formats".into(),
+        ));
+    }
+    let server = state.identity.server(config);
+    if state.identity.detached_from.is_none() {
+        server.check_detachable(&state.identity.enrolment(seat)).await?;
+        state.identity.detached_from = Some(server.platform().await?);
+        state.save()?;
+    }
+    Ok(server.detach().await?)
+}
+
 /// Returns the databases that were cleaned.
 pub async fn uninstall(config: &Config, force: bool) -> Result<Vec<String>, Error> {
     let state = State::open(config)?;
@@ -72,7 +93,11 @@ pub async fn uninstall(config: &Config, force: bool) -> Result<Vec<String>, Erro
                 .into(),
         ));
     }
-    let databases = state.identity.server(config).uninstall().await?;
+    let server = state.identity.server(config);
+    if let Some(seat) = state.identity.seat.filter(|_| state.identity.detached_from.is_some()) {
+        server.reattach(&state.identity.enrolment(seat), None).await?;
+    }
+    let databases = if config.is_witness { Vec::new() } else { server.uninstall().await? };
     state.remove()?;
     Ok(databases)
 }

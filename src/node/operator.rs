@@ -1,25 +1,31 @@
 //! What operators' commands, and nodes in need of a copy, ask of a running node.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::{FutureExt, TryFutureExt};
 use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::Node;
+use crate::config::keys::Rotation;
+use crate::disk;
 use crate::format::Format;
 use crate::member::{Change, Members, NodeId};
 use crate::peer::{self, Conversation};
 use crate::protocol::Verdict;
+use crate::proxy::Proxy;
 use crate::replica::{HOLD_LIMIT, Health, Question, SnapshotError};
 use crate::writeset::Version;
 
 /// How long a comparison may keep a schema change waiting.
 const COMPARISON_PATIENCE: Duration = Duration::from_secs(10);
+const DRAIN_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
-    /// Answered with a [`Status`], and from format 2 on then with its [`Formats`] and its writer.
+    /// Answered with a [`Status`], and from format 2 on then with its [`Extras`].
     Status,
     /// Answered with an [`Outcome`] of nothing.
     Remove {
@@ -54,14 +60,45 @@ pub enum Request {
     HasStoppedAt {
         problem: String,
     },
-    /// From release 0.2.0 on. Answered with an [`Outcome`] of a [`super::Reloaded`].
+    /// From format 2 on, as are all that follow. Answered with an [`Outcome`] of a [`super::Reloaded`].
     Reload,
+    /// A member says where it is. Answered as `Status` is.
+    Greet {
+        node: NodeId,
+        address: String,
+    },
+    /// Answered with an [`Outcome`] of nothing, once the node has no clients left.
+    Drain {
+        delay: Duration,
+    },
+    /// Answered with an [`Outcome`] of nothing, as are the next four.
+    Resume,
+    /// For the leader.
+    HandOverTo(NodeId),
+    /// For the writer, which takes no sessions that want it until the caller hangs up.
+    StepAside,
+    BecomeWriter,
+    Rotate(Rotation),
+    /// Answered with an [`Outcome`] of a [`super::Diagnosis`].
+    Diagnose,
+    /// Answered with an [`Outcome`] of a [`crate::postgres::Platform`].
+    Platform,
+}
+
+impl Request {
+    pub(super) fn least_format(&self) -> Format {
+        let is_old = matches!(
+            self,
+            Self::Status | Self::Remove { .. } | Self::Rebuild | Self::Compare | Self::Landmark | Self::Donate { .. }
+        );
+        if is_old { Format::ONE } else { Format::TWO }
+    }
 }
 
 pub type Outcome<T> = Result<T, String>;
 pub type Digests = BTreeMap<String, String>;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Status {
     pub id: NodeId,
     /// Of pgchorus.
@@ -77,9 +114,39 @@ pub struct Status {
     pub weights: BTreeMap<NodeId, u32>,
     pub leader: Option<NodeId>,
     #[serde(skip)]
+    pub extras: Extras,
+}
+
+/// What release 0.1.0 does not say.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Extras {
     pub formats: Formats,
-    #[serde(skip)]
     pub writer: Option<NodeId>,
+    /// Of its server, once it has reached that.
+    pub major: Option<i32>,
+    pub majors_of_others: BTreeMap<NodeId, i32>,
+    pub is_drained: bool,
+    pub is_disk_full: bool,
+}
+
+impl Status {
+    pub(super) async fn ask(node: &mut Conversation, request: &Request) -> Result<Self, peer::Error> {
+        let status: Self = node.ask(request).await?;
+        Ok(if node.0.format() >= Format::TWO { Self { extras: node.hear().await?, ..status } } else { status })
+    }
+
+    async fn tell(&self, caller: &mut Conversation) -> Result<(), peer::Error> {
+        caller.say(self).await?;
+        if caller.0.format() >= Format::TWO { caller.say(&self.extras).await } else { Ok(()) }
+    }
+
+    pub fn takes_writes(&self) -> bool {
+        self.health == Health::Serving && self.in_majority && !self.extras.is_drained && !self.extras.is_disk_full
+    }
+
+    pub fn could_lead(&self) -> bool {
+        self.takes_writes() && self.voters.contains(&self.id)
+    }
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -113,17 +180,24 @@ impl From<SnapshotError> for Interruption {
     }
 }
 
+/// Keeps the caller waiting for some work, and then gives its outcome.
+async fn answer<T: Serialize>(
+    caller: &mut Conversation,
+    work: impl Future<Output = Outcome<T>>,
+) -> Result<(), peer::Error> {
+    let outcome = caller.busy(work).await?;
+    caller.say(&outcome).await
+}
+
 impl Node {
     pub(super) async fn answer_operator(&self, mut caller: Conversation) -> Result<(), peer::Error> {
         match caller.hear().await? {
-            Request::Status => {
-                let status = self.status();
-                caller.say(&status).await?;
-                if caller.0.format() >= Format::TWO {
-                    caller.say(&(status.formats, status.writer)).await
-                } else {
-                    Ok(())
+            Request::Status => self.status().tell(&mut caller).await,
+            Request::Greet { node, address } => {
+                if node != self.protocol.this_node() {
+                    self.greeting.addresses.note(node, &address);
                 }
+                self.status().tell(&mut caller).await
             }
             Request::Remove { name, force } => {
                 let change = if force && self.protocol.is_optimistic() {
@@ -169,10 +243,20 @@ impl Node {
                 caller.say(&()).await
             }
             Request::HasStoppedAt { problem } => caller.say(&self.complaints.include(&problem)).await,
-            Request::Reload => match self.reloader.get() {
-                Some(reloader) => caller.say(&reloader.reload().map_err(|error| error.to_string())).await,
-                None => caller.say(&Outcome::<()>::Err("it is joining, and has yet to be run".into())).await,
-            },
+            Request::Reload => caller.say(&self.reloader.reload().map_err(|error| error.to_string())).await,
+            Request::Rotate(step) => caller.say(&self.reloader.rotate(&step)).await,
+            Request::Drain { delay } => answer(&mut caller, self.drain(delay)).await,
+            Request::Resume => caller.say(&self.running().map(|proxy| proxy.resume())).await,
+            Request::HandOverTo(successor) => answer(&mut caller, self.engine.hand_over(Some(successor)).map(Ok)).await,
+            Request::StepAside => {
+                let stepping_aside = caller.busy(async { Outcome::Ok(self.running()?.step_aside().await) }).await?;
+                caller.ask(&stepping_aside.as_ref().map(drop)).await
+            }
+            Request::BecomeWriter => caller.say(&self.running().map(|proxy| proxy.become_writer())).await,
+            Request::Diagnose => answer(&mut caller, self.diagnose().map(Ok)).await,
+            Request::Platform => {
+                answer(&mut caller, self.replica.server().platform().map_err(|error| error.to_string())).await
+            }
             Request::Lacks => caller.say(&self.lack()).await,
             Request::Donate { patience } => {
                 self.replica.donate(&self.protocol, &mut caller, patience).await;
@@ -181,7 +265,27 @@ impl Node {
         }
     }
 
+    fn running(&self) -> Outcome<&Proxy> {
+        self.proxy.get().map(Arc::as_ref).ok_or_else(|| "it is joining, and has yet to be run".into())
+    }
+
+    /// `delay` is for the balancer to notice.
+    async fn drain(&self, delay: Duration) -> Outcome<()> {
+        let (proxy, successor) = (self.running()?, self.observations().successor);
+        proxy.leave_balancer();
+        self.engine.hand_over(successor).await;
+        sleep(delay).await;
+        proxy.is_drained().then_some(()).ok_or("it was told to resume meanwhile")?;
+        match proxy.dismiss_clients(DRAIN_PATIENCE).await {
+            0 => Ok(()),
+            left => Err(format!(
+                "it takes no new clients, but {left} are still in a transaction; end those, or run this again"
+            )),
+        }
+    }
+
     pub(super) fn status(&self) -> Status {
+        let (proxy, majors) = (self.proxy.get(), self.replica.majors());
         let view = self.protocol.view().borrow().clone();
         let (levels, applied) = (self.protocol.levels(), self.replica.applied());
         let unapplied = levels.decided.0.saturating_sub(applied.0);
@@ -192,12 +296,18 @@ impl Node {
             version: levels.stable.map_or(applied, |stable| Version(stable.saturating_sub(unapplied))),
             undecided: levels.undecided,
             in_majority: view.in_majority,
-            members: view.members,
+            members: self.greeting.addresses.locate_all(view.members),
             voters: view.voters.into_iter().collect(),
             weights: view.weights,
             leader: view.leader,
-            formats: Formats { in_force: self.greeting.format.get(), newest: Format::NEWEST },
-            writer: self.proxy.get().and_then(|proxy| proxy.writer()),
+            extras: Extras {
+                formats: Formats { in_force: self.greeting.format.get(), newest: Format::NEWEST },
+                writer: proxy.and_then(|proxy| proxy.writer()),
+                major: majors.own,
+                majors_of_others: majors.others,
+                is_drained: proxy.is_some_and(|proxy| proxy.is_drained()),
+                is_disk_full: disk::is_full(),
+            },
         }
     }
 

@@ -6,12 +6,13 @@ use serde::Serialize;
 use super::operator::Status;
 use super::{Contact, Error};
 use crate::format::Format;
+use crate::member::Member;
 use crate::peer::Greeting;
 use crate::replica::Health;
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Overview {
-    members: Vec<Line>,
+    pub(super) members: Vec<Line>,
     /// The one in force.
     format: Format,
     /// The members that keep the cluster from switching to this release's format.
@@ -21,20 +22,22 @@ pub struct Overview {
 }
 
 #[derive(Serialize)]
-struct Line {
-    name: String,
+pub(super) struct Line {
+    pub name: String,
     address: String,
-    role: &'static str,
+    pub role: &'static str,
     weight: u32,
-    state: &'static str,
-    version: Option<u64>,
+    pub state: &'static str,
+    pub version: Option<u64>,
     /// In versions, behind the member that is furthest ahead.
-    lag: Option<u64>,
+    pub lag: Option<u64>,
     undecided: Option<u64>,
     detail: Option<String>,
     release: Option<String>,
     /// It takes the sessions that have asked for the writer.
-    is_writer: bool,
+    pub is_writer: bool,
+    /// The major version of its server.
+    postgres: Option<i32>,
     #[serde(skip)]
     newest_format: Option<Format>,
 }
@@ -44,65 +47,72 @@ impl Line {
     fn holds_up_switch(&self) -> Option<String> {
         match (&self.release, self.newest_format) {
             (Some(release), Some(newest)) if newest < Format::NEWEST => Some(format!("release {release}")),
-            _ => (self.state != "serving").then(|| self.state.to_owned()),
+            _ => (!matches!(self.state, "serving" | "drained")).then(|| self.state.to_owned()),
         }
+    }
+}
+
+fn state_in_words(status: &Status) -> (&'static str, Option<String>) {
+    match &status.health {
+        _ if status.extras.is_disk_full => ("waiting", Some("its disk is full".into())),
+        Health::Serving if !status.in_majority => ("read-only", Some("cannot reach a majority".into())),
+        Health::Serving if status.extras.is_drained => ("drained", None),
+        Health::Serving => ("serving", (status.undecided > 0).then(|| format!("{} undecided", status.undecided))),
+        Health::Starting => ("starting", None),
+        Health::Copying { rows, total_rows } => ("copying", Some(format!("{rows} of about {total_rows} rows"))),
+        Health::Stopped(reason) => ("stopped", Some(reason.to_string())),
+        Health::Witness => ("witness", None),
     }
 }
 
 impl Overview {
     /// Asks the members that one node knows of.
     pub async fn gather(view: Status, greeting: Greeting) -> Self {
-        let contacts = Contact::all(&view.members, &greeting);
-        let answers = join_all(contacts.iter().map(Contact::status)).await;
-        let newest = answers.iter().flatten().map(|status| status.version.0).max().unwrap_or(0);
-        let format =
-            answers.iter().flatten().map(|status| status.formats.in_force).fold(view.formats.in_force, Format::max);
+        let contacts: Vec<_> = view.members.values().map(|member| Contact::of(member, &greeting)).collect();
+        Self::of(&view, join_all(contacts.iter().map(Contact::status)).await)
+    }
 
-        let line = |(contact, answer): (Contact, Result<Status, Error>)| {
-            let id = view.members.iter().find(|(_, member)| member.name == contact.name).map(|(&id, _)| id);
-            let role = match id {
-                Some(id) if view.leader == Some(id) => "leader",
-                Some(id) if view.voters.contains(&id) => "voter",
-                _ => "learner",
-            };
-            let version = answer.as_ref().ok().map(|status| status.version.0);
-            let release = answer.as_ref().ok().map(|status| status.release.clone());
-            let newest_format = answer.as_ref().ok().map(|status| status.formats.newest);
-            let undecided = answer.as_ref().ok().map(|status| status.undecided);
-            let (state, detail) = match answer.map(|status| (status.health, status.in_majority)) {
-                Ok((Health::Serving, true)) => {
-                    ("serving", undecided.filter(|&count| count > 0).map(|count| format!("{count} undecided")))
-                }
-                Ok((Health::Serving, false)) => ("read-only", Some("cannot reach a majority".to_owned())),
-                Ok((Health::Starting, _)) => ("starting", None),
-                Ok((Health::Copying { rows, total_rows }, _)) => {
-                    ("copying", Some(format!("{rows} of about {total_rows} rows")))
-                }
-                Ok((Health::Stopped(reason), _)) => ("stopped", Some(reason.to_string())),
+    /// `answers` has one for each member of the `view`, in its order.
+    pub(super) fn of(view: &Status, answers: Vec<Result<Status, Error>>) -> Self {
+        let newest = answers.iter().flatten().map(|status| status.version.0).max().unwrap_or(0);
+        let format = answers
+            .iter()
+            .flatten()
+            .map(|status| status.extras.formats.in_force)
+            .fold(view.extras.formats.in_force, Format::max);
+
+        let line = |((&id, member), answer): ((_, &Member), Result<Status, Error>)| {
+            let status = answer.as_ref().ok();
+            let (state, detail) = match &answer {
+                Ok(status) => state_in_words(status),
                 Err(Error::Unreachable { source, .. }) => ("unreachable", Some(source.to_string())),
                 Err(error) => ("unreachable", Some(error.to_string())),
             };
-            let lag = version.map(|version| newest - version);
-            let weight = id.and_then(|id| view.weights.get(&id).copied()).unwrap_or(1);
             Line {
-                name: contact.name,
-                address: contact.address,
-                role,
-                weight,
+                name: member.name.clone(),
+                address: member.address.clone(),
+                role: match id {
+                    _ if view.leader == Some(id) => "leader",
+                    _ if view.voters.contains(&id) => "voter",
+                    _ => "learner",
+                },
+                weight: view.weights.get(&id).copied().unwrap_or(1),
                 state,
-                version,
-                lag,
-                undecided,
+                version: status.map(|status| status.version.0),
+                lag: status.map(|status| newest - status.version.0),
+                undecided: status.map(|status| status.undecided),
                 detail,
-                release,
-                is_writer: id.is_some() && id == view.writer,
-                newest_format,
+                release: status.map(|status| status.release.clone()),
+                is_writer: view.extras.writer == Some(id),
+                postgres: status.and_then(|status| status.extras.major),
+                newest_format: status.map(|status| status.extras.formats.newest),
             }
         };
-        let members: Vec<_> = contacts.into_iter().zip(answers).map(line).collect();
+        let mut members: Vec<_> = view.members.iter().zip(answers).map(line).collect();
+        members.sort_by(|a, b| a.name.cmp(&b.name));
         let awaited = members.iter().filter(|line| format < Format::NEWEST && line.holds_up_switch().is_some());
         let switch_waits_for = awaited.map(|line| line.name.clone()).collect();
-        Self { members, format, switch_waits_for, takes_writes: view.health == Health::Serving && view.in_majority }
+        Self { members, format, switch_waits_for, takes_writes: view.takes_writes() }
     }
 
     pub fn is_ready_to_switch(&self) -> bool {
@@ -117,6 +127,12 @@ impl Overview {
             [] => format!("{in_force} The switch to format {next} is under way."),
             awaited => format!("{in_force} The switch to format {next} waits for {}.", awaited.join(", ")),
         }
+    }
+
+    fn majors_in_words(&self) -> Option<String> {
+        let known: Vec<_> = self.members.iter().filter_map(|line| Some((&line.name, line.postgres?))).collect();
+        let each: Vec<_> = known.iter().map(|(name, major)| format!("{major} on {name}")).collect();
+        known.iter().any(|(_, major)| *major != known[0].1).then(|| format!("PostgreSQL is {}.", each.join(", ")))
     }
 
     pub fn json(&self) -> String {
@@ -141,6 +157,12 @@ impl Overview {
         };
         let writer =
             self.members.iter().find(|line| line.is_writer).map(|line| format!("The writer is {}.", line.name));
-        rows.iter().map(padded).chain(writer).chain([self.format_in_words()]).collect::<Vec<_>>().join("\n")
+        rows.iter()
+            .map(padded)
+            .chain(writer)
+            .chain(self.majors_in_words())
+            .chain([self.format_in_words()])
+            .collect::<Vec<_>>()
+            .join("\n")
     }
 }

@@ -5,8 +5,10 @@
 //! | `node.json` | The [`Identity`] |
 //! | `log/` | The replicated log, this node's votes, and how far both have been flushed |
 //! | `checkpoint` | Under `certify`, its state at a place in the log |
+//! | `checkpoints/` | Earlier ones, for servers that start from a backup |
 //! | `repairs/` | A report of each repair, for the operator |
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -16,10 +18,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{RELEASE_POLL, RELEASE_TIMEOUT};
 use crate::config::{Config, Protocol};
-use crate::files;
 use crate::format::Format;
 use crate::member::NodeId;
-use crate::postgres::{Enrolment, Server};
+use crate::postgres::{Enrolment, Platform, Server};
+use crate::{disk, files};
 
 const IDENTITY: &str = "node.json";
 
@@ -43,7 +45,7 @@ fn at(path: &Path) -> impl FnOnce(io::Error) -> Error {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Identity {
-    /// The cluster's, so that a release which could not follow it does not start. The fields are the same in all so far.
+    /// The cluster's, so that a release which could not follow it does not start. A release passes over fields that it does not know.
     pub format: Format,
     pub name: String,
     pub id: NodeId,
@@ -58,6 +60,12 @@ pub struct Identity {
     pub may_overwrite: bool,
     /// Where other members were last known to be.
     pub peers: Vec<String>,
+    /// The major versions that their servers were last known to have.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub majors: BTreeMap<NodeId, i32>,
+    /// Its databases have been readied for `pg_upgrade`, on this platform.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub detached_from: Option<Platform>,
 }
 
 /// A place in a cluster.
@@ -95,6 +103,8 @@ impl Identity {
             seat: None,
             may_overwrite: false,
             peers,
+            majors: BTreeMap::new(),
+            detached_from: None,
         }
     }
 
@@ -113,7 +123,7 @@ impl Identity {
     }
 
     pub fn server(&self, config: &Config) -> Server {
-        Server::new(config.postgres.clone(), config.keys.postgres.clone(), self.id)
+        Server::new(config, self.id)
     }
 
     pub fn enrolment(&self, seat: Seat) -> Enrolment {
@@ -181,10 +191,22 @@ impl State {
         self.folder.join("checkpoint")
     }
 
+    pub fn archive(&self) -> PathBuf {
+        self.folder.join("checkpoints")
+    }
+
     pub fn save(&self) -> Result<(), Error> {
         let path = self.folder.join(IDENTITY);
         let json = serde_json::to_vec_pretty(&self.identity).expect("writing to memory cannot fail");
         files::replace(&path, &json).map_err(at(&path))
+    }
+
+    /// For what can wait for the next save.
+    pub fn save_unless_full(&self) -> Result<(), Error> {
+        match self.save() {
+            Err(Error::Io { source, .. }) if disk::lacks_room(&source) => Ok(()),
+            saved => saved,
+        }
     }
 
     /// Becomes a node that has never been in a cluster, though it remembers where to look for one. Nothing changes on
@@ -203,6 +225,7 @@ impl State {
     /// A part of a log could pass for all of it, and after a power cut a new seat must not find the old one's.
     fn remove_log(&self) -> Result<(), Error> {
         files::remove_folder(&self.log()).map_err(at(&self.log()))?;
+        files::remove_folder(&self.archive()).map_err(at(&self.archive()))?;
         files::if_found(fs::remove_file(self.checkpoint())).map_err(at(&self.checkpoint()))?;
         files::flush_folder(&self.folder).map_err(at(&self.folder))
     }

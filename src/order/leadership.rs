@@ -95,15 +95,15 @@ pub async fn yield_when_uncalled(raft: Raft, callers: Callers) {
         if metrics.state != ServerState::Leader {
             fine_at = Instant::now();
         } else if is_uncalled {
-            hand_over(&raft).await;
+            hand_over(&raft, None).await;
             fine_at = Instant::now();
         }
     }
 }
 
 /// If this node leads, lets another take over.
-pub async fn hand_over(raft: &Raft) {
-    let Some(successor) = successor(raft) else { return };
+pub async fn hand_over(raft: &Raft, wanted: Option<NodeId>) {
+    let Some(successor) = successor(raft, wanted) else { return };
     let handed_over = timeout(HAND_OVER_LIMIT, async {
         raft.trigger().transfer_leader(successor).await.ok()?;
         let is_replaced = |leader: Option<NodeId>| leader.is_some_and(|leader| leader != *raft.node_id());
@@ -115,11 +115,12 @@ pub async fn hand_over(raft: &Raft) {
 }
 
 /// The most up-to-date of the other voters that still answer.
-fn successor(raft: &Raft) -> Option<NodeId> {
+fn successor(raft: &Raft, wanted: Option<NodeId>) -> Option<NodeId> {
     let metrics = raft.metrics().borrow_watched().clone();
     let (matched, heard) = (metrics.replication?, metrics.heartbeat?);
     let lease = Duration::from_millis(ELECTION_TIMEOUT_MS.end);
-    let others = metrics.membership_config.voter_ids().filter(|&id| id != metrics.id);
+    let others =
+        metrics.membership_config.voter_ids().filter(|&id| id != metrics.id && wanted.is_none_or(|it| it == id));
     let answering = others.filter_map(|id| {
         let heard_at = heard.get(&id)?.filter(|at| at.elapsed() < lease)?;
         Some((*matched.get(&id)?, *heard_at, id))

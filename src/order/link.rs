@@ -34,11 +34,12 @@ impl Dialer {
     }
 
     pub async fn dial(&self, target: NodeId, address: &str, purpose: Purpose) -> Result<Connection, peer::Error> {
-        let mut connection = peer::connect(address, &self.greeting, Service::Order).await.inspect_err(|error| {
-            if error.is_mismatch() && self.refusals.allows() {
-                warn!("cannot link to node {target} at {address}: {error}");
-            }
-        })?;
+        let mut connection =
+            peer::call(target, address, &self.greeting, Service::Order).await.inspect_err(|error| {
+                if error.is_mismatch() && self.refusals.allows() {
+                    warn!("cannot link to node {target} at {address}: {error}");
+                }
+            })?;
         connection.send(&Intent { target, purpose }).await?;
         Ok(connection)
     }

@@ -118,7 +118,7 @@ impl Registrar {
             next => next?,
         };
         if !next.members.contains_key(self.raft.node_id()) {
-            leadership::hand_over(&self.raft).await;
+            leadership::hand_over(&self.raft, None).await;
             return Err(Refusal::NoLeader);
         }
         if next != roll {

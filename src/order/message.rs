@@ -3,6 +3,7 @@
 use openraft::raft::{AppendEntriesRequest, VoteRequest, VoteResponse};
 use serde::{Deserialize, Serialize};
 
+use super::LogIndex;
 use super::format::{Ballot, Payload, Position, Record, Summary, Types};
 use crate::member::NodeId;
 
@@ -22,6 +23,8 @@ pub enum Purpose {
     Proposals { from: NodeId },
     /// One [`Petition`](super::membership::Petition) follows, and gets the members or a refusal.
     Membership,
+    /// From format 2 on. Answered with the committed [`Entries`](super::Entry) from there on, or none.
+    Backfill { from: LogIndex },
 }
 
 #[derive(Serialize, Deserialize)]

@@ -4,6 +4,7 @@
 //! proposal may be lost, and one that is made again may appear twice; the log alone says what happened. The reader
 //! pulls committed entries at its own pace, and says when it no longer needs them.
 
+mod backfill;
 mod cadence;
 mod format;
 mod gathering;
@@ -32,6 +33,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tracing::{debug, warn};
 
+use self::backfill::Backfill;
 use self::format::{Payload, Record, Roster, Types};
 use self::leadership::Callers;
 use self::link::Dialer;
@@ -62,7 +64,7 @@ impl fmt::Display for LogIndex {
 }
 
 /// A committed entry. Those that Raft writes for itself have no messages.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub index: LogIndex,
     pub messages: Vec<Bytes>,
@@ -114,7 +116,7 @@ pub enum Error {
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReadError {
-    #[error("the entry has been trimmed from the log")]
+    #[error("the entry has been trimmed from every log in reach")]
     Trimmed,
     #[error("the log has stopped: {0}")]
     Stopped(String),
@@ -127,6 +129,7 @@ pub struct Order(Arc<Shared>);
 struct Shared {
     raft: Raft,
     store: Store,
+    backfill: Backfill,
     proposals: Inlet,
     registrar: Registrar,
     contact: Contact,
@@ -167,6 +170,7 @@ impl Order {
             async move { stopped.send_replace(Some(monitor.run().await)) }
         });
 
+        let backfill = Backfill::new(dialer.clone());
         let (proposals, outlet) = proposals::queue();
         let gate = Gate::default();
         let registrar =
@@ -181,6 +185,7 @@ impl Order {
         Ok(Order(Arc::new(Shared {
             raft,
             store,
+            backfill,
             proposals,
             registrar,
             contact,
@@ -226,9 +231,9 @@ impl Order {
     pub fn accept(&self, connection: Connection) {
         let order = self.clone();
         tokio::spawn(async move {
-            let Shared { registrar, contact, callers, misdirections, .. } = &*order.0;
+            let Shared { misdirections, .. } = &*order.0;
             let served = tokio::select! {
-                served = server::serve(registrar, contact, callers, connection) => served,
+                served = server::serve(&order, connection) => served,
                 _ = order.stopped() => Ok(()),
             };
             match served {
@@ -251,6 +256,17 @@ impl Order {
 
     /// Waits until the entry at `from` is committed, and returns it with a bounded run of later ones. Cancel-safe.
     pub async fn read(&self, from: LogIndex) -> Result<Vec<Entry>, ReadError> {
+        match self.read_own(from).await {
+            Err(ReadError::Trimmed) => {
+                let mut others = self.0.status.borrow().members.clone();
+                others.remove(self.0.raft.node_id());
+                self.0.backfill.read(from, others).await.ok_or(ReadError::Trimmed)
+            }
+            read => read,
+        }
+    }
+
+    async fn read_own(&self, from: LogIndex) -> Result<Vec<Entry>, ReadError> {
         let mut committed_end = self.0.store.committed_end();
         let end = tokio::select! {
             biased;
@@ -298,14 +314,14 @@ impl Order {
         self.0.store.disk_bytes()
     }
 
-    /// If this node leads, lets another take over.
-    pub async fn hand_over(&self) {
-        leadership::hand_over(&self.0.raft).await;
+    /// If this node leads, lets another take over: the one that is given, or else the one that is furthest ahead.
+    pub async fn hand_over(&self, successor: Option<NodeId>) {
+        leadership::hand_over(&self.0.raft, successor).await;
     }
 
     /// Hands over leadership if this node has it, then stops and flushes.
     pub async fn shutdown(&self) {
-        self.hand_over().await;
+        self.hand_over(None).await;
         self.halt().await;
     }
 

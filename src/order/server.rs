@@ -7,14 +7,13 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeader
 use tokio::task::unconstrained;
 
 use super::format::{Ballot, Batch, Summary, Types};
-use super::leadership::Callers;
 use super::link::WINDOW_REQUESTS;
 use super::membership::Registrar;
 use super::message::{Append, Intent, Purpose, Reply, Request};
 use super::monitor::Contact;
-use super::{Raft, proposals};
+use super::{Order, Raft, Shared, proposals};
 use crate::member::NodeId;
-use crate::peer::{self, Connection};
+use crate::peer::{self, Connection, Conversation};
 
 /// A caller that does not read its replies is not read from either.
 const MAX_QUEUED_REPLY_BYTES: usize = 64 << 10;
@@ -38,12 +37,8 @@ impl From<Fatal<Types>> for Hangup {
     }
 }
 
-pub async fn serve(
-    registrar: &Registrar,
-    contact: &Contact,
-    callers: &Callers,
-    mut connection: Connection,
-) -> Result<(), Hangup> {
+pub async fn serve(order: &Order, mut connection: Connection) -> Result<(), Hangup> {
+    let Shared { registrar, contact, callers, .. } = &*order.0;
     let Registrar { raft, gate, .. } = registrar;
     let Intent { target, purpose } = connection.receive().await?;
     if target != *raft.node_id() {
@@ -54,6 +49,11 @@ pub async fn serve(
         Purpose::Membership => {
             let petition = connection.receive().await?;
             Ok(connection.send(&registrar.decide(&petition).await).await?)
+        }
+        Purpose::Backfill { from } => {
+            let mut caller = Conversation(connection);
+            let entries = caller.busy(order.read_own(from)).await?;
+            Ok(caller.say(&entries.unwrap_or_default()).await?)
         }
         Purpose::Proposals { from } => {
             let batches = stream::unfold(connection, |mut connection| async move {

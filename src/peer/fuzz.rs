@@ -15,12 +15,7 @@ use crate::tls::PeerKey;
 const FORMATS: Formats = 2..=4;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
-static GREETING: LazyLock<Greeting> = LazyLock::new(|| Greeting {
-    cluster: 1,
-    protocol: "vote".into(),
-    key: PeerKey::derive(b""),
-    format: Default::default(),
-});
+static GREETING: LazyLock<Greeting> = LazyLock::new(|| Greeting::new(1, "vote", PeerKey::derive(b"")));
 
 pub fn check(bytes: &[u8]) {
     let bodies = bodies(bytes);

@@ -3,6 +3,7 @@
 //! Sockets are made in [`connect`] and [`Listener`], and nowhere else.
 
 mod acceptor;
+mod addresses;
 mod connection;
 mod conversation;
 #[cfg(any(test, feature = "fuzz"))]
@@ -26,11 +27,13 @@ use tokio::time::timeout;
 use tracing::{debug, warn};
 
 pub use self::acceptor::Acceptor;
+pub use self::addresses::AddressBook;
 pub use self::connection::{Connection, Receiver, Sender};
 pub use self::conversation::Conversation;
 pub use self::handshake::Mismatch;
 pub use self::throttle::Throttle;
 use crate::format::FormatInForce;
+use crate::member::NodeId;
 use crate::tls::PeerKey;
 
 /// As long as the kernel's first retransmission: a fresh attempt finds a returning host sooner than waiting on.
@@ -47,6 +50,14 @@ pub struct Greeting {
     pub protocol: String,
     pub key: PeerKey,
     pub format: FormatInForce,
+    pub addresses: AddressBook,
+}
+
+impl Greeting {
+    /// In the oldest format, and so for any release.
+    pub fn new(cluster: u128, protocol: &str, key: PeerKey) -> Self {
+        Self { cluster, protocol: protocol.into(), key, format: Default::default(), addresses: Default::default() }
+    }
 }
 
 /// What a connection is for. The wire carries a variant's position, so new ones go last.
@@ -103,16 +114,21 @@ pub async fn connect(address: &str, greeting: &Greeting, service: Service) -> Re
     timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)?
 }
 
+/// The same for a member, which may have moved since its address was `recorded`.
+pub async fn call(node: NodeId, recorded: &str, greeting: &Greeting, service: Service) -> Result<Connection, Error> {
+    connect(&greeting.addresses.locate(node, recorded), greeting, service).await
+}
+
 async fn secure_call(socket: TcpStream, key: &PeerKey) -> Result<Connection, Error> {
     socket.set_nodelay(true)?;
     let name = socket.peer_addr()?.ip().into();
-    frame(key.connector.connect(name, socket).await)
+    frame(key.connector().connect(name, socket).await)
 }
 
 async fn admit(socket: TcpStream, greeting: &Greeting) -> Result<(Service, Connection), Error> {
     socket.set_nodelay(true)?;
     let handshake = async {
-        let mut connection = frame(greeting.key.acceptor.accept(socket).await)?;
+        let mut connection = frame(greeting.key.acceptor().accept(socket).await)?;
         Ok((handshake::answer(&mut connection, greeting.format.spoken(), greeting).await?, connection))
     };
     timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::TimedOut)?

@@ -5,7 +5,7 @@ use super::*;
 use crate::format::Format;
 
 fn greeting(cluster: u128, protocol: &str) -> Greeting {
-    Greeting { cluster, protocol: protocol.into(), key: PeerKey::derive(b"ours"), format: FormatInForce::default() }
+    Greeting::new(cluster, protocol, PeerKey::derive(b"ours"))
 }
 
 fn refusal<T>(outcome: Result<T, Error>) -> Mismatch {

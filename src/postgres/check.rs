@@ -22,7 +22,8 @@ impl Server {
             platform => platform?,
         };
         let home = self.connect(self.home()).await?;
-        let rows = home.client.query(include_str!("../../sql/check_server.sql"), &[]).await?;
+        let rows =
+            home.client.query(include_str!("../../sql/check_server.sql"), &[&self.backend_address.is_some()]).await?;
         let mut findings: Vec<_> = rows.iter().map(|row| finding(row, "")).collect();
 
         for name in home.database_names().await? {

@@ -7,6 +7,7 @@ use super::{Connection, Error, Server, describe};
 use crate::failpoint;
 use crate::format::Format;
 use crate::member::SLOTS;
+use crate::progress::Progress;
 
 /// The row of `pgchorus.installed` that is no migration.
 const CODE_NAME: &str = "code";
@@ -29,6 +30,8 @@ pub(super) struct Record {
     pub token: String,
     /// False in a copy of the database that was made past the proxy.
     pub is_enrolled: bool,
+    /// The server has been started from a base backup since.
+    pub is_restored: bool,
 }
 
 impl Record {
@@ -59,10 +62,20 @@ impl Connection {
         if self.client.query_opt(ours, &[]).await?.is_none() {
             return Ok(None);
         }
-        let query = "select format, cluster, token, database = oid from pgchorus.node, pg_database where datname = current_database()";
+        // PostgreSQL keeps that file once it has recovered from a backup. `pg_upgrade` leaves it behind.
+        let query = "select format, cluster, token, database = oid,
+                         to_jsonb(node) ? 'backup_label' and label is distinct from to_jsonb(node) ->> 'backup_label' and label is not null
+                     from pgchorus.node, pg_database, pg_read_file('backup_label.old', 0, 4096, true) label
+                     where datname = current_database()";
         let row = self.client.query_one(query, &[]).await?;
         let migrations = row.get::<_, i32>(0).unsigned_abs() as usize;
-        Ok(Some(Record { migrations, cluster: row.get(1), token: row.get(2), is_enrolled: row.get(3) }))
+        Ok(Some(Record {
+            migrations,
+            cluster: row.get(1),
+            token: row.get(2),
+            is_enrolled: row.get(3),
+            is_restored: row.get(4),
+        }))
     }
 
     pub async fn is_enrolled(&self) -> Result<bool, Error> {
@@ -175,17 +188,24 @@ impl Connection {
 
     /// Follows the commit of an install. A crash may cut it short, and it can be repeated.
     pub async fn finish_install(&self) -> Result<(), Error> {
+        self.finish_install_with(&Progress::hidden()).await
+    }
+
+    async fn finish_install_with(&self, progress: &Progress) -> Result<(), Error> {
         self.client.batch_execute("select pgchorus.unpublish_tables()").await?;
-        self.renew_relations().await
+        self.renew_relations(progress).await
     }
 
     /// Generates the functions of the relations that are queued for it, a batch in each transaction.
-    pub async fn renew_relations(&self) -> Result<(), Error> {
-        if self.client.query_opt("select from pgchorus.stale_relation limit 1", &[]).await?.is_none() {
+    async fn renew_relations(&self, progress: &Progress) -> Result<(), Error> {
+        let total: i64 = self.client.query_one("select count(*) from pgchorus.stale_relation", &[]).await?.get(0);
+        if total == 0 {
             return Ok(());
         }
-        let renew = "select pgchorus.renew_relations($1)";
-        while self.client.query_one(renew, &[&RELATIONS_PER_RENEWAL]).await?.get::<_, i64>(0) > 0 {
+        let (renew, what) =
+            ("select pgchorus.renew_relations($1)", format!("adopting the tables of {}", self.database));
+        while let left @ 1.. = self.client.query_one(renew, &[&RELATIONS_PER_RENEWAL]).await?.get::<_, i64>(0) {
+            progress.show(&what, total.abs_diff(left), total.unsigned_abs());
             failpoint::reach("upgrade-renewing");
         }
         self.audit(false).await
@@ -203,53 +223,69 @@ impl Connection {
 
     pub async fn switch_format(&self, format: Format) -> Result<(), Error> {
         self.client.execute("select pgchorus.switch_format($1)", &[&format.to_sql()]).await?;
-        self.renew_relations().await
+        self.renew_relations(&Progress::hidden()).await
     }
 
     /// Makes the database part of the cluster, with what it holds. `format` is for one that has no schema of ours yet.
     pub async fn enrol(&self, enrolment: &Enrolment, format: Format) -> Result<(), Error> {
-        self.begin_enrolment(enrolment, format).await?;
+        if self.begin_enrolment(enrolment, format).await? == Found::Nothing {
+            self.adopt(false, &Progress::hidden()).await?;
+        }
         self.client.batch_execute("commit").await?;
         self.finish_install().await
     }
 
-    async fn begin_enrolment(&self, enrolment: &Enrolment, format: Format) -> Result<(), Error> {
+    pub(super) async fn begin_enrolment(&self, enrolment: &Enrolment, format: Format) -> Result<Found, Error> {
         let found = self.begin_install().await?;
         let node = "with old as (delete from pgchorus.node returning cluster_format)
-                    insert into pgchorus.node (format, cluster_format, cluster, token, secret_hash, slot, stride, database)
-                    select $1, coalesce((table old), $2), $3, $4, sha256($5), $6, $7, oid
+                    insert into pgchorus.node (format, cluster_format, cluster, token, secret_hash, slot, stride, database, backup_label)
+                    select $1, coalesce((table old), $2), $3, $4, sha256($5), $6, $7, oid, pg_read_file('backup_label.old', 0, 4096, true)
                     from pg_database where datname = current_database()";
         let Enrolment { cluster, token, secret, slot } = enrolment;
         let (migrations, slot, stride) = (MIGRATIONS.len() as i32, i32::from(*slot), i32::from(SLOTS));
         let (format, secret) = (format.to_sql(), secret.as_bytes());
         self.client.execute(node, &[&migrations, &format, cluster, token, &secret, &slot, &stride]).await?;
-        if found == Found::Nothing {
-            self.client.batch_execute("select pgchorus.check_login_triggers()").await?;
-            self.adopt(false).await?;
-        }
-        Ok(())
+        Ok(found)
     }
 
     /// Starts the capture of what a full copy has defined. It refuses nothing, since the other nodes have it too.
     pub async fn adopt_copied(&self) -> Result<(), Error> {
-        self.adopt(true).await?;
-        self.renew_relations().await
+        self.adopt(true, &Progress::hidden()).await?;
+        self.renew_relations(&Progress::hidden()).await
     }
 
     /// Accepts all that the database holds, or fails. Capture starts with [`Self::renew_relations`].
-    async fn adopt(&self, is_accepted: bool) -> Result<(), Error> {
+    pub(super) async fn adopt(&self, is_accepted: bool, progress: &Progress) -> Result<(), Error> {
+        if !is_accepted {
+            self.client.batch_execute("select pgchorus.check_login_triggers()").await?;
+        }
         let relations = "select oid from pg_class c where pgchorus.is_replicated(c) order by oid";
         let adopt = self.client.prepare("select pgchorus.adopt_relation($1, $2)").await?;
-        for row in self.client.query(relations, &[]).await? {
+        let (rows, what) =
+            (self.client.query(relations, &[]).await?, format!("checking the tables of {}", self.database));
+        for (row, done) in rows.iter().zip(0..) {
+            progress.show(&what, done, rows.len() as u64);
             self.client.execute(&adopt, &[&row.get::<_, u32>(0), &is_accepted]).await?;
         }
         Ok(self.client.batch_execute("select pgchorus.adopt_routines()").await?)
+    }
+
+    /// The sequences of a database that `stays_member` keep their stride.
+    pub(super) async fn uninstall(&self, stays_member: bool) -> Result<(), Error> {
+        // It may be from an earlier release, whose functions have other names.
+        self.begin_install().await?;
+        self.client.batch_execute("commit").await?;
+        for statement in self.texts(&format!("select pgchorus.release_relations({stays_member})")).await? {
+            self.client.execute("select pgchorus.execute_internal($1)", &[&statement]).await?;
+        }
+        self.client.batch_execute(include_str!("../../sql/uninstall.sql")).await?;
+        Ok(self.flush().await?)
     }
 }
 
 impl Server {
     /// Enrols every database with what it holds, or none.
-    pub async fn found(&self, enrolment: &Enrolment) -> Result<(), Error> {
+    pub async fn found(&self, enrolment: &Enrolment, progress: &Progress) -> Result<(), Error> {
         self.check_unclaimed().await?;
         let mut connections = Vec::new();
         for name in self.connect_home().await?.database_names().await? {
@@ -258,15 +294,20 @@ impl Server {
                 let remedy = "to start a new cluster from it, run `pgchorus uninstall` and then `pgchorus init`";
                 return Err(Error::Unfit(format!("database {name} has been part of a cluster before; {remedy}")));
             }
-            let enrolled = connection.begin_enrolment(enrolment, Format::NEWEST).await;
-            enrolled.map_err(|error| Error::Unfit(format!("database {name} cannot be adopted: {error}")))?;
+            let enrolling = async {
+                match connection.begin_enrolment(enrolment, Format::NEWEST).await? {
+                    Found::Nothing => connection.adopt(false, progress).await,
+                    Found::Outdated | Found::Current => Ok(()),
+                }
+            };
+            enrolling.await.map_err(|error| Error::Unfit(format!("database {name} cannot be adopted: {error}")))?;
             connections.push(connection);
         }
         for connection in &connections {
             connection.client.batch_execute("commit").await?;
         }
         for connection in &connections {
-            connection.finish_install().await?;
+            connection.finish_install_with(progress).await?;
         }
         Ok(())
     }
@@ -278,14 +319,7 @@ impl Server {
         for name in self.connect_anywhere().await?.database_names().await? {
             let connection = self.connect(&name).await?;
             if connection.record().await?.is_some() {
-                // It may be from an earlier release, whose functions have other names.
-                connection.begin_install().await?;
-                connection.client.batch_execute("commit").await?;
-                for statement in connection.texts("select pgchorus.release_relations()").await? {
-                    connection.client.execute("select pgchorus.execute_internal($1)", &[&statement]).await?;
-                }
-                connection.client.batch_execute(include_str!("../../sql/uninstall.sql")).await?;
-                connection.flush().await?;
+                connection.uninstall(false).await?;
                 cleaned.push(name);
             }
         }

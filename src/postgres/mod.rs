@@ -1,15 +1,23 @@
 //! The local PostgreSQL server: connections to it, and the installation of `sql/` in its databases.
 
+mod backup;
 mod check;
+mod diagnosis;
 mod install;
+mod keepalive;
+mod major_upgrade;
 mod operation;
+mod password;
 mod server;
 mod source;
 mod survey;
 mod visit;
 
 pub use self::check::Finding;
+pub use self::diagnosis::ServerReport;
 pub use self::install::{Enrolment, Found};
+pub use self::keepalive::Keepalive;
+pub use self::password::Passwords;
 pub use self::server::{Connection, Server};
 pub use self::survey::{POSTGRES_MAJORS, Platform};
 

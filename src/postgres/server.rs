@@ -11,10 +11,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::{mpsc, watch};
 use tokio_postgres::config::Host;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{AsyncMessage, Client, Notification, SimpleQueryMessage};
 
-use super::Error;
-use crate::config::Login;
+use super::{Error, Keepalive, Passwords};
+use crate::config::{Config, Login};
 use crate::member::NodeId;
 use crate::tls::{self, Connector, Mode};
 use crate::wire::{Stream, frontend};
@@ -69,6 +70,8 @@ pub struct Server {
     config: tokio_postgres::Config,
     tls: tls::Settings,
     connector: Connector,
+    pub passwords: Passwords,
+    pub(super) backend_address: Option<String>,
     /// The first login finds that out, and is then made again.
     is_17_or_later: Arc<AtomicBool>,
     /// What a login adds for `DEEPEN_STACK`, once that has been tried.
@@ -116,9 +119,12 @@ impl Connection {
 
 impl Server {
     /// Connections carry the node's id in their name, by which another node can tell that the server is taken.
-    pub fn new(Login { mut config, tls, .. }: Login, connector: Connector, node: NodeId) -> Self {
+    pub fn new(settings: &Config, node: NodeId) -> Self {
+        let (Login { mut config, tls, .. }, passwords) = (settings.postgres.clone(), Passwords::of(settings));
         config.application_name(format!("pgchorus {node}"));
-        Self { config, tls, connector, is_17_or_later: Arc::default(), stack_option: Arc::default() }
+        let (connector, backend_address) = (settings.keys.postgres.clone(), settings.backend_address.clone());
+        let (is_17_or_later, stack_option) = Default::default();
+        Self { config, tls, connector, passwords, backend_address, is_17_or_later, stack_option }
     }
 
     fn options(&self, is_17_or_later: bool) -> String {
@@ -170,7 +176,15 @@ impl Server {
     }
 
     async fn log_in(&self, database: &str, options: String) -> Result<Connection, tokio_postgres::Error> {
-        let login = self.config.clone().dbname(database).options(&options).connect(self.connector.clone()).await;
+        let (mut config, mut passwords) = (self.config.clone(), self.passwords.all().into_iter());
+        config.dbname(database).options(&options);
+        let login = loop {
+            passwords.next().map(|password| config.password(password));
+            match config.connect(self.connector.clone()).await {
+                Err(error) if error.code() == Some(&SqlState::INVALID_PASSWORD) && passwords.len() > 0 => {}
+                login => break login.inspect(|_| self.passwords.prefer(config.get_password().unwrap_or_default())),
+            }
+        };
         let is_17_or_later = match &login {
             Ok((_, connection)) => {
                 let version = connection.parameter("server_version").unwrap_or_default();
@@ -217,7 +231,7 @@ impl Server {
             ("PGSSLCERT", self.tls.identity.clone().map(|(chain, _)| chain.into())),
             ("PGSSLKEY", self.tls.identity.clone().map(|(_, key)| key.into())),
             ("PGUSER", self.config.get_user().map(Into::into)),
-            ("PGPASSWORD", self.config.get_password().map(|password| OsString::from_vec(password.to_vec()))),
+            ("PGPASSWORD", self.passwords.all().into_iter().next().map(OsString::from_vec)),
             ("PGOPTIONS", Some(model.options.as_str().into())),
             ("PGDATABASE", Some(model.database.as_str().into())),
             ("PGAPPNAME", self.config.get_application_name().map(Into::into)),
@@ -226,20 +240,23 @@ impl Server {
     }
 
     /// A bare socket, for a client's own login.
-    pub async fn dial(&self) -> io::Result<Box<dyn Stream>> {
+    pub async fn dial(&self, keepalive: Keepalive) -> io::Result<Box<dyn Stream>> {
         let port = self.config.get_ports().first().copied().unwrap_or(5432);
         let host = match self.config.get_hosts().first() {
-            Some(Host::Unix(folder)) if self.config.get_hostaddrs().is_empty() => {
+            Some(Host::Unix(folder)) if self.config.get_hostaddrs().is_empty() && self.backend_address.is_none() => {
                 return Ok(Box::new(UnixStream::connect(folder.join(format!(".s.PGSQL.{port}"))).await?));
             }
             Some(Host::Tcp(host)) => host.as_str(),
             _ => "localhost",
         };
-        let mut stream = match self.config.get_hostaddrs().first() {
-            Some(&address) => TcpStream::connect((address, port)).await?,
-            None => TcpStream::connect((host, port)).await?,
+        let mut stream = match (&self.backend_address, self.config.get_hostaddrs().first()) {
+            (Some(address), _) => TcpStream::connect(address).await?,
+            (None, Some(&address)) => TcpStream::connect((address, port)).await?,
+            (None, None) => TcpStream::connect((host, port)).await?,
         };
         stream.set_nodelay(true)?;
+        // As in PostgreSQL, a value that the system refuses costs no login.
+        let _ = keepalive.apply((&stream).into());
         if self.tls.mode == Mode::Disable {
             return Ok(Box::new(stream));
         }

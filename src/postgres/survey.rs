@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio_postgres::error::SqlState;
 
+use super::install::Record;
 use super::{Connection, Enrolment, Error, SCAFFOLD, Server};
 use crate::writeset::Version;
 
@@ -14,7 +15,7 @@ use crate::writeset::Version;
 pub const POSTGRES_MAJORS: RangeInclusive<i32> = 15..=18;
 
 /// What must be the same on every node for them to read rows alike and find the same ones equal.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Platform(Vec<(String, String)>);
 
 /// The versions that a server holds.
@@ -27,9 +28,23 @@ pub struct Committed {
 }
 
 impl Platform {
-    /// Names the first thing in which `joiner` differs.
-    pub fn mismatch(&self, joiner: &Self) -> Option<String> {
-        let ((what, ours), (_, theirs)) = self.0.iter().zip(&joiner.0).find(|(ours, theirs)| ours != theirs)?;
+    /// That of a witness, which matches any.
+    pub fn none() -> Self {
+        Self(Vec::new())
+    }
+
+    pub fn major(&self) -> Option<i32> {
+        self.0.first()?.1.parse().ok()
+    }
+
+    /// Names the first thing in which `joiner` differs. Its major version may be any from `oldest_major` on, if that
+    /// is given. A newer one may have ICU where this has none, since the oldest tries all DDL first.
+    pub fn mismatch(&self, joiner: &Self, oldest_major: Option<i32>) -> Option<String> {
+        let tolerates_major = oldest_major.is_some() && joiner.major() >= oldest_major;
+        let mut pairs = self.0.iter().zip(&joiner.0).skip(tolerates_major.into());
+        let is_gain =
+            |(what, ours): &(String, _)| what.ends_with("ICU") && ours == "none" && joiner.major() > self.major();
+        let ((what, ours), (_, theirs)) = pairs.find(|(ours, theirs)| ours != theirs && !is_gain(ours))?;
         Some(format!("its {what} is {theirs}, and the cluster's is {ours}"))
     }
 }
@@ -107,7 +122,7 @@ impl Server {
         }
         let is_ours = async |connection: &Connection| {
             Ok::<_, Error>(
-                connection.record().await?.is_some_and(|record| record.cluster == cluster && record.is_enrolled),
+                connection.record().await?.is_some_and(|it| it.cluster == cluster && it.is_enrolled && !it.is_restored),
             )
         };
         for name in names {
@@ -124,6 +139,16 @@ impl Server {
         Ok(found.first().map(|row| format!("the server holds {}", row.get::<_, &str>(0))))
     }
 
+    pub(super) async fn check_none_closed(&self, home: &Connection) -> Result<(), Error> {
+        let closed = "select datname from pg_database where not datallowconn and datname <> 'template0'";
+        match home.texts(closed).await?.first() {
+            Some(name) => {
+                Err(Error::Unfit(format!("database {name} allows no connections; allow them for the time being")))
+            }
+            None => Ok(()),
+        }
+    }
+
     pub async fn version(&self, enrolment: &Enrolment) -> Result<Version, Error> {
         Ok(self.survey(&self.connect_home().await?, enrolment).await?.version)
     }
@@ -131,6 +156,14 @@ impl Server {
     /// What has been committed in all databases. Groups of commits reach PostgreSQL's log in the order of their
     /// versions, so even after a crash only the last group can have gaps.
     pub async fn survey(&self, home: &Connection, enrolment: &Enrolment) -> Result<Committed, Error> {
+        self.survey_where(home, |record| !record.is_restored && record.token == enrolment.token).await
+    }
+
+    pub(super) async fn survey_where(
+        &self,
+        home: &Connection,
+        is_own: impl Fn(&Record) -> bool,
+    ) -> Result<Committed, Error> {
         self.platform().await?;
         let mut committed = Committed::default();
         for name in home.database_names().await? {
@@ -138,7 +171,8 @@ impl Server {
             match connection.record().await?.filter(|record| record.is_enrolled) {
                 None if name != self.home() => continue,
                 Some(record) if record.is_from_later_release() => return Err(Error::too_old(&name)),
-                Some(record) if record.token == enrolment.token => {}
+                Some(record) if is_own(&record) => {}
+                Some(record) if record.is_restored => return Err(Error::restored()),
                 _ => return Err(Error::NeedsCopy),
             }
             // The schema may still be that of release 0.1.0, which has no groups.

@@ -11,8 +11,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::files;
 use crate::mark::Mark;
+use crate::{disk, files};
 
 /// The steps of the write sets inside are a matter of the cluster's format.
 const FORMAT: u8 = 1;
@@ -63,7 +63,11 @@ impl Appender {
     /// Returns how much that has added to a file of `size_bytes`, once it is on disk.
     pub fn append(&self, size_bytes: u64, records: &[impl Serialize]) -> io::Result<u64> {
         let frame = frame(size_bytes, &records);
-        (&self.file).write_all(&frame).and_then(|()| self.file.sync_data())?;
+        let mut rest = &frame[..];
+        while !rest.is_empty() {
+            rest = &rest[disk::when_there_is_room(|| (&self.file).write(rest))?..];
+        }
+        disk::flush_log(&self.file)?;
         self.mark.set(self.tag | (size_bytes + frame.len() as u64)).map(|()| frame.len() as u64)
     }
 }
@@ -76,7 +80,8 @@ fn tag(bytes: &[u8]) -> u64 {
 /// Replaces the file with one that holds `memory` alone. Also returns its size.
 pub fn start(path: &Path, memory: &impl Serialize) -> Result<(Appender, u64), Error> {
     let frame = frame(0, &(FORMAT, memory));
-    let appender = files::replace(path, &frame).and_then(|()| Appender::open(path, &frame));
+    let appender =
+        disk::when_there_is_room(|| files::replace(path, &frame)).and_then(|()| Appender::open(path, &frame));
     Ok((appender.map_err(at(path))?, frame.len() as u64))
 }
 

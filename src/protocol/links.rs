@@ -228,7 +228,7 @@ impl<P: Cargo> End<P> {
             let address = self.address.as_ref()?;
             loop {
                 sleep(if from.node < to { REDIAL_AFTER } else { REDIAL_OUT_OF_TURN_AFTER }).await;
-                if let Ok(mut connection) = peer::connect(address, &self.greeting, P::SERVICE).await
+                if let Ok(mut connection) = peer::call(to, address, &self.greeting, P::SERVICE).await
                     && connection.send(&Hello::Link { from, to }).await.is_ok()
                 {
                     return Some(connection);

@@ -165,6 +165,8 @@ pub struct Levels {
     /// Where versions are a node's own: how many commits are final here, which means the same on every node.
     pub stable: Option<u64>,
     pub undecided: u64,
+    /// Flow control is holding commits back.
+    pub is_throttled: bool,
 }
 
 /// Lifts its fence when dropped.
@@ -191,6 +193,7 @@ enum Call {
     Locate(Version, oneshot::Sender<Option<Version>>),
     ChangeMembers(Change, oneshot::Sender<Result<Members, Refusal>>),
     Export(oneshot::Sender<(Version, Bytes)>),
+    ExportEarlier(Version, oneshot::Sender<Bytes>),
     Import(Bytes, oneshot::Sender<()>),
 }
 
@@ -335,6 +338,11 @@ impl Protocol {
     /// The protocol's own part of a full copy, for a database at the given version. No later one has been fed yet.
     pub async fn export(&self) -> Option<(Version, Bytes)> {
         self.call(Call::Export).await.ok()
+    }
+
+    /// The same as of `version` or before, if the protocol still has all that has been committed since.
+    pub async fn export_earlier(&self, version: Version) -> Option<Bytes> {
+        self.call(|answer| Call::ExportEarlier(version, answer)).await.ok()
     }
 
     /// Takes what another node exported in place of what this one has. False if it cannot be read.

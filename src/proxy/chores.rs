@@ -106,7 +106,7 @@ impl Proxy {
             return Ok(());
         };
         let answer = async {
-            Conversation(peer::connect(&address, self.mesh.greeting(), Service::Chore).await?).ask(request).await
+            Conversation(peer::call(node, &address, self.mesh.greeting(), Service::Chore).await?).ask(request).await
         };
         answer.await.unwrap_or(Ok(()))
     }

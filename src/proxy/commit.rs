@@ -43,6 +43,7 @@ struct Proof {
     /// While they wait to be compared.
     replays: Option<Replays>,
     is_given: bool,
+    spans_majors: bool,
 }
 
 enum TurnState {
@@ -83,7 +84,12 @@ impl<'a> Commit<'a> {
             unlocked_at,
             trusted: taken.trusts_server.then(|| (began, proxy.trusted_commits.begin())),
             trial: None,
-            proof: taken.definitions.map(|written| Proof { written, replays: None, is_given: false }),
+            proof: taken.definitions.map(|written| Proof {
+                written,
+                replays: None,
+                is_given: false,
+                spans_majors: false,
+            }),
             turn: TurnState::None,
             obstacle: None,
             extracted_at: now,
@@ -111,9 +117,13 @@ impl<'a> Commit<'a> {
     }
 
     pub fn begin_trial(&mut self, age: Duration) -> impl Future<Output = Progress> + use<> {
-        let nothing = Definitions::default();
+        let (nothing, majors) = (Definitions::default(), self.proxy.replica.majors());
+        if let Some(proof) = self.proof.as_mut().filter(|_| majors.are_mixed()) {
+            proof.written.keep_common_ground();
+            proof.spans_majors = true;
+        }
         let written = self.proof.as_ref().map_or(&nothing, |proof| &proof.written);
-        let (trial, answers) = self.proxy.trials.begin(&self.write_set, written, age);
+        let (trial, answers) = self.proxy.trials.begin(&self.write_set, written, age, &majors);
         self.trial = Some(trial);
         answers.map(Progress::Replayed)
     }
@@ -134,8 +144,9 @@ impl<'a> Commit<'a> {
     }
 
     pub fn compare(&mut self, found: Option<&Frame>) -> Outcome {
-        let found = found.map(|result| first_value(result).and_then(Definitions::from_json).unwrap_or_default());
+        let mut found = found.map(|result| first_value(result).and_then(Definitions::from_json).unwrap_or_default());
         let proof = self.proof();
+        found.iter_mut().filter(|_| proof.spans_majors).for_each(Definitions::keep_common_ground);
         let compared =
             proof.replays.take().expect("definitions were asked for").compare(&proof.written, found.as_ref());
         Outcome::Tried(self.conclude_trial(compared))
@@ -173,7 +184,7 @@ impl<'a> Commit<'a> {
     /// What this node alone has against the write set.
     fn certify_locally(&self) -> Option<Decision> {
         match self.proxy.replica.health() {
-            Health::Serving | Health::Starting => {}
+            Health::Serving | Health::Starting | Health::Witness => {}
             Health::Copying { .. } => {
                 return Some(Decision::Failed(ClientError::Stopped("it is taking a full copy".into())));
             }

@@ -26,7 +26,8 @@ pub async fn run(proxy: &Proxy, current: &str, command: DatabaseCommand, is_forc
     check(proxy, current, &command, is_forced).await?;
     let write_set = Arc::new(proxy.replica.database_write_set(command));
     if proxy.trials.are_held() {
-        let (_trial, answers) = proxy.trials.begin(&write_set, &Definitions::default(), Duration::ZERO);
+        let (_trial, answers) =
+            proxy.trials.begin(&write_set, &Definitions::default(), Duration::ZERO, &proxy.replica.majors());
         answers.await.map_err(ClientError::Unrepeatable)?;
     }
     let (reporter, refusal) = oneshot::channel();

@@ -33,7 +33,7 @@ impl Host for Proxy {
             Question::Notify { database, notifications } => return self.on_notifications(database, notifications),
             Question::Latest => {
                 let latest = self.mesh.tell_latest(self.replica.applied());
-                if self.replica.health() == Health::Serving {
+                if matches!(self.replica.health(), Health::Serving | Health::Witness) {
                     return std::future::ready(latest).boxed();
                 }
             }

@@ -1,18 +1,21 @@
 //! A connection from its first byte to the packet that asks for a login: the limit on connections, and TLS.
 
 use std::convert::Infallible;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
+use ipnet::IpNet;
 use pgwire::messages::response::SslResponse;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{Instant, timeout_at};
 
+use super::balancer::{self, Caller};
 use super::socket::Socket;
 use crate::peer::Acceptor;
+use crate::postgres::Keepalive;
 use crate::session::Disconnect;
 use crate::tls::Certificate;
 use crate::wire::frame::startup_packet;
@@ -40,7 +43,7 @@ pub struct Rules {
 }
 
 /// The settings that can change while the node runs.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Limits {
     pub write_set_bytes: usize,
     pub autocommit_retries: u32,
@@ -48,6 +51,8 @@ pub struct Limits {
     pub allows_trust: bool,
     pub requires_tls: bool,
     pub login_timeout: Duration,
+    /// Their connections begin with the PROXY protocol.
+    pub balancers: Arc<[IpNet]>,
 }
 
 /// What a new connection asks for.
@@ -63,6 +68,10 @@ pub enum Request {
 pub struct Client {
     pub socket: Socket,
     pub packet: Bytes,
+    pub address: SocketAddr,
+    /// A second handle on its TCP connection, until that has been given its `keepalive`.
+    pub tcp: Option<socket2::Socket>,
+    pub keepalive: Keepalive,
     /// It comes from an address that PostgreSQL's own default rules take for this machine.
     pub is_local: bool,
     /// The node that relays it would not let it in without one.
@@ -86,7 +95,7 @@ impl Listener {
             let (rules, serve) = (Arc::clone(&self.rules), serve.clone());
             tokio::spawn(async move {
                 let deadline = Instant::now() + rules.limits().login_timeout;
-                let request = Box::pin(timeout_at(deadline, rules.receive(stream, address.ip(), deadline))).await;
+                let request = Box::pin(timeout_at(deadline, rules.receive(stream, address, deadline))).await;
                 drop(turn);
                 if let Ok(Some(request)) = request {
                     serve(request).await;
@@ -98,11 +107,27 @@ impl Listener {
 
 impl Rules {
     pub fn limits(&self) -> Limits {
-        *self.limits.borrow()
+        self.limits.borrow().clone()
     }
 
-    async fn receive(&self, stream: TcpStream, from: IpAddr, deadline: Instant) -> Option<Request> {
-        let mut first = [0];
+    /// The client's address, and whether that is this machine's. None if a balancer has not said.
+    async fn identify(&self, stream: &mut TcpStream, from: SocketAddr) -> Option<(SocketAddr, bool)> {
+        let is_balancer = self.limits().balancers.iter().any(|network| network.contains(&from.ip().to_canonical()));
+        let address = match if is_balancer { balancer::read_header(stream).await? } else { Caller::Client(from) } {
+            Caller::Client(address) => SocketAddr::new(address.ip().to_canonical(), address.port()),
+            Caller::Unknown => return Some((from, false)),
+        };
+        let own: [IpAddr; 2] = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+        // To a balancer on another machine, those addresses mean that one.
+        Some((address, own.contains(&address.ip()) && from.ip().to_canonical().is_loopback()))
+    }
+
+    async fn receive(&self, mut stream: TcpStream, from: SocketAddr, deadline: Instant) -> Option<Request> {
+        let Some((address, is_local)) = self.identify(&mut stream, from).await else {
+            Socket::new(Box::new(stream)).turn_away(&Disconnect::NoProxyHeader).await;
+            return None;
+        };
+        let (mut first, tcp) = ([0], socket2::SockRef::from(&stream).try_clone().ok());
         stream.set_nodelay(true).and(stream.peek(&mut first).await).ok()?;
         let identity = || self.certificate.as_ref().map(|certificate| certificate.current());
         // Since version 17, a client may skip the asking.
@@ -141,10 +166,20 @@ impl Rules {
                     let Ok(slot) = Arc::clone(&self.slots).try_acquire_owned() else {
                         break Disconnect::TooManyClients;
                     };
-                    let is_local =
-                        [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()].contains(&from.to_canonical());
+                    let keepalive = Keepalive::default();
                     let (needs_password, end_point) = (false, tls.and_then(|tls| tls.end_point.clone()));
-                    let client = Client { socket, packet, is_local, needs_password, end_point, deadline, _slot: slot };
+                    let client = Client {
+                        socket,
+                        packet,
+                        address,
+                        tcp,
+                        keepalive,
+                        is_local,
+                        needs_password,
+                        end_point,
+                        deadline,
+                        _slot: slot,
+                    };
                     return Some(Request::Login(client));
                 }
             }

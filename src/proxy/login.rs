@@ -15,6 +15,7 @@ use super::relay;
 use super::scram::{self, Exchange};
 use super::socket::Socket;
 use crate::mesh::Question;
+use crate::postgres::Keepalive;
 use crate::replica::{Greeting, Health};
 use crate::session::{Disconnect, Login};
 use crate::wire::backend::{AUTHENTICATION, DATA_ROW, KEY_DATA, PARAMETER_STATUS, READY_FOR_QUERY, first_value};
@@ -36,7 +37,7 @@ struct Backend {
 }
 
 pub async fn serve(proxy: Arc<Proxy>, request: Request) {
-    let client = match request {
+    let mut client = match request {
         Request::Login(client) => client,
         Request::Cancel { key_data, socket } => {
             if !proxy.sessions.cancel(&key_data) {
@@ -45,13 +46,14 @@ pub async fn serve(proxy: Arc<Proxy>, request: Request) {
             return drop(socket);
         }
     };
+    let deadline = client.deadline;
     let route = async {
-        if !asks_for_writer(&proxy, &client).await? {
+        if !prepare(&proxy, &mut client).await? {
             return Ok((Route::Local, None));
         }
         Ok((Route::Writer { via: proxy.protocol.this_node() }, relay::find_writer(&proxy, &client).await?))
     };
-    match Box::pin(timeout_at(client.deadline, route)).await {
+    match Box::pin(timeout_at(deadline, route)).await {
         Ok(Ok((_, Some(relay)))) => Box::pin(relay.run(&proxy, client)).await,
         Ok(Ok((route, None))) => start_session(&proxy, client, route).await,
         Ok(Err(reason)) => client.socket.turn_away(&reason).await,
@@ -59,20 +61,24 @@ pub async fn serve(proxy: Arc<Proxy>, request: Request) {
     }
 }
 
-/// The session has to be routed before its login, and so before any backend could say what its settings are.
-async fn asks_for_writer(proxy: &Proxy, client: &Client) -> Result<bool, Disconnect> {
+/// Returns whether the client asks for the writer. That has to be known before its login, and so before any backend
+/// could say what its settings are.
+async fn prepare(proxy: &Proxy, client: &mut Client) -> Result<bool, Disconnect> {
     admit(proxy).await?;
     let Startup::Login(parameters) = Startup::read(&client.packet) else { return Err(Disconnect::HungUp) };
     if parameters.setting("application_name") == Some(b"pg_cron") && !proxy.runs_jobs() {
         return Err(Disconnect::NotServing("another node runs the jobs of pg_cron".into()));
     }
-    let route = match parameters.setting(ROUTE) {
-        Some(given) => String::from_utf8_lossy(given).into(),
-        None => {
-            let [role, database] = [parameters.user(), parameters.database()].map(String::from_utf8_lossy);
-            proxy.replica.stored_setting(ROUTE, &role, &database).await.ok().flatten().unwrap_or_default()
-        }
-    };
+    let [role, database] = [parameters.user(), parameters.database()].map(String::from_utf8_lossy);
+    let names = [&[ROUTE][..], &Keepalive::SETTINGS].concat();
+    let mut stored = proxy.replica.login_settings(&names, &role, &database).await.unwrap_or_default();
+    let mut setting =
+        |name| parameters.setting(name).map(|given| String::from_utf8_lossy(given).into()).or(stored.remove(name));
+    client.keepalive = Keepalive::from_settings(Keepalive::SETTINGS.map(&mut setting));
+    // As in PostgreSQL, a value that the system refuses costs no login.
+    let _ = client.tcp.take().map(|tcp| client.keepalive.apply((&tcp).into()));
+
+    let route: String = setting(ROUTE).unwrap_or_default();
     match &*route.to_ascii_lowercase() {
         "" | "local" => Ok(false),
         "writer" if proxy.mesh.has_quorums() => Ok(true),
@@ -86,8 +92,9 @@ async fn asks_for_writer(proxy: &Proxy, client: &Client) -> Result<bool, Disconn
 /// The client's role or database may have just been made on another node.
 async fn admit(proxy: &Proxy) -> Result<(), Disconnect> {
     match proxy.replica.health() {
+        Health::Serving if proxy.is_draining() => return Err(proxy.refusal_while_draining()),
         Health::Serving => {}
-        Health::Starting | Health::Copying { .. } => return Err(starting()),
+        Health::Starting | Health::Copying { .. } | Health::Witness => return Err(starting()),
         Health::Stopped(reason) => return Err(Disconnect::NotServing(format!("this node has stopped: {reason}"))),
     }
     let _ = timeout(CATCH_UP_TIMEOUT, proxy.catch_up()).await;
@@ -102,8 +109,8 @@ pub async fn start_session(proxy: &Arc<Proxy>, mut client: Client, route: Route)
         Err(_) => return,
     };
 
-    let Some((_entry, signals)) = proxy.sessions.enter(key_data.body(), route) else {
-        return client.socket.turn_away(&Disconnect::NotServing("this node is shutting down".into())).await;
+    let Some((_entry, signals)) = proxy.sessions.enter(key_data.body(), route, client.address) else {
+        return client.socket.turn_away(&proxy.refusal_while_draining()).await;
     };
     let is_routed = route != Route::Local;
     if is_routed {
@@ -142,7 +149,7 @@ async fn log_in(proxy: &Proxy, client: &mut Client, route: Route) -> Result<Back
     if matches!(route, Route::Writer { via } if via != proxy.protocol.this_node()) {
         admit(proxy).await?;
     }
-    let mut server = Socket::new(proxy.replica.server().dial().await.map_err(|_| starting())?);
+    let mut server = Socket::new(proxy.replica.server().dial(client.keepalive).await.map_err(|_| starting())?);
     // See `pgchorus.is_proxied`. A site that may work offline has advisory locks of its own.
     let takes_locks = if proxy.protocol.is_optimistic() { "off" } else { "on" };
     let packet = frontend::with_parameter(&client.packet, "pgchorus.proxied", takes_locks);

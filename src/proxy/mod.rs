@@ -5,10 +5,12 @@
 //! with the help of [`crate::mesh`].
 
 mod attendant;
+mod balancer;
 mod chores;
 mod commit;
 mod databases;
 mod deadlocks;
+mod draining;
 mod driver;
 mod escort;
 mod extraction;
@@ -30,13 +32,13 @@ mod socket;
 use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
 use self::attendant::Attendants;
 use self::chores::ChoreWaits;
 use self::deadlocks::WaitGraph;
+use self::draining::Draining;
 use self::fences::FenceHolders;
 use self::listener::Client;
 pub use self::listener::{Limits, Listener, Rules};
@@ -45,14 +47,12 @@ use self::polling::BusyPolling;
 use self::registry::Registry;
 use self::serializable::TrustedCommits;
 use crate::member::NodeId;
-use crate::mesh::{Mesh, Question};
+use crate::mesh::Mesh;
 use crate::metrics::Metrics;
 use crate::peer::{self, Connection, Greeting};
 use crate::protocol::Protocol;
 use crate::replica::{Replica, Trials};
 use crate::session::ClientError;
-
-const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 /// Gives the status of every member, as JSON.
 pub type Survey = Box<dyn Fn() -> BoxFuture<'static, String> + Send + Sync>;
@@ -73,6 +73,7 @@ pub struct Proxy {
     fence_holders: FenceHolders,
     trusted_commits: TrustedCommits,
     polling: BusyPolling,
+    draining: Draining,
 }
 
 impl Proxy {
@@ -96,6 +97,7 @@ impl Proxy {
             fence_holders: FenceHolders::default(),
             trusted_commits: TrustedCommits::default(),
             polling: BusyPolling::default(),
+            draining: Draining::default(),
             notifications,
             replica,
             protocol,
@@ -181,18 +183,7 @@ impl Proxy {
         self.sessions.count()
     }
 
-    pub fn is_draining(&self) -> bool {
-        self.sessions.is_closing()
-    }
-
-    /// Lets no new transaction start, and gives those under way some time to end. Then another node
-    /// becomes the writer.
-    pub async fn drain(&self) {
-        self.sessions.begin_closing();
-        drop(self.mesh.ask_all(&Question::Drain));
-        // Otherwise the last commits may not get their notifications out, and this must count as a crash.
-        if tokio::time::timeout(DRAIN_LIMIT, self.sessions.all_closed()).await.is_ok() {
-            self.mesh.leave().await;
-        }
+    pub fn rules(&self) -> &Rules {
+        &self.rules
     }
 }

@@ -1,6 +1,7 @@
 //! The sessions that are open, and what can be asked of them from outside: to cancel, to close, and to end at once.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -32,6 +33,7 @@ pub enum Route {
 
 struct Handle {
     route: Route,
+    address: SocketAddr,
     cancel: mpsc::Sender<()>,
     close: Option<oneshot::Sender<Disconnect>>,
     terminator: Terminator,
@@ -60,14 +62,14 @@ pub struct Signals {
 pub struct Entry<'a>(&'a Registry, Vec<u8>);
 
 impl Registry {
-    /// Nothing, once the node has begun to shut down.
-    pub fn enter(&self, key_data: &[u8], route: Route) -> Option<(Entry<'_>, Signals)> {
+    /// Nothing, while the node is being drained or shut down.
+    pub fn enter(&self, key_data: &[u8], route: Route, address: SocketAddr) -> Option<(Entry<'_>, Signals)> {
         let ((cancel, cancels), (close, closed)) = (mpsc::channel(1), oneshot::channel());
         let (terminator, terminations) = mpsc::channel(1);
         let terminator = Terminator(terminator);
         let entered = self.0.send_if_modified(|sessions| {
             if !sessions.is_closing {
-                let handle = Handle { route, cancel, close: Some(close), terminator: terminator.clone() };
+                let handle = Handle { route, address, cancel, close: Some(close), terminator: terminator.clone() };
                 sessions.open.insert(key_data.to_vec(), handle);
             }
             !sessions.is_closing
@@ -108,13 +110,26 @@ impl Registry {
         }
     }
 
-    pub fn begin_closing(&self) {
+    pub fn begin_closing(&self, reason: impl Fn() -> Disconnect) {
         self.0.send_modify(|sessions| sessions.is_closing = true);
-        self.close_where(|_| true, || Disconnect::ShuttingDown);
+        self.close_where(|_| true, reason);
     }
 
-    pub async fn all_closed(&self) {
-        let _ = self.0.subscribe().wait_for(|sessions| sessions.open.is_empty()).await;
+    pub fn reopen(&self) {
+        self.0.send_modify(|sessions| sessions.is_closing = false);
+    }
+
+    pub async fn all_closed(&self, is_meant: impl Fn(Route) -> bool) {
+        let _ = self.0.subscribe().wait_for(|sessions| !sessions.open.values().any(|it| is_meant(it.route))).await;
+    }
+
+    /// The process id of each backend, with its session's route and the address of its client.
+    pub fn backends(&self) -> Vec<(i32, Route, SocketAddr)> {
+        let sessions = self.0.borrow();
+        let with_backend = sessions.open.iter().filter(|(_, session)| session.route != Route::Passing);
+        with_backend
+            .filter_map(|(key, it)| Some((i32::from_be_bytes(*key.first_chunk()?), it.route, it.address)))
+            .collect()
     }
 }
 

@@ -1,6 +1,7 @@
 //! Takes a client that has asked for `pgchorus.route = 'writer'` to that node. The writer logs it in and runs its
 //! session, and the first node only passes bytes.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use super::socket::Socket;
 use super::{Proxy, login};
 use crate::member::NodeId;
 use crate::peer::{self, Connection, Service};
+use crate::postgres::Keepalive;
 use crate::session::Disconnect;
 
 /// Longer than an election, and than a writer's wait for its last sessions.
@@ -27,6 +29,8 @@ const RETRY_AFTER: Duration = Duration::from_millis(100);
 struct Handover {
     from: NodeId,
     packet: Bytes,
+    address: SocketAddr,
+    keepalive: Keepalive,
     is_local: bool,
     needs_password: bool,
     end_point: Option<Vec<u8>>,
@@ -44,7 +48,8 @@ pub async fn find_writer(proxy: &Proxy, client: &Client) -> Result<Option<Relay>
     while Instant::now() < deadline {
         let writer = *writers.borrow_and_update();
         match writer {
-            _ if proxy.is_draining() => return Err(Disconnect::NotServing("this node is shutting down".into())),
+            _ if proxy.is_draining() => return Err(proxy.refusal_while_draining()),
+            Some(_) if proxy.is_writer() && proxy.is_stepping_aside() => {}
             Some(writer) if writer == proxy.protocol.this_node() => return Ok(None),
             Some(writer) => {
                 if let Ok(Some(connection)) = timeout(ATTEMPT_TIMEOUT, hand_over(proxy, writer, client)).await {
@@ -61,10 +66,12 @@ pub async fn find_writer(proxy: &Proxy, client: &Client) -> Result<Option<Relay>
 
 async fn hand_over(proxy: &Proxy, writer: NodeId, client: &Client) -> Option<Connection> {
     let address = proxy.protocol.view().borrow().members.get(&writer)?.address.clone();
-    let mut connection = peer::connect(&address, proxy.mesh.greeting(), Service::Relay).await.ok()?;
+    let mut connection = peer::call(writer, &address, proxy.mesh.greeting(), Service::Relay).await.ok()?;
     let handover = Handover {
         from: proxy.protocol.this_node(),
         packet: client.packet.clone(),
+        address: client.address,
+        keepalive: client.keepalive,
         is_local: client.is_local,
         needs_password: proxy.needs_password(client),
         end_point: client.end_point.clone(),
@@ -76,7 +83,10 @@ async fn hand_over(proxy: &Proxy, writer: NodeId, client: &Client) -> Option<Con
 impl Relay {
     /// Until the writer hangs up or falls silent, or either connection fails.
     pub async fn run(self, proxy: &Proxy, client: Client) {
-        let Some(_entry) = proxy.sessions.enter(&rand::random::<u128>().to_be_bytes(), Route::Passing) else { return };
+        let Some(_entry) = proxy.sessions.enter(&rand::random::<u128>().to_be_bytes(), Route::Passing, client.address)
+        else {
+            return;
+        };
         let (Client { mut socket, _slot, .. }, writer) = (client, self.connection.into_stream());
         let (early, mut linked) = (std::mem::take(&mut socket.buffers.input), proxy.mesh.linked());
         let (mut from_client, mut to_client) = io::split(socket.into_stream());
@@ -103,14 +113,25 @@ impl Proxy {
     pub async fn answer_relay(self: Arc<Self>, mut connection: Connection) -> Result<(), peer::Error> {
         let deadline = Instant::now() + self.rules.limits().login_timeout;
         let handover = timeout_at(deadline, connection.receive()).await.map_err(|_| peer::Error::TimedOut)?;
-        let Handover { from, packet, is_local, needs_password, end_point } = handover?;
-        let is_taken = self.is_writer() && !self.is_draining();
+        let Handover { from, packet, address, keepalive, is_local, needs_password, end_point } = handover?;
+        let is_taken = self.is_writer() && !self.is_draining() && !self.is_stepping_aside();
         connection.send(&is_taken).await?;
         if is_taken {
             let socket = Socket::new(Box::new(connection.into_stream()));
             match Arc::clone(&self.rules.slots).try_acquire_owned() {
                 Ok(_slot) => {
-                    let client = Client { socket, packet, is_local, needs_password, end_point, deadline, _slot };
+                    let client = Client {
+                        socket,
+                        packet,
+                        address,
+                        tcp: None,
+                        keepalive,
+                        is_local,
+                        needs_password,
+                        end_point,
+                        deadline,
+                        _slot,
+                    };
                     login::start_session(&self, client, Route::Writer { via: from }).await;
                 }
                 Err(_) => socket.turn_away(&Disconnect::TooManyClients).await,

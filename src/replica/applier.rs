@@ -85,6 +85,8 @@ impl Applier {
 
     async fn follow(&mut self) -> Result<std::convert::Infallible, Error> {
         let replica = Arc::clone(&self.replica);
+        let major = replica.server.platform().await?.major();
+        lock(&replica.majors).own = major;
         let anchor = Arc::new(replica.server.connect_home().await?);
         let committed = replica.server.survey(&anchor, &replica.enrolment).await?;
         let (version, latest) = (committed.version, committed.ahead.last().copied());
@@ -107,6 +109,8 @@ impl Applier {
         });
         let background = async {
             catch_up(&replica, &protocol, latest).await?;
+            tracing::info!(version = %replica.applied(), "serving");
+            replica.health.send_replace(Health::Serving);
             std::future::pending().await
         };
         tokio::select! {
@@ -322,9 +326,9 @@ async fn receive(feed: &mut Feed) -> Result<Decided, Error> {
     feed.recv().await.ok_or(Error::Unsure)?.map_err(|TooFarBehind| Error::NeedsCopy)
 }
 
-/// Opens the node to clients once it is close behind the cluster, and has a vote in it. `latest` is the last version that
+/// Returns once the node is close behind the cluster, and has a vote in it. `latest` is the last version that
 /// the server holds beyond a gap, if it has one.
-async fn catch_up(replica: &Replica, protocol: &Protocol, latest: Option<Version>) -> Result<(), Error> {
+pub(super) async fn catch_up(replica: &Replica, protocol: &Protocol, latest: Option<Version>) -> Result<(), Error> {
     loop {
         let asked_at = Instant::now();
         let Verdict::Granted(target) = protocol.present().await else {
@@ -349,8 +353,6 @@ async fn catch_up(replica: &Replica, protocol: &Protocol, latest: Option<Version
         }
         tokio::time::sleep(RETRY_AFTER).await;
     }
-    tracing::info!(version = %replica.applied(), "serving");
-    replica.health.send_replace(Health::Serving);
     Ok(())
 }
 

@@ -1,8 +1,13 @@
 //! What the proxy asks of the server about its clients' logins and backends.
 
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
 use tokio_postgres::types::Type;
 
-use super::{Error, Replica};
+use super::{Error, Replica, lock};
+
+const SETTINGS_KEPT_FOR: Duration = Duration::from_secs(1);
 
 impl Replica {
     /// Cancels what a backend is running. On return the signal has been sent, so it cannot hit a later statement.
@@ -41,14 +46,36 @@ impl Replica {
         Ok(self.anchor()?.client.query_typed(query, &[]).await?.iter().map(|row| (row.get(0), row.get(1))).collect())
     }
 
-    /// The value that ALTER ROLE and ALTER DATABASE would give a setting at a login.
-    pub async fn stored_setting(&self, name: &str, role: &str, database: &str) -> Result<Option<String>, Error> {
-        let query = "select substr(setting, length($1) + 2) from pg_db_role_setting, unnest(setconfig) setting
-                     where starts_with(lower(setting), $1 || '=')
+    /// The values that ALTER ROLE and ALTER DATABASE would give some settings at a login, or else the server has.
+    pub async fn login_settings(
+        &self,
+        names: &[&str],
+        role: &str,
+        database: &str,
+    ) -> Result<BTreeMap<String, String>, Error> {
+        let query = "select name, substr(setting, length(name) + 2)
+                     from pg_db_role_setting, unnest(setconfig) setting, unnest($1) name
+                     where starts_with(lower(setting), name || '=')
                          and setrole in (0, (select oid from pg_authid where rolname = $2::name))
                          and setdatabase in (0, (select oid from pg_database where datname = $3::name))
-                     order by setrole = 0, setdatabase = 0 limit 1";
-        let parameters = [(&name as _, Type::TEXT), (&role as _, Type::TEXT), (&database as _, Type::TEXT)];
-        Ok(self.anchor()?.client.query_typed(query, &parameters).await?.first().map(|row| row.get(0)))
+                     order by setrole <> 0, setdatabase <> 0";
+        let parameters = [(&names as _, Type::TEXT_ARRAY), (&role as _, Type::TEXT), (&database as _, Type::TEXT)];
+        let mut settings = self.server_settings(names).await?;
+        let stored = self.anchor()?.client.query_typed(query, &parameters).await?;
+        settings.extend(stored.iter().map(|row| (row.get(0), row.get(1))));
+        Ok(settings)
+    }
+
+    /// Listing the settings takes a third as long as a login does, so they are read again only now and then.
+    async fn server_settings(&self, names: &[&str]) -> Result<BTreeMap<String, String>, Error> {
+        if let Some((_, known)) = lock(&self.server_settings).clone().filter(|(at, _)| at.elapsed() < SETTINGS_KEPT_FOR)
+        {
+            return Ok(known);
+        }
+        let query = "select name, reset_val from pg_settings where name = any ($1)";
+        let rows = self.anchor()?.client.query_typed(query, &[(&names, Type::TEXT_ARRAY)]).await?;
+        let settings: BTreeMap<_, _> = rows.iter().map(|row| (row.get(0), row.get(1))).collect();
+        *lock(&self.server_settings) = Some((Instant::now(), settings.clone()));
+        Ok(settings)
     }
 }

@@ -23,7 +23,12 @@ const LOCKS_OUT: Refusal = Refusal {
 
 const CHANGES_PASSWORD: Refusal = Refusal {
     what: "a change to the password with which pgchorus logs in",
-    hint: "Change it on each server in turn, past the proxy, and restart that node with the new one.",
+    hint: "First give every node the new one as next_password, and reload it. It must be stored for SCRAM, and not expire sooner.",
+};
+
+const TOO_NEW: Refusal = Refusal {
+    what: "a row that a member with an older PostgreSQL may be unable to read",
+    hint: "Until all are upgraded, do without infinite intervals, the new methods of jsonpath and MAINTAIN in an aclitem.",
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -141,6 +146,9 @@ impl<'a> Capture<'a> {
         for state in records.iter().filter(|record| record.kind == b's') {
             differences.push(self.difference(state.body()).await?);
         }
+        if self.replica.are_too_new(&self.database, &records).await? {
+            return Err(CaptureError::Refused(TOO_NEW));
+        }
         let mut differences = differences.into_iter();
         in_proportion(page.len(), || records.iter().try_for_each(|record| self.record(record, &mut differences)))?;
         self.tables.make_room(&mut self.draft)?;
@@ -150,13 +158,18 @@ impl<'a> Capture<'a> {
     /// What leads to a recorded state of the roles from the one before, or from the committed one.
     async fn difference(&mut self, state: &str) -> Result<Option<Difference>, CaptureError> {
         let query = "select pgchorus.shared_difference(before, after), pgchorus.revokes_rights(before, after),
-                         pgchorus.locks_out(after), pgchorus.changes_own_password(after)
-                     from (select coalesce($1::text, pgchorus.shared_state())::jsonb, $2::text::jsonb offset 0) _ (before, after)";
+                         pgchorus.locks_out(after), is_changed is true as is_changed, verifier, expires_sooner is true as expires_sooner
+                     from (select coalesce($1::text, pgchorus.shared_state())::jsonb, $2::text::jsonb offset 0) _ (before, after)
+                     left join lateral pgchorus.own_password(after) on true";
         let before = self.shared_state.replace(state.to_owned());
         let row = self.replica.anchor()?.client.query_one(query, &[&before, &state]).await.map_err(Error::from)?;
         if row.get(2) {
             return Err(CaptureError::Refused(LOCKS_OUT));
-        } else if self.replica.has_password && row.get(3) {
+        }
+        let passwords = &self.replica.server.passwords;
+        if row.get("is_changed") && !passwords.allow(row.get("verifier"))
+            || row.get("expires_sooner") && !passwords.allow(None)
+        {
             return Err(CaptureError::Refused(CHANGES_PASSWORD));
         }
         Ok(row.get::<_, Option<String>>(0).map(|statements| Difference { statements, takes_rights: row.get(1) }))

@@ -33,6 +33,15 @@ pub enum Question {
         database: String,
         with_roles: bool,
     },
+    /// From format 2 on. The labels of `Tables`, with no digests.
+    TableNames {
+        database: String,
+    },
+    /// From format 2 on. A part of `Tables`.
+    SomeTables {
+        database: String,
+        tables: Vec<String>,
+    },
 }
 
 impl Snapshot<'_> {
@@ -44,6 +53,8 @@ impl Snapshot<'_> {
             Question::Schema { database, with_roles } => (database, "schema_digests($1)", &[with_roles]),
             Question::Definitions { database, with_roles } => (database, "definition_digests($1)", &[with_roles]),
             Question::Tables { database } => (database, "table_digests()", &[]),
+            Question::TableNames { database } => (database, "table_names()", &[]),
+            Question::SomeTables { database, tables } => (database, "table_digests($1)", &[tables]),
             Question::Buckets { database, table } => (database, "row_digests($1, null)", &[table]),
             Question::Rows { database, table, bucket } => (database, "row_digests($1, $2)", &[table, bucket]),
         };

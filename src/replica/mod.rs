@@ -17,6 +17,7 @@ mod evict;
 mod findings;
 mod indexes;
 mod large_objects;
+mod majors;
 mod record;
 mod repair;
 mod snapshot;
@@ -25,12 +26,13 @@ mod terms;
 mod trial;
 mod upgrade;
 mod upkeep;
+mod witness;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -48,6 +50,7 @@ pub use self::evict::{Cause, Eviction, Tenancy};
 pub use self::findings::Finding;
 use self::findings::Findings;
 pub use self::indexes::IndexReport;
+pub use self::majors::Majors;
 pub use self::repair::{Digest, Divergence, RepairError, Report};
 pub use self::snapshot::{HOLD_LIMIT, SnapshotError};
 pub use self::terms::draw_up_terms;
@@ -55,6 +58,7 @@ use self::trial::Staged;
 pub use self::trial::{Definitions, Objection, Replays, Trial, Trials};
 use crate::format::FormatInForce;
 use crate::postgres::{self, Connection, Enrolment, Server, describe};
+use crate::protocol::Protocol;
 use crate::writeset::{Basis, Claim, Sequencer, Stamp, Version, WriteSet};
 
 const UNCHECKED_KEYS_PER_GENERATION: usize = 50_000;
@@ -111,6 +115,8 @@ pub enum Health {
     },
     Serving,
     Stopped(Arc<str>),
+    /// It has no database. From format 2 on.
+    Witness,
 }
 
 /// What the proxy learns of a client's session at login.
@@ -163,8 +169,9 @@ impl Greeting {
 
 pub struct Replica {
     server: Server,
-    /// Whether the node's login to its server has one.
-    has_password: bool,
+    majors: Mutex<Majors>,
+    /// The server's own values of some settings, and when they were read.
+    server_settings: Mutex<Option<(Instant, BTreeMap<String, String>)>>,
     enrolment: Enrolment,
     format: FormatInForce,
     /// Where the changes of large transactions go.
@@ -196,7 +203,6 @@ pub struct Replica {
 impl Replica {
     pub fn new(
         server: Server,
-        has_password: bool,
         enrolment: Enrolment,
         format: FormatInForce,
         spill_folder: PathBuf,
@@ -204,7 +210,8 @@ impl Replica {
     ) -> Arc<Self> {
         Arc::new(Self {
             server,
-            has_password,
+            majors: Mutex::default(),
+            server_settings: Mutex::default(),
             enrolment,
             format,
             spill_folder,
@@ -228,6 +235,10 @@ impl Replica {
 
     pub fn server(&self) -> &Server {
         &self.server
+    }
+
+    pub fn enrolment(&self) -> &Enrolment {
+        &self.enrolment
     }
 
     pub fn secret(&self) -> &[u8] {
@@ -266,6 +277,11 @@ impl Replica {
             _ = applied.wait_for(|&applied| applied >= version) => true,
             _ = health.wait_for(|health| *health != Health::Serving) => false,
         }
+    }
+
+    /// Whether its server is up, and lacks commits that have been decided.
+    pub fn is_catching_up(&self, protocol: &Protocol) -> bool {
+        self.anchor().is_ok_and(|anchor| !anchor.client.is_closed()) && self.applied() < protocol.levels().decided
     }
 
     fn anchor(&self) -> Result<Arc<Connection>, Error> {

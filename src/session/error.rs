@@ -84,6 +84,9 @@ pub enum Disconnect {
     Refused(Refusal),
     EarlyData,
     NeedsTls,
+    NoProxyHeader,
+    /// An operator has taken the node out of service.
+    Drained,
     TooManyClients,
     WrongChannel,
     /// The server asked a client on another machine for no password.
@@ -324,6 +327,9 @@ impl Disconnect {
             }
             Self::NeedsTls => Fields::new("FATAL", "28000", "this node accepts only encrypted connections")
                 .with(Report::HINT, "Connect with sslmode=verify-full."),
+            Self::NoProxyHeader => Fields::new("FATAL", "08P01", "this address must begin with the PROXY protocol")
+                .with(Report::HINT, "Have the balancer send it, or take the address out of proxy_protocol_from."),
+            Self::Drained => Fields::new("FATAL", "57P01", "terminating connection because this node is being drained"),
             Self::UnknownRoute(value) => {
                 Fields::new("FATAL", "22023", format!("invalid value for parameter \"pgchorus.route\": \"{value}\""))
                     .with(Report::HINT, "Available values: local, and under certify and vote, writer.")

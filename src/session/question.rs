@@ -16,6 +16,7 @@ pub enum Topic {
     Status,
     Tentative,
     Conflicts,
+    Clients,
     Lock(LockRequest),
     /// It has given up an advisory lock, and waits for no answer.
     Unlock,
@@ -69,6 +70,7 @@ impl Question {
             b"tentative" => Topic::Tentative,
             b"status" => Topic::Status,
             b"conflicts" => Topic::Conflicts,
+            b"clients" => Topic::Clients,
             b"lock" => Topic::Lock(LockRequest::read(number.parse().ok()?, argument)?),
             b"unlock" => Topic::Unlock,
             b"withdraw" => Topic::Withdraw,

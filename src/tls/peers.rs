@@ -1,8 +1,9 @@
-//! Every node derives the same Ed25519 key from the cluster's secret, and accepts no other. So both ends prove that
-//! they hold the secret, in plain TLS 1.3 with raw public keys (RFC 7250), and nobody has to make a certificate.
+//! Every node derives the same Ed25519 key from the cluster's secret, and accepts no other, except while that secret is
+//! being changed. So both ends prove that they hold it, in plain TLS 1.3 with raw public keys (RFC 7250), and nobody has
+//! to make a certificate.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use ring::hmac;
 use rustls::client::AlwaysResolvesClientRawPublicKeys;
@@ -21,11 +22,9 @@ use super::provider;
 /// All of a PKCS #8 document for Ed25519 but its last 32 bytes, which are the key.
 const PKCS8_HEAD: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
+/// Clones follow a [replacement](Self::replace).
 #[derive(Clone)]
-pub struct PeerKey {
-    pub connector: TlsConnector,
-    pub acceptor: TlsAcceptor,
-}
+pub struct PeerKey(Arc<Mutex<(TlsConnector, TlsAcceptor)>>);
 
 impl fmt::Debug for PeerKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -42,18 +41,19 @@ fn key_from(secret: &[u8]) -> Arc<CertifiedKey> {
 }
 
 impl PeerKey {
+    #[cfg(any(test, feature = "fuzz"))]
     pub fn derive(secret: &[u8]) -> Self {
-        let key = key_from(secret);
-        Self::new(Arc::clone(&key), &key)
+        Self::accepting(secret, [secret])
     }
 
     #[cfg(test)]
     pub fn mismatched(own_secret: &[u8], accepted_secret: &[u8]) -> Self {
-        Self::new(key_from(own_secret), &key_from(accepted_secret))
+        Self::accepting(own_secret, [accepted_secret])
     }
 
-    fn new(key: Arc<CertifiedKey>, accepted: &CertifiedKey) -> Self {
-        let (public, algorithms) = (accepted.cert[0].to_vec(), provider().signature_verification_algorithms);
+    pub fn accepting<'a>(own_secret: &[u8], accepted_secrets: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let public = accepted_secrets.into_iter().map(|secret| key_from(secret).cert[0].to_vec()).collect();
+        let (key, algorithms) = (key_from(own_secret), provider().signature_verification_algorithms);
         let same = Arc::new(SameKey { public, algorithms });
         let mut client = ClientConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&TLS13])
@@ -67,13 +67,31 @@ impl PeerKey {
             .with_client_cert_verifier(same)
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(key)));
         (client.enable_sni, server.send_tls13_tickets) = (false, 0);
-        Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() }
+        Self(Arc::new(Mutex::new((Arc::new(client).into(), Arc::new(server).into()))))
+    }
+
+    fn ends(&self) -> MutexGuard<'_, (TlsConnector, TlsAcceptor)> {
+        self.0.lock().expect("a panic ends the process")
+    }
+
+    pub fn connector(&self) -> TlsConnector {
+        self.ends().0.clone()
+    }
+
+    pub fn acceptor(&self) -> TlsAcceptor {
+        self.ends().1.clone()
+    }
+
+    /// Links that are open stay so.
+    pub fn replace(&self, other: &Self) {
+        let ends = other.ends().clone();
+        *self.ends() = ends;
     }
 }
 
 #[derive(Debug)]
 struct SameKey {
-    public: Vec<u8>,
+    public: Vec<Vec<u8>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -81,11 +99,16 @@ type Signed = Result<HandshakeSignatureValid, rustls::Error>;
 
 impl SameKey {
     fn check(&self, presented: &[u8]) -> Result<(), rustls::Error> {
-        if presented == self.public { Ok(()) } else { Err(CertificateError::UnknownIssuer.into()) }
+        if self.public.iter().any(|known| known == presented) {
+            Ok(())
+        } else {
+            Err(CertificateError::UnknownIssuer.into())
+        }
     }
 
-    fn check_signature(&self, message: &[u8], signature: &DigitallySignedStruct) -> Signed {
-        let key = SubjectPublicKeyInfoDer::from(&self.public[..]);
+    fn check_signature(&self, message: &[u8], presented: &[u8], signature: &DigitallySignedStruct) -> Signed {
+        self.check(presented)?;
+        let key = SubjectPublicKeyInfoDer::from(presented);
         verify_tls13_signature_with_raw_key(message, &key, signature, &self.algorithms)
     }
 }
@@ -97,8 +120,8 @@ macro_rules! checks_signatures {
             Err(rustls::PeerIncompatible::Tls12NotOffered.into())
         }
 
-        fn verify_tls13_signature(&self, message: &[u8], _: &CertificateDer, by: &DigitallySignedStruct) -> Signed {
-            self.check_signature(message, by)
+        fn verify_tls13_signature(&self, message: &[u8], key: &CertificateDer, by: &DigitallySignedStruct) -> Signed {
+            self.check_signature(message, key, by)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

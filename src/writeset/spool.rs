@@ -12,6 +12,8 @@ use serde::ser::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::task::block_in_place;
 
+use crate::disk;
+
 const MEMORY_BYTES: usize = 2 << 20;
 
 /// Some consecutive bytes of a spool.
@@ -53,6 +55,16 @@ impl Spool {
             block_in_place(|| self.spill(folder))?;
         }
         Ok(extent)
+    }
+
+    /// The same, for bytes that cannot be turned down. It waits while the disk is full.
+    pub fn append_surely(&mut self, bytes: &[u8], folder: &Path) -> io::Result<()> {
+        match self.append(bytes, folder) {
+            Err(error) if disk::lacks_room(&error) => {
+                block_in_place(|| disk::when_there_is_room(|| self.spill(folder)))
+            }
+            appended => appended.map(drop),
+        }
     }
 
     fn spill(&mut self, folder: &Path) -> io::Result<()> {

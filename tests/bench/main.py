@@ -10,12 +10,13 @@ from offline import reconcile
 from processes import run
 from routes import routes
 from scale import bulk, connections, distance, schemas, snapshots
+from seeding import seeding
 from systems import Lab
 from throughput import contention, throughput
 
 PARTS: dict[str, Callable[[Lab, argparse.Namespace], None]] = {
     part.__name__: part
-    for part in (throughput, routes, contention, bulk, connections, schemas, distance, snapshots, reconcile)
+    for part in (throughput, routes, contention, bulk, connections, schemas, distance, snapshots, reconcile, seeding)
 }
 PROTOCOLS = ["certify", "vote", "elect"]
 STATEMENTS = ["insert", "update", "index", "delete"]
@@ -35,6 +36,7 @@ def parse() -> argparse.Namespace:
     add("--statements", nargs="+", choices=STATEMENTS, default=STATEMENTS, help="what they do, starting with insert")
     add("--snapshot-seconds", type=int, default=600, help="how long the old snapshot stays open")
     add("--tentative", type=int, nargs="+", default=[10_000, 100_000], help="how many commits each site makes alone")
+    add("--gigabytes", type=int, nargs="+", default=[1, 10], help="the sizes of the database that a new node gets")
     add("--chart", type=Path, help="where to write an SVG of the throughput")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):

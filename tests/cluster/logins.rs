@@ -1,9 +1,8 @@
 //! Passwords are PostgreSQL's business: the proxy relays the exchange.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 
-use crate::support::{Client, Cluster, eventually, shared};
+use crate::support::{Client, eventually, shared};
 
 const PASSWORD: &str = "correct horse";
 
@@ -41,26 +40,4 @@ fn scram() {
 #[test]
 fn md5() {
     check_login("md5", &[5, 0]);
-}
-
-#[test]
-fn the_password_of_the_nodes_is_changed_on_one_server_at_a_time() {
-    let mut cluster = Cluster::start("alter role postgres password 'old'");
-    cluster.edit_config(1, |config| config.replace("postgres@", "postgres:old@"));
-    fs::set_permissions(cluster.state_dir(1).with_file_name("pgchorus.toml"), fs::Permissions::from_mode(0o600))
-        .unwrap();
-    cluster.reconfigure(1, "");
-    let mut client = cluster.client(1);
-    for change in ["password 'new'", "password null", "valid until '2000-01-01'"] {
-        client.fails(&format!("alter role postgres {change}"), "0A000");
-    }
-    client.run("alter role postgres valid until 'infinity' connection limit 500; create role other password 'new'");
-    cluster.settle();
-
-    cluster.backend(1).run("alter role postgres password 'new'");
-    let verifier = cluster.backend(1).run("select rolpassword from pg_authid where rolname = 'postgres'");
-    for node in [2, 3] {
-        cluster.backend(node).run(&format!("alter role postgres password '{verifier}'"));
-    }
-    cluster.operate(1, &["verify"]);
 }

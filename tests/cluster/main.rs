@@ -30,6 +30,7 @@ mod maintenance;
 mod majority;
 mod membership;
 mod one_database;
+mod operations;
 mod pgbench;
 mod plain;
 mod publications;

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, TcpStream};
 
 use crate::support::{Client, Cluster, Ports, eventually};
 
-fn get(port: u16, path: &str) -> std::io::Result<String> {
+pub fn get(port: u16, path: &str) -> std::io::Result<String> {
     let (mut stream, mut response) = (TcpStream::connect((Ipv4Addr::LOCALHOST, port))?, String::new());
     write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n")?;
     stream.read_to_string(&mut response).map(|_| response)
@@ -46,7 +46,7 @@ fn commits_conflicts_and_a_lost_majority_show_in_sql_and_over_http() {
     ];
     comes_to_answer(http.first, "/metrics", &metrics);
     assert!(!get(http.first, "/metrics").unwrap().contains("pgchorus_log_bytes 0\n"));
-    comes_to_answer(http.first, "/", &["404"]);
+    comes_to_answer(http.first, "/nowhere", &["404"]);
 
     let mut watch = cluster.sandbox.spawn(&mut cluster.command(2, &["status", "--watch", "--json"]), "watch.log");
     [1, 3].into_iter().for_each(|node| cluster.kill_proxy(node));

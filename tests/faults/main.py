@@ -15,6 +15,8 @@ from offline import offline
 from power import KINDS, draw, power
 from proof import prove
 from rack import assembled
+from recipes import change, install
+from servers import rented
 from soak import soak
 from testbed import HERE, ROOT, Testbed, reserved
 from trial import ORDERS
@@ -35,9 +37,11 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     soak = modes.add_parser("soak", help="watch a demo cluster's memory and disk under steady updates")
     story = modes.add_parser("offline", help="cut a site of the testbed off under elect, and let it return")
     cuts = modes.add_parser("power", help="cut the power of nodes on loopback, so that they lose unflushed writes")
+    fresh = modes.add_parser("install", help="install the package in fresh containers, and restore a backup there")
+    changes = modes.add_parser("change", help="change the secret, an address and PostgreSQL 15 to 18, under load")
     for mode in run, proof, story, cuts:
         mode.add_argument("--seed", type=positive, default=1 + secrets.randbelow(10**6), help="default: random")
-    for mode in run, soak, story, cuts:
+    for mode in run, soak, story, cuts, fresh, changes:
         mode.add_argument("--binary", type=Path, help="the pgchorus to test (default: make a debug build)")
     for mode in run, story:
         mode.add_argument("--seeds", type=positive, default=1, help="how many consecutive seeds (default: 1)")
@@ -84,6 +88,13 @@ def passes(options: argparse.Namespace) -> bool:
         with assembled(binary(options.binary), options.protocol, options.port, options.ignore_flushes) as rack:
             outages = draw(options.seed, options.only, options.cuts)
             return power(rack, options.seed, outages, options.rate, options.verbose)
+    if options.mode == "install":
+        with rented(binary(options.binary), []) as servers:
+            return install(servers)
+    if options.mode == "change":
+        old, new = (Path(os.environ[f"PG_{age}_BINDIR"]) for age in ("OLD", "NEW"))
+        with rented(binary(options.binary), [old.parent, new.parent]) as servers:
+            return change(servers, old, new)
     if options.mode == "offline":
         with reserved(binary(options.binary), Testbed(False, "elect", None)) as testbed:
             return offline(testbed, range(options.seed, options.seed + options.seeds))

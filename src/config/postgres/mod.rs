@@ -51,6 +51,19 @@ pub struct Login {
     pub spells_password: bool,
 }
 
+impl Login {
+    /// It names no host, so every attempt fails.
+    pub(super) fn none() -> Self {
+        let tls = tls::Settings { mode: tls::Mode::Disable, roots: None, identity: None };
+        Self { config: tokio_postgres::Config::new(), tls, spells_password: false }
+    }
+
+    pub fn differs_only_in_password(&self, other: &Self) -> bool {
+        let [own, theirs] = [self, other].map(|login| (login.config.clone().password("").clone(), &login.tls));
+        own == theirs
+    }
+}
+
 /// The parameters that have a value, and where files are looked for.
 struct Given<'a> {
     parameters: Parameters,

@@ -198,14 +198,15 @@ impl<'a> Repairer<'a> {
         self.take_copy(divergence, donor).await
     }
 
-    /// The other members in any order, and how each is if it answers.
+    /// The other members but witnesses, in any order, and how each is if it answers.
     async fn survey(&self) -> Vec<(Contact, Option<Status>)> {
-        let mut members = self.node.protocol.view().borrow().members.clone();
+        let mut members = self.node.members();
         members.remove(&self.node.protocol.this_node());
         let mut contacts = Contact::all(&members, &self.node.greeting);
         contacts.shuffle(&mut rand::rng());
         let answers = join_all(contacts.iter().map(Contact::status)).await;
-        contacts.into_iter().zip(answers.into_iter().map(Result::ok)).collect()
+        let members = contacts.into_iter().zip(answers.into_iter().map(Result::ok));
+        members.filter(|(_, status)| status.as_ref().is_none_or(|status| status.health != Health::Witness)).collect()
     }
 
     fn table_to_try<'d>(&self, divergence: &'d Divergence) -> Option<&'d str> {
@@ -249,7 +250,7 @@ impl<'a> Repairer<'a> {
         // Of two that have got this far at once, at least one now sees the other.
         node.replica.withdraw();
         self.check_no_other_copies().await?;
-        let copied = node.copy_from(&donor.address, self.donor_patience).await;
+        let copied = node.copy_from(donor, self.donor_patience).await;
         match copied {
             Err(CopyError::Declined(_)) => {}
             Err(CopyError::GaveWay) => self.donor_patience *= 2,

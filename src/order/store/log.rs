@@ -10,9 +10,9 @@ use std::thread::{self, JoinHandle};
 
 use super::codec::Change;
 use super::contents::Contents;
-use crate::files;
 use crate::mark::Mark;
 use crate::order::format::Record;
+use crate::{disk, files};
 
 pub const CHUNK_BYTES: usize = 8 << 20;
 
@@ -107,7 +107,7 @@ impl Log {
         if self.end() - self.open_start() >= CHUNK_BYTES as u64 {
             self.flush()?;
             self.cut_zeros()?;
-            self.file = open_chunk(&self.folder, self.flushed)?;
+            self.file = disk::when_there_is_room(|| open_chunk(&self.folder, self.flushed))?;
             self.starts.push_back(self.flushed);
             self.begin_chunk()?;
         }
@@ -138,8 +138,8 @@ impl Log {
         if passes_multiple && self.unflushed.len() <= SMALL_WRITE_BYTES {
             self.unflushed.resize(((to + 1).next_multiple_of(PREWRITTEN_BYTES) - from) as usize, 0);
         }
-        self.file.write_all_at(&self.unflushed, from)?;
-        self.file.sync_data()?;
+        disk::when_there_is_room(|| self.file.write_all_at(&self.unflushed, from))?;
+        disk::flush_log(&self.file)?;
         self.unflushed.clear();
         self.flushed = end;
         self.mark.set(end)

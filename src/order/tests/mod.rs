@@ -13,7 +13,7 @@ use crate::peer::Listener;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 fn greeting() -> Greeting {
-    Greeting { cluster: 1, protocol: "test".into(), key: crate::tls::PeerKey::derive(b""), format: Default::default() }
+    Greeting::new(1, "test", crate::tls::PeerKey::derive(b""))
 }
 
 fn id(node: usize) -> NodeId {

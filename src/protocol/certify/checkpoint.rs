@@ -8,8 +8,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::certifier::Certifier;
 use super::message::Unreadable;
-use crate::files;
 use crate::order::LogIndex;
+use crate::{disk, files};
 
 /// Follows a checksum of itself and all the rest.
 const FORMAT: u8 = 1;
@@ -63,7 +63,8 @@ impl Checkpoint {
     }
 
     pub fn save(&self, path: &Path) -> Result<(), Error> {
-        files::replace(path, &self.encode()).map_err(|error| Error::Io(path.to_owned(), error))
+        let bytes = self.encode();
+        disk::when_there_is_room(|| files::replace(path, &bytes)).map_err(|error| Error::Io(path.to_owned(), error))
     }
 }
 

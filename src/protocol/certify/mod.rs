@@ -3,6 +3,7 @@
 //! This is MADIS-SI. The log is the queue in front of the applier: it is read only as fast as the replica keeps up,
 //! and read again from a checkpoint when the replica has lost commits in a crash.
 
+mod archive;
 mod certifier;
 mod checkpoint;
 mod fences;
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::watch;
 
+use self::archive::Archive;
 use self::certifier::Outcome;
 use self::checkpoint::Checkpoint;
 use self::fences::Fences;
@@ -58,6 +60,8 @@ pub struct Settings {
     /// Greater than in any earlier process of this node, and below 2^40.
     pub starts: u64,
     pub checkpoint: PathBuf,
+    /// Where earlier checkpoints are kept, and for how long.
+    pub archive: (PathBuf, Duration),
     /// Where the parts of large write sets are gathered.
     pub spill_folder: PathBuf,
     pub max_log_bytes: u64,
@@ -86,6 +90,7 @@ pub struct Certify {
 
 impl Certify {
     pub fn new(settings: Settings, order: Order, inbox: Inbox) -> Self {
+        let archive = Archive::open(settings.archive.0, settings.archive.1);
         Self {
             node: settings.node,
             status: order.status(),
@@ -97,7 +102,7 @@ impl Certify {
             feed: Feed::new(),
             proposer: Proposer::new(settings.node, settings.starts, order.clone()),
             fences: Fences::default(),
-            retention: Retention::new(settings.checkpoint, order.clone(), settings.max_log_bytes),
+            retention: Retention::new(settings.checkpoint, archive, order.clone(), settings.max_log_bytes),
             pace: Pace::default(),
             held_back: VecDeque::new(),
             reported: None,
@@ -158,6 +163,14 @@ impl Certify {
                 if let Some(present) = self.present.clone() {
                     let export = move || answer.send((present.certifier.version(), Bytes::from(present.encode())));
                     tokio::task::spawn_blocking(export);
+                }
+            }
+            Call::ExportEarlier(version, answer) => {
+                if let Some(file) = self.retention.checkpoint_for(version).filter(|_| self.present.is_some()) {
+                    tokio::task::spawn_blocking(move || {
+                        let usable = Checkpoint::load(&file).ok().filter(|it| it.certifier.version() <= version);
+                        usable.map(|checkpoint| answer.send(checkpoint.encode().into()))
+                    });
                 }
             }
             Call::Import(state, done) => {
@@ -256,6 +269,7 @@ impl Certify {
         self.inbox.levels.send_replace(super::Levels {
             decided: present.certifier.version(),
             log_bytes: self.order.log_bytes(),
+            is_throttled: self.pace.must_wait(now),
             ..Default::default()
         });
         self.pace.sample(present.certifier.version(), now);

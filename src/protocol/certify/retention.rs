@@ -1,15 +1,16 @@
 //! Garbage collection of the log (MADIS-SI, section 5.2).
 //!
 //! A checkpoint is drafted in memory, and saved only once PostgreSQL has made its version durable, since a crash must
-//! never take the database back before it. The log is trimmed to the oldest checkpoint of any member, or to this
-//! node's own once it has grown past its limit.
+//! never take the database back before it. The log is trimmed to the oldest checkpoint of any member or of the
+//! [`Archive`], or to this node's latest once it has grown past its limit.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use tokio::task::JoinSet;
 
+use super::archive::Archive;
 use super::checkpoint::{Checkpoint, Error};
 use crate::failpoint;
 use crate::member::NodeId;
@@ -26,6 +27,7 @@ pub struct Retention {
     order: Order,
     limit_bytes: u64,
     saved: (LogIndex, Version),
+    archive: Archive,
     draft: Option<Checkpoint>,
     drafted_at: Instant,
     read_bytes: usize,
@@ -38,7 +40,7 @@ pub struct Retention {
 }
 
 impl Retention {
-    pub fn new(path: PathBuf, order: Order, limit_bytes: u64) -> Self {
+    pub fn new(path: PathBuf, archive: Archive, order: Order, limit_bytes: u64) -> Self {
         let (start, chore) = (LogIndex(0), JoinSet::new());
         let (saved, drafted_at) = ((start, Version(0)), Instant::now());
         let stall = Stall::new(order.log_bytes(), limit_bytes, drafted_at);
@@ -47,6 +49,7 @@ impl Retention {
             order,
             limit_bytes,
             saved,
+            archive,
             draft: None,
             drafted_at,
             read_bytes: 0,
@@ -60,6 +63,11 @@ impl Retention {
     /// Where this node would start reading after a restart.
     pub fn resumes_at(&self) -> LogIndex {
         self.saved.0
+    }
+
+    /// The file of a checkpoint from which this node's log brings a database at `version` up to date.
+    pub fn checkpoint_for(&self, version: Version) -> Option<PathBuf> {
+        if self.saved.1 <= version { Some(self.path.clone()) } else { self.archive.find(version) }
     }
 
     /// Whether the log should no longer be kept for the replica.
@@ -94,6 +102,7 @@ impl Retention {
 
     pub async fn replace(&mut self, checkpoint: &Checkpoint) -> Result<(), Error> {
         self.finish_chore().await?;
+        self.archive.clear();
         tokio::task::block_in_place(|| checkpoint.save(&self.path))?;
         (self.saved, self.draft) = ((checkpoint.next_index, checkpoint.certifier.version()), None);
         Ok(())
@@ -124,20 +133,29 @@ impl Retention {
 
         if let Some(draft) = self.draft.take_if(|draft| draft.certifier.version() <= durable) {
             let path = self.path.clone();
+            if let Err(error) = self.archive.offer(&path, self.saved, SystemTime::now()) {
+                tracing::debug!(%error, "could not keep a checkpoint");
+            }
             self.saved = (draft.next_index, draft.certifier.version());
             self.chore.spawn_blocking(move || {
                 failpoint::reach("before-checkpoint");
                 draft.save(&path).inspect(|()| failpoint::reach("after-checkpoint"))
             });
         } else {
-            let others = self.earliest_need(members);
-            self.trim(if self.order.log_bytes() > self.limit_bytes { self.saved.0 } else { self.saved.0.min(others) });
+            let is_too_long = self.order.log_bytes() > self.limit_bytes;
+            if is_too_long {
+                self.archive.drop_oldest();
+            }
+            self.archive.expire(SystemTime::now());
+            let (own, others) = (self.archive.start().unwrap_or(self.saved.0), self.earliest_need(members));
+            self.trim(if is_too_long { own } else { own.min(others) });
         }
         Ok(())
     }
 
     /// For when the replica has no use for any of the log.
     pub fn trim_all(&mut self) {
+        self.archive.clear();
         let order = self.order.clone();
         tokio::spawn(async move { order.trim(LogIndex(u64::MAX)).await });
     }

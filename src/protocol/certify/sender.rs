@@ -91,7 +91,7 @@ impl Sender {
         if message.offset != incomplete.received.size_bytes() {
             return Ok(None);
         }
-        incomplete.received.append(message.part, spill_folder)?;
+        incomplete.received.append_surely(message.part, spill_folder)?;
         let whole = message.last.then(|| self.incomplete.remove(&number)).flatten();
         whole.map(|whole| Proposal::decode(whole.received)).transpose()
     }

@@ -280,6 +280,7 @@ impl Elect {
                     let _ = done.send(());
                 }
             }
+            Call::ExportEarlier(..) => {}
             Call::Submit(_) | Call::Locate(..) | Call::Fate(..) | Call::ChangeMembers(..) => {
                 unreachable!("it was accepted")
             }
@@ -366,6 +367,7 @@ impl Elect {
             log_bytes: self.journal.size_bytes,
             stable,
             undecided,
+            is_throttled: self.pace.must_wait(Instant::now()),
         });
         for mut stranger in self.strangers.drain(..) {
             let introduction = block_in_place(|| memory.clone().hand_over(false));

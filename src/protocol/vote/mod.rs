@@ -222,7 +222,7 @@ impl Vote {
                 }
             }
             Call::Locate(landmark, answer) => drop(answer.send(Some(landmark))),
-            Call::ListTentative(..) => {}
+            Call::ListTentative(..) | Call::ExportEarlier(..) => {}
             Call::ChangeMembers(change, answer) => self.agenda.add(Business::Change(change, answer), now),
             Call::Export(answer) => {
                 let ledger = postcard::to_stdvec(&voter.memory().ledger).expect("writing to memory cannot fail");
@@ -261,6 +261,7 @@ impl Vote {
         self.inbox.levels.send_replace(Levels {
             decided: self.voter.cut().version(),
             log_bytes: self.journal.size_bytes(),
+            is_throttled: self.pace.must_wait(now),
             ..Levels::default()
         });
         self.pace.sample(self.voter.cut().version(), now);

@@ -25,7 +25,7 @@ impl Proxy {
     ) -> impl Future<Output = ()> + use<'_> {
         let mut absent: BTreeSet<_> = self.protocol.view().borrow().members.keys().copied().collect();
         let mut state = self.notifications.state();
-        absent.retain(|node| *node != self.protocol.this_node() && !state.departed.contains(node));
+        absent.retain(|&node| node != self.protocol.this_node() && state.may_notify(node));
         absent = &absent - &self.mesh.linked().borrow();
         let listeners = state.listeners.entry((*database).to_owned()).or_default();
         let has_changed = if channels.is_empty() || self.protocol.is_optimistic() {
@@ -42,6 +42,11 @@ impl Proxy {
         state.drop_idle_attendants();
         let answers = has_changed.then(|| self.mesh.ask_all(&Question::Listen(state.own_channels())));
         OptionFuture::from(answers).map(|answers| answers.into_iter().flatten().for_each(|answer| self.heed(answer)))
+    }
+
+    /// They have no clients, so no notification is lost with one.
+    pub fn note_witnesses(&self, witnesses: impl Iterator<Item = NodeId>) {
+        self.notifications.state().witnesses.extend(witnesses);
     }
 
     fn heed(&self, answer: Option<Answer>) {
@@ -79,7 +84,7 @@ impl Proxy {
                     state.subscriptions.remove(&node);
                     state.drop_idle_attendants();
                 }
-                if !state.departed.contains(&node) {
+                if state.may_notify(node) {
                     state.end_listeners(None);
                 }
             }

@@ -48,6 +48,7 @@ struct State {
     missed: BTreeMap<(NodeId, String), Instant>,
     /// The nodes that have shut down in good order.
     departed: BTreeSet<NodeId>,
+    witnesses: BTreeSet<NodeId>,
 }
 
 struct Listener {
@@ -58,6 +59,10 @@ struct Listener {
 }
 
 impl State {
+    fn may_notify(&self, node: NodeId) -> bool {
+        !self.departed.contains(&node) && !self.witnesses.contains(&node)
+    }
+
     fn own_channels(&self) -> Channels {
         let channels =
             |listeners: &HashMap<_, Listener>| listeners.values().flat_map(|it| it.channels.clone()).collect();

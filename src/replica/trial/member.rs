@@ -32,6 +32,8 @@ const ATTEMPTS_MAX: u32 = 5;
 /// How long a certified write set's transaction stays open for an applier that does not come for it.
 const TURN_TIMEOUT: Duration = Duration::from_secs(60);
 
+const LACKS_PASSWORD: &str = "it could no longer log in; give it the password as next_password, and reload it";
+
 /// The replays that wait for their turn.
 #[derive(Default)]
 pub struct Staged {
@@ -95,6 +97,15 @@ impl Replay {
             definitions.extend(self.describe(&lacking).await?);
         }
         Ok(definitions)
+    }
+
+    /// Whether the node could still log in if this were committed.
+    async fn keeps_login(&self) -> Result<bool, Error> {
+        let (query, anchor) =
+            ("select rolpassword from pg_authid where rolname = session_user", self.replica.anchor()?);
+        let before: Option<String> = anchor.client.query_one(query, &[]).await?.get(0);
+        let after: Option<String> = self.writer().connection.client.query_one(query, &[]).await?.get(0);
+        Ok(before == after || self.replica.server.passwords.allow(after.as_deref()))
     }
 
     async fn describe(&self, labels: &[String]) -> Result<Definitions, Error> {
@@ -227,6 +238,9 @@ impl Replica {
             let cause = || Cause { subject: request.subject.clone(), node: request.node.clone() };
             let (pid, work) = (replay.writer().connection.pid, replay.run(request, changes, spool));
             let error = match self.with_rank(Rank::Trial, pid, cause, work).await {
+                Ok(_) if request.changes_roles && !replay.keeps_login().await.unwrap_or(true) => {
+                    return Err(Outcome::Failed(LACKS_PASSWORD.into()));
+                }
                 Ok(definitions) => return Ok((definitions, replay)),
                 Err(Error::Postgres(error)) => error,
                 Err(_) => return Err(Outcome::Abstained),

@@ -44,6 +44,7 @@ struct Request {
     database: String,
     changes: Bytes,
     spool_bytes: u64,
+    changes_roles: bool,
     /// Of the definitions that the transaction has written on its origin.
     labels: Vec<String>,
     time_limit: Duration,
@@ -65,6 +66,20 @@ enum Outcome {
 impl Definitions {
     pub fn from_json(json: &[u8]) -> Option<Self> {
         serde_json::from_slice(json).ok()
+    }
+
+    /// Leaves what all major versions say alike of the same DDL. NOT NULL is a constraint from 18 on, the privilege `m` is
+    /// new in 17, and the rest have changed their text or their columns.
+    pub fn keep_common_ground(&mut self) {
+        self.0.retain(|label, definition| {
+            match label.split_once(':').map_or("", |(catalog, _)| catalog) {
+                "pg_constraint" => return !definition.starts_with("NOTNULL"),
+                "pg_class" | "pg_default_acl" => *definition = definition.replace("m/", "/").replace("m*/", "/"),
+                "pg_rewrite" | "pg_collation" | "pg_publication" => definition.clear(),
+                _ => {}
+            }
+            true
+        });
     }
 
     fn extend(&mut self, more: Self) {

@@ -13,7 +13,7 @@ use crate::format::Format;
 use crate::member::{Member, NodeId};
 use crate::peer::{self, Conversation, Greeting, Service};
 use crate::protocol::Protocol;
-use crate::replica::lock;
+use crate::replica::{Majors, lock};
 use crate::writeset::{Extent, WriteSet};
 
 const PIECE_BYTES: u64 = 4 << 20;
@@ -82,6 +82,7 @@ impl Trials {
         write_set: &Arc<WriteSet>,
         written: &Definitions,
         age: Duration,
+        majors: &Majors,
     ) -> (Trial, impl Future<Output = Result<Replays, Objection>> + use<>) {
         let this_node = self.protocol.this_node();
         let request = Arc::new(Request {
@@ -90,6 +91,7 @@ impl Trials {
             database: write_set.database.clone(),
             changes: write_set.changes.clone(),
             spool_bytes: write_set.spool.size_bytes(),
+            changes_roles: write_set.changes_roles(),
             labels: written.0.keys().cloned().collect(),
             time_limit: TIME_LIMIT + age * SLOWDOWN_MAX,
             seen: self.protocol.view().borrow().shares_versions.then(|| self.protocol.levels().decided),
@@ -104,9 +106,16 @@ impl Trials {
             tokio::spawn(call.run(Arc::clone(&request), Arc::clone(write_set)));
         }
         let silent = &lock(&self.contacts).silent;
-        let awaited = members.keys().filter(|id| !silent.contains(id)).copied().collect();
-        let names = members.into_iter().map(|(id, member)| (id, member.name)).collect();
-        (Trial { is_certified }, gather(received, names, awaited))
+        let (elders, are_mixed) = (majors.elders(), majors.are_mixed());
+        let awaited = members.keys().filter(|id| !silent.contains(id) || elders.contains(id)).copied().collect();
+        let names: BTreeMap<_, _> = members.into_iter().map(|(id, member)| (id, member.name)).collect();
+        let elders: Vec<_> = elders.iter().filter_map(|id| names.get(id).cloned()).collect();
+        let replays = async move {
+            let mut replays = gather(received, names, awaited).await?;
+            replays.0.values_mut().filter(|_| are_mixed).for_each(Definitions::keep_common_ground);
+            replays.require_one_of(&elders).map(|()| replays)
+        };
+        (Trial { is_certified }, replays)
     }
 }
 
@@ -167,7 +176,7 @@ impl Call {
         {
             return Ok(member);
         }
-        peer::connect(&self.member.address, &self.greeting, Service::Trial).await.map(Conversation)
+        peer::call(self.id, &self.member.address, &self.greeting, Service::Trial).await.map(Conversation)
     }
 
     async fn ask(&self, request: &Request, write_set: &WriteSet) -> Result<(Outcome, Conversation), peer::Error> {
@@ -195,6 +204,12 @@ impl Trial {
 impl Replays {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    fn require_one_of(&self, elders: &[String]) -> Result<(), Objection> {
+        let reason = "it has an older PostgreSQL and is not serving, so it could not try the change".into();
+        let is_shown = elders.iter().any(|elder| self.0.contains_key(elder));
+        elders.first().filter(|_| !is_shown).map_or(Ok(()), |node| Err(Objection { node: node.clone(), reason }))
     }
 
     /// The labels of what some member has written and the origin has not.

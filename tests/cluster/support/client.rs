@@ -68,7 +68,11 @@ impl Client {
     }
 
     pub fn login_with(port: u16, user: &str, password: &str, parameters: &[(&str, &str)]) -> Result<Self, Error> {
-        let mut client = Self::open(port)?;
+        Self::open(port)?.log_in(user, password, parameters)
+    }
+
+    pub fn log_in(self, user: &str, password: &str, parameters: &[(&str, &str)]) -> Result<Self, Error> {
+        let mut client = self;
         client.write(&message::startup(PROTOCOL_3_0, &[&[("user", user)], parameters].concat()))?;
         let mut scram = ScramSha256::new(password.as_bytes(), ChannelBinding::unsupported());
         loop {
@@ -96,6 +100,10 @@ impl Client {
             12 => scram.finish(data),
             _ => panic!("unexpected authentication request {code}"),
         }
+    }
+
+    pub fn own_port(&self) -> u16 {
+        self.stream.get_ref().local_addr().unwrap().port()
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {

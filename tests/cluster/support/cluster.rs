@@ -372,9 +372,7 @@ impl Cluster {
     }
 
     fn show_log(&self, log: &Path) {
-        let text = self.sandbox.read(log);
-        let tail: Vec<_> = text.lines().skip(text.lines().count().saturating_sub(20)).collect();
-        eprintln!("--- {}\n{}", log.display(), tail.join("\n"));
+        eprintln!("--- {}\n{}", log.display(), self.sandbox.tail(log));
     }
 }
 

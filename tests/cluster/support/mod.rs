@@ -2,6 +2,8 @@
 
 mod client;
 mod cluster;
+mod load;
+mod machine;
 pub mod message;
 mod plain;
 mod release;
@@ -16,6 +18,8 @@ use std::{env, thread};
 
 pub use client::{Client, Error};
 pub use cluster::Cluster;
+pub use load::Load;
+pub use machine::Machine;
 pub use plain::Plain;
 pub use release::Release;
 pub use replica::{compare, compare_definitions, converge};

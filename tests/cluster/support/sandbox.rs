@@ -85,6 +85,11 @@ impl Sandbox {
     pub fn read(&self, name: impl AsRef<Path>) -> String {
         String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into_owned()
     }
+
+    pub fn tail(&self, log: impl AsRef<Path>) -> String {
+        let text = self.read(log);
+        text.lines().skip(text.lines().count().saturating_sub(20)).collect::<Vec<_>>().join("\n")
+    }
 }
 
 impl Drop for Sandbox {
@@ -106,11 +111,24 @@ impl Ports {
     const RUN: u16 = 8;
 
     pub fn reserve() -> Self {
+        super::eventually(|| Self::at(Self::any_first()))
+    }
+
+    /// Three runs, as far apart as `init --port` puts a node's ports.
+    pub fn reserve_spaced() -> [Self; 3] {
         super::eventually(|| {
-            let first = 10_000 + Self::RUN * rand::rng().random_range(0..600);
-            let token = UdpSocket::bind((Ipv4Addr::LOCALHOST, first))?;
-            (first..first + Self::RUN).try_for_each(Self::check_free).map(|()| Self { first, _token: token })
+            let first = Self::any_first();
+            io::Result::Ok([Self::at(first)?, Self::at(first + 1000)?, Self::at(first + 2000)?])
         })
+    }
+
+    fn any_first() -> u16 {
+        10_000 + Self::RUN * rand::rng().random_range(0..600)
+    }
+
+    fn at(first: u16) -> io::Result<Self> {
+        let token = UdpSocket::bind((Ipv4Addr::LOCALHOST, first))?;
+        (first..first + Self::RUN).try_for_each(Self::check_free).map(|()| Self { first, _token: token })
     }
 
     /// Binds without listening, so that a copy of the socket in a child that is just being forked is in nobody's way.
