@@ -39,7 +39,9 @@ def seconds_to_fill(founder: Node, founders_port: int, is_physical: bool) -> flo
     shutil.copy(founder.folder / "pgchorus.secret", node.folder)
     with ExitStack() as stack:
         if is_physical:
-            run(lab.bindir / "pg_basebackup", "-d", url_of(founders_port), "-cfast", "-D", node.pgdata, user=SERVER_USER)
+            run(
+                lab.bindir / "pg_basebackup", "-d", url_of(founders_port), "-cfast", "-D", node.pgdata, user=SERVER_USER
+            )
         port, _ = (lab.start_server if is_physical else lab.new_server)(node.pgdata, stack)
         node.set_up(port, "join", f"127.0.0.1:{FIRST_PORT + 1000}", *["--from-backup"] * is_physical)
         node.serve(stack)

@@ -94,10 +94,14 @@ def change(servers: Servers, old: Path, new: Path) -> bool:
 
     def create(name: str, bindir: Path, folder: str) -> None:
         # pg_upgrade wants the same of both, and 18 has another default.
-        servers.shell(name, f"{bindir}/initdb --data-checksums --auth-local=peer --auth-host=scram-sha-256 {folder}", "postgres")
+        servers.shell(
+            name, f"{bindir}/initdb --data-checksums --auth-local=peer --auth-host=scram-sha-256 {folder}", "postgres"
+        )
 
     def start(name: str, bindir: Path, folder: str) -> None:
-        servers.shell(name, f"{bindir}/pg_ctl start -D {folder} -l {folder}/log -o '-k /var/run/postgresql'", "postgres")
+        servers.shell(
+            name, f"{bindir}/pg_ctl start -D {folder} -l {folder}/log -o '-k /var/run/postgresql'", "postgres"
+        )
 
     for name in FOUNDERS:
         servers.shell(name, "systemctl mask --now postgresql@15-main; install -d -o postgres /var/run/postgresql")
