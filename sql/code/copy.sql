@@ -41,14 +41,14 @@ begin atomic
     where datname not in ('template0', current_database()) and statement is not null order by step;
 end;
 
--- Leaves exactly the roles named, with no properties.
+-- Leaves exactly the roles named, with no properties, and any that a later PostgreSQL than the donor's has built in.
 create or replace function pgchorus.replace_roles(names text[]) returns setof text language sql stable
 begin atomic
     select statement from (
         select 1, pgchorus.shared_difference(state, state || '{"facts": []}')
         from (select pgchorus.shared_state()::jsonb) _ (state)
         union all select 2, format('reassign owned by %1$I to current_user; drop role %1$I', rolname)
-        from pg_authid where rolname <> all (names)
+        from pg_authid where rolname <> all (names) and not starts_with(rolname, 'pg_')
         union all select 3, format('create role %I', name) from unnest(names) name
         where not exists (select from pg_authid where rolname = name)
     ) _ (step, statement) where statement is not null order by step;

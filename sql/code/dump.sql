@@ -86,12 +86,12 @@ return (
     join pg_attribute on (attrelid, attnum) = (refobjid, refobjsubid)
     where seqtypid <> atttypid and relpersistence <> 't');
 
--- A dump makes each extension in its newest version. These are how it begins to, and how it should.
-create or replace view pgchorus.outdated_extension (dumped, exact) as
+-- A dump makes each extension in the default version of the server that restores it. These are how it begins to, and
+-- how it should.
+create or replace view pgchorus.extension_version (dumped, exact) as
 select opening || 'SCHEMA ', opening || format('VERSION %L SCHEMA ', version)
-from pg_available_extension_versions v join pg_available_extensions e using (name),
-    format(E'\nCREATE EXTENSION IF NOT EXISTS %I WITH ', name) opening
-where v.installed and version <> default_version;
+from pg_available_extension_versions, format(E'\nCREATE EXTENSION IF NOT EXISTS %I WITH ', name) opening
+where installed;
 
 -- Each of these views has statements to add to a dump: `before` and `after` the one that starts with `opening`, and
 -- `last` at its end.

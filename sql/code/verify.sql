@@ -114,7 +114,7 @@ end $$;
 
 create or replace function pgchorus.table_names() returns table (label text, digest text) language sql stable
 begin atomic
-    select name, '' from pgchorus.relation join pg_class on oid = relid where relispopulated;
+    select name, text '' as digest from pgchorus.relation join pg_class on oid = relid where relispopulated;
 end;
 
 -- Of some tables, or of all.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
 use super::{POLL_EVERY, others};
-use crate::config::Config;
+use crate::config::{Config, Protocol};
 use crate::node::operator::{Outcome, Request, Status};
 use crate::node::{Contact, Error};
 
@@ -16,7 +16,10 @@ pub async fn switchover(config: &Config, name: Option<String>) -> Result<String,
     let local = Contact::local(config)?;
     let (before, members) = (local.status().await?, others(&local, "").await?);
     if before.leader.is_none() && before.extras.writer.is_none() {
-        return Err(local.declined("it knows of no leader and no writer; `pgchorus status` shows how the members are"));
+        return Err(local.declined(match config.protocol {
+            Protocol::Elect => "there is no leader and no writer under `elect`, so nothing needs to move",
+            _ => "it knows of no leader and no writer; `pgchorus status` shows how the members are",
+        }));
     }
     let is_meant = |contact: &Contact, status: &Option<Status>| match &name {
         Some(name) => contact.name == *name,

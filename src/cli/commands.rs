@@ -140,8 +140,12 @@ async fn check(config: &Config) -> Result<bool, node::Error> {
         None => ("refused", ["pgchorus can adopt this server.", "Mend what is refused before `pgchorus init`."]),
     };
     let of_server = if config.is_witness { Ok(Vec::new()) } else { offline::check(config).await };
-    // The diagnosis says so if the server is down.
-    let mut findings = if diagnosis.is_some() { of_server.unwrap_or_default() } else { of_server? };
+    let mut findings = match of_server {
+        Err(error) if diagnosis.is_some() => {
+            vec![Finding { is_fatal: true, place: "the login in this file".into(), text: format!("{error}.") }]
+        }
+        findings => findings?,
+    };
     findings.extend(diagnosis.into_iter().flatten());
     findings.sort_by_key(|finding| !finding.is_fatal);
     for Finding { is_fatal, place, text } in &findings {

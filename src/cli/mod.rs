@@ -62,7 +62,8 @@ pub fn main() -> ExitCode {
 /// Reads the configuration, after writing it if the command says so.
 fn configure(command: &NodeCommand) -> Result<(Config, Option<Draft>), setup::Error> {
     let (file, absence) = (&command.file().config, command.if_secret_is_missing());
-    match command.setup() {
+    let is_join = matches!(command, NodeCommand::Join { .. });
+    match command.setup().filter(|(options, is_witness)| !(is_join && options.have_written(file, *is_witness))) {
         Some((options, is_witness)) => {
             Draft::begin(options, file, is_witness, absence).map(|(draft, config)| (config, Some(draft)))
         }

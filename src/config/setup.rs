@@ -99,6 +99,13 @@ impl Options {
         let own = quoted(format!("{host}:{}", port(PEER_PORT_OFFSET)));
         format!("{settings}\n[members]\n{} = {own}\n", quoted(self.name()))
     }
+
+    /// Whether the same options have written all of a node's files before, so that a `join` can go on from there.
+    pub fn have_written(&self, file: &Path, is_witness: bool) -> bool {
+        let present = fs::read_to_string(file).unwrap_or_default();
+        self.text(file, is_witness).lines().all(|line| present.lines().any(|other| other == line))
+            && (is_witness || present.contains("tls_key"))
+    }
 }
 
 impl Draft {

@@ -98,7 +98,8 @@ async fn find_cluster(config: &Config, known: &[String], address: Option<&str>) 
             Err(error) => format!("; {asked}: {error}"),
         };
     }
-    Err(Error::Refused(format!("found no cluster to join{tried}; give the peer address of a running member")))
+    let whose = if config.is_witness { ", of a cluster with `certify`, which alone has witnesses" } else { "" };
+    Err(Error::Refused(format!("found no cluster to join{tried}; give the peer address of a running member{whose}")))
 }
 
 async fn find_history(config: &Config, state: &State, standing: &Standing) -> Result<Bytes, Error> {

@@ -87,11 +87,11 @@ pub async fn uninstall(config: &Config, force: bool) -> Result<Vec<String>, Erro
     if let Some(seat) = state.identity.seat.filter(|seat| seat.has_log && !seat.is_removed && !force)
         && !admission::is_disowned(config, &state.identity.peers, seat.cluster, state.identity.id).await
     {
-        return Err(Error::Refused(
-            "this node is still a member, and its database may lack the last commits; `pgchorus remove` it, or, if it \
-             was stopped after a `pgchorus verify` with no writes since, add --force"
-                .into(),
-        ));
+        let danger = if config.is_witness { "its log may be needed for" } else { "its database may lack" };
+        return Err(Error::Refused(format!(
+            "this node is still a member, and {danger} the last commits; `pgchorus remove` it, or, if it was stopped \
+             after a `pgchorus verify` with no writes since, add --force"
+        )));
     }
     let server = state.identity.server(config);
     if let Some(seat) = state.identity.seat.filter(|_| state.identity.detached_from.is_some()) {

@@ -52,7 +52,9 @@ pub async fn serve(order: &Order, mut connection: Connection) -> Result<(), Hang
         }
         Purpose::Backfill { from } => {
             let mut caller = Conversation(connection);
-            let entries = caller.busy(order.read_own(from)).await?;
+            // A member that is further behind must not keep the caller from asking the next.
+            let is_committed = *order.0.store.committed_end().borrow() > from.0;
+            let entries = if is_committed { caller.busy(order.read_own(from)).await?.ok() } else { None };
             Ok(caller.say(&entries.unwrap_or_default()).await?)
         }
         Purpose::Proposals { from } => {

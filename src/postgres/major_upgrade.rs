@@ -1,23 +1,22 @@
 //! Takes a member's server through `pg_upgrade`.
 //!
 //! That program carries over only what `pg_dump` shows, and so not the schema `pgchorus`. Each database therefore leaves
-//! its place in the cluster in an ordinary table, and is uninstalled. Afterwards it is enrolled again from that table.
+//! its place in the cluster in an ordinary view, and is uninstalled. Afterwards it is enrolled again from that view.
 
 use super::source::{DEPENDENTS, USERS_GRANTS};
 use super::{Connection, Enrolment, Error, Platform, Server};
 use crate::format::Format;
 use crate::progress::Progress;
 
-/// It is unlogged, so that no publication has it. After a crash it is empty, and the node takes a full copy.
+/// Gives the statements that leave it. A publication of all tables would take in a table, and a crash would empty an
+/// unlogged one.
 const LEAVE_PLACE: &str = "
-    create schema pgchorus_upgrade;
-    create unlogged table pgchorus_upgrade.place (token text, cluster_format int, statements text[]);
-    revoke all on schema pgchorus_upgrade from public";
-
-const FILL_PLACE: &str = "
-    insert into pgchorus_upgrade.place
-    select token, cluster_format, $1::text[] || array(select pgchorus.copy_tentative())
-        || array(select format('insert into pgchorus.version values (%s, %L)', version, follows) from pgchorus.version)
+    select format(
+        'create schema pgchorus_upgrade;
+         revoke all on schema pgchorus_upgrade from public;
+         create view pgchorus_upgrade.place (token, cluster_format, statements) as select %L::text, %s, %L::text[]',
+        token, cluster_format, $1::text[] || array(select pgchorus.copy_tentative())
+            || array(select format('insert into pgchorus.version values (%s, %L)', version, follows) from pgchorus.version))
     from pgchorus.node";
 
 impl Connection {
@@ -52,8 +51,9 @@ impl Server {
             let connection = self.connect(&name).await?;
             if connection.is_enrolled().await? && !connection.has_left_place().await? {
                 connection.begin_install().await?;
-                connection.client.batch_execute(LEAVE_PLACE).await?;
-                connection.client.execute(FILL_PLACE, &[&connection.texts(USERS_GRANTS).await?]).await?;
+                let leaving =
+                    connection.client.query_one(LEAVE_PLACE, &[&connection.texts(USERS_GRANTS).await?]).await?;
+                connection.client.batch_execute(leaving.get(0)).await?;
                 connection.client.batch_execute("commit").await?;
             }
             if connection.record().await?.is_some() {

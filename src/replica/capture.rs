@@ -26,9 +26,9 @@ const CHANGES_PASSWORD: Refusal = Refusal {
     hint: "First give every node the new one as next_password, and reload it. It must be stored for SCRAM, and not expire sooner.",
 };
 
-const TOO_NEW: Refusal = Refusal {
-    what: "a row that a member with an older PostgreSQL may be unable to read",
-    hint: "Until all are upgraded, do without infinite intervals, the new methods of jsonpath and MAINTAIN in an aclitem.",
+const UNPORTABLE: Refusal = Refusal {
+    what: "a row that a member with another major version of PostgreSQL may be unable to read",
+    hint: "Until all are upgraded, do without columns of types such as regclass, infinite intervals, the new methods of jsonpath and MAINTAIN in an aclitem.",
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -146,8 +146,8 @@ impl<'a> Capture<'a> {
         for state in records.iter().filter(|record| record.kind == b's') {
             differences.push(self.difference(state.body()).await?);
         }
-        if self.replica.are_too_new(&self.database, &records).await? {
-            return Err(CaptureError::Refused(TOO_NEW));
+        if self.replica.are_unportable(&self.database, &records).await? {
+            return Err(CaptureError::Refused(UNPORTABLE));
         }
         let mut differences = differences.into_iter();
         in_proportion(page.len(), || records.iter().try_for_each(|record| self.record(record, &mut differences)))?;

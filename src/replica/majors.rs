@@ -9,9 +9,9 @@ use super::record::Record;
 use super::{Error, Replica, lock};
 use crate::member::NodeId;
 
-/// The version that has added some values to a type, and what the text of each such value contains.
-const NEW_VALUES: [(i32, &str, &str); 4] =
-    [(17, "interval", "infinity"), (17, "jsonpath", "()"), (17, "aclitem", "m/"), (17, "aclitem", "m*/")];
+/// The version that has added some values to a type, and signs, one of which the text of each such value contains.
+const NEW_VALUES: [(i32, &str, &[&str]); 3] =
+    [(17, "interval", &["infinity"]), (17, "jsonpath", &["()", ".decimal(", ".time"]), (17, "aclitem", &["m/", "m*/"])];
 
 #[derive(Clone, Default)]
 pub struct Majors {
@@ -47,13 +47,19 @@ impl Replica {
     }
 
     /// Whether the records may have a value that some member's server cannot read.
-    pub(super) async fn are_too_new(&self, database: &str, records: &[Record<'_>]) -> Result<bool, Error> {
-        let (oldest, own) = {
+    pub(super) async fn are_unportable(&self, database: &str, records: &[Record<'_>]) -> Result<bool, Error> {
+        let (oldest, own, are_mixed) = {
             let majors = lock(&self.majors);
-            (majors.oldest(), majors.own)
+            (majors.oldest(), majors.own, majors.are_mixed())
         };
-        for (_, of_type, sign) in NEW_VALUES.iter().filter(|new| oldest < Some(new.0) && Some(new.0) <= own) {
-            let suspects = records.iter().filter(|it| matches!(it.kind, b'r' | b'i') && it.body().contains(sign));
+        // Each version has built-in objects that another lacks.
+        if are_mixed && records.iter().any(|record| record.kind == b'o') {
+            return Ok(true);
+        }
+        for (_, of_type, signs) in NEW_VALUES.iter().filter(|new| oldest < Some(new.0) && Some(new.0) <= own) {
+            let suspects = records
+                .iter()
+                .filter(|it| matches!(it.kind, b'r' | b'i') && signs.iter().any(|sign| it.body().contains(sign)));
             let tables: Vec<_> = suspects.map(|record| record.subject).collect();
             let query = "select from pgchorus.relation, pgchorus.column_types(relid) t
                          where name = any ($1) and t.oid = $2::text::regtype limit 1";

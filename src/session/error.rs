@@ -206,7 +206,7 @@ impl ClientError {
                 "0A000",
                 format!("a change that node {node} cannot repeat cannot be replicated"),
                 "Nothing was committed. Give that server what it lacks, or write the command so that it depends on \
-                 nothing in this session or on this server alone.",
+                 nothing in this session or on this server alone. If that node has an older PostgreSQL, run it there.",
             )
             .with(Report::DETAIL, reason.as_str()),
             Self::Backlogged { limit_bytes } => error(

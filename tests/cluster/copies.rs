@@ -365,8 +365,16 @@ fn a_copied_node_that_prints_an_index_otherwise_still_has_the_same_keys() {
     cluster.await_serving(3);
     let predicate = |node| cluster.backend(node).run("select max(pg_get_expr(indpred, indrelid)) from pg_index");
     assert_ne!(predicate(1), predicate(3));
-    cluster.one_wins(
-        "read committed",
-        [(1, "insert into t values (1, 7, 'new')"), (3, "insert into t values (2, 7, 'open')")],
-    );
+    // `Cluster::race` would wait for the definitions to read alike.
+    for code in 0..5 {
+        let mut clients = cluster.clients([1, 3]);
+        for (id, client) in (2 * code..).zip(&mut clients) {
+            client.run(&format!("begin; insert into t values ({id}, {code}, 'new')"));
+        }
+        clients.iter_mut().for_each(|client| client.start("commit"));
+        let [first, second] = clients.map(|mut client| client.finish().is_ok());
+        assert_ne!(first, second, "whether each was committed");
+    }
+    cluster.verify(1);
+    cluster.check_no_repairs();
 }

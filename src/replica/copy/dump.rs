@@ -34,7 +34,7 @@ impl Replica {
         let children = pairs(client, "table pgchorus.reordered_child").await?;
         let mut script = inheritance::keep_column_order(without_psql_commands(&dump), &children);
         script = inheritance::postpone_storage(&script);
-        for (dumped, exact) in pairs(client, "table pgchorus.outdated_extension").await? {
+        for (dumped, exact) in pairs(client, "table pgchorus.extension_version").await? {
             script = script.replacen(&dumped, &exact, 1);
         }
         let undumped = "select concat(pgchorus.undumped_indexes(), pgchorus.undumped_validations(),

@@ -168,3 +168,20 @@ fn a_switchover_moves_the_leader_and_the_writer() {
     assert!(!cluster.operate(1, &["switchover"]).contains("n1"));
     cluster.all_see(Load::COUNT, &load.stop().to_string());
 }
+
+#[test]
+fn a_server_that_was_readied_for_an_upgrade_can_crash_and_go_on_as_it_is() {
+    let mut cluster = Cluster::start(Load::TABLE);
+    cluster.set_up("create database other");
+    let load = Load::on(cluster.clients([1, 2]));
+    cluster.stop_proxy(3);
+    cluster.operate(3, &["prepare-upgrade"]);
+    cluster.crash_database(3);
+    cluster.restart_database(3);
+    cluster.strong_client(1, "other").run("create table t as select 1 as n");
+    cluster.restart_proxy(3);
+    cluster.await_serving(3);
+    cluster.strong_client(3, "other").sees("update t set n = 2 returning n", "2");
+    cluster.all_see(Load::COUNT, &load.stop().to_string());
+    cluster.verify(3);
+}

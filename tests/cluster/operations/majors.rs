@@ -9,11 +9,12 @@ use crate::support::{Client, Load, Machine, eventually};
 const SCHEMA: &str = "
     create type mood as enum ('sad', 'fine');
     create table keyed (t text unique, n numeric unique, i interval unique, m mood unique, j jsonb unique, a int[] unique,
-        r tstzrange unique, u uuid unique, e varchar);
+        r tstzrange unique, u uuid unique, e varchar, p jsonpath);
     create unique index on keyed (lower(e)) where e in ('X', 'x', 'y');
     create view seen as select t from keyed;
     create role reader; grant select on keyed, pgchorus.status to reader;
-    select lo_from_bytea(4242, 'blob')";
+    create role member login createrole in role reader; grant pg_monitor to member with admin option;
+    create extension citext; select lo_from_bytea(4242, 'blob')";
 
 /// Each pair is one value, spelled in two ways.
 const KEYS: [(&str, [&str; 2]); 9] = [
@@ -90,11 +91,12 @@ fn a_cluster_goes_from_15_to_18_one_node_at_a_time() {
     in_other(&first).run("create table t (id serial primary key); insert into t default values");
 
     let load = Load::on([second.client(), third.client()]);
-    upgrade_in_place(&mut first);
+    upgrade_by_copy(&mut first);
     let mut written = load.stop();
     let load = Load::on([first.client(), third.client()]);
-    upgrade_by_copy(&mut second);
+    upgrade_in_place(&mut second);
 
+    third.client().run("create table named (c regconfig)");
     for newer in [&first, &second] {
         check_keys([newer, &third]);
         let mut client = newer.client();
@@ -102,6 +104,8 @@ fn a_cluster_goes_from_15_to_18_one_node_at_a_time() {
         client.fails("create table random (id uuid default uuidv7())", "0A000");
         client.fails("grant maintain on keyed to reader", "0A000");
         client.fails("insert into keyed (i) values ('infinity')", "0A000");
+        client.fails("insert into keyed (p) values ('$.price.decimal(6,2)')", "0A000");
+        client.fails("insert into named values ('estonian')", "0A000");
         in_other(newer).run("insert into t default values");
     }
     for machine in [&first, &second, &third] {
@@ -114,6 +118,8 @@ fn a_cluster_goes_from_15_to_18_one_node_at_a_time() {
         ));
         machine.client().run(&format!("create database of_{name}"));
     }
+    // No pg_upgrade takes such a column.
+    third.client().run("drop table named");
     assert!(third.operate(&["verify"]).contains("Only rows were compared"));
     assert!(first.operate(&["check"]).contains("on db3"));
 

@@ -20,7 +20,8 @@ fn two_commands_on_each_machine_make_a_cluster_with_tls() {
     for file in ["pgchorus.toml", "pgchorus.secret", "server.key", "pgchorus-ca.key", "state/node.json"] {
         assert!(!second.sandbox.path(file).exists(), "a refused join has left {file}");
     }
-    second.sandbox.succeed(join().arg("--force"));
+    // The second is what follows an interruption.
+    (0..2).for_each(|_| drop(second.sandbox.succeed(join().arg("--force"))));
     second.run();
     second.await_vote();
 

@@ -67,6 +67,12 @@ pub enum News<U> {
 /// Every member has a vote from the start, since nothing is decided without it.
 pub fn roll_after(roll: &Roll, change: &Change) -> Result<Roll, Refusal> {
     let everyone = |roll: &Roll| roll.members.keys().copied().collect::<BTreeSet<NodeId>>();
+    // Every site judges for itself, so this must stay as in release 0.1.0, even if that member has moved since.
+    if let Change::Admit { name, address, .. } = change
+        && let Some(holder) = roll.members.values().find(|member| member.address == *address && member.name != *name)
+    {
+        return Err(Refusal::AddressTaken { address: address.clone(), name: holder.name.clone() });
+    }
     let mut next = roll.after(change, &everyone(roll))?;
     next.voters = everyone(&next);
     Ok(next)
