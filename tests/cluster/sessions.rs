@@ -52,7 +52,8 @@ fn an_autocommit_statement_that_loses_is_run_again_unless_that_would_show() {
 
 #[test]
 fn a_write_hidden_in_a_view_is_run_again_unless_it_has_more_rows_than_can_be_held_back() {
-    let cluster = shared(&format!(
+    // A shared node manages every read once any test has made a serializable commit through the writer.
+    let cluster = Cluster::start(&format!(
         "{TABLE}; create function put() returns int language sql as 'update t set n = n + 1 returning n';
         create view small as select put(); create view sly as select put(), repeat('x', 100000)"
     ));
