@@ -42,25 +42,35 @@ pub async fn switchover(config: &Config, name: Option<String>) -> Result<String,
 
     if let Some(leader) = holder(before.leader) {
         leader.demand::<()>(&Request::HandOverTo(id)).await?;
-        await_office(successor, "leader", |status| status.leader == Some(id)).await?;
+        await_change(successor, "leader", || async { Ok(successor.status().await?.leader == Some(id)) }).await?;
     }
     if let Some(writer) = holder(before.extras.writer) {
         let mut stepping_aside = writer.open().await?;
         let agreed = stepping_aside.ask::<Outcome<()>>(&Request::StepAside).await;
         agreed.map_err(|error| writer.unreachable(error))?.map_err(|reason| writer.declined(reason))?;
-        successor.demand::<()>(&Request::BecomeWriter).await?;
-        await_office(&writer, "writer", |status| status.extras.writer == Some(id)).await?;
+        // A claim fails if its node has yet to hear of the last one, so it may have to be made again.
+        let is_known_to_all = || async {
+            if successor.status().await?.extras.writer != Some(id) {
+                successor.demand::<()>(&Request::BecomeWriter).await?;
+            }
+            let statuses = others(&local, "").await?.into_iter().filter_map(|(_, status)| status);
+            Ok(statuses.filter(Status::could_lead).all(|status| status.extras.writer == Some(id)))
+        };
+        await_change(successor, "writer", is_known_to_all).await?;
     }
     Ok(successor.name.clone())
 }
 
-async fn await_office(node: &Contact, office: &str, has_changed: impl Fn(&Status) -> bool) -> Result<(), Error> {
+async fn await_change<F>(successor: &Contact, office: &str, has_changed: impl Fn() -> F) -> Result<(), Error>
+where
+    F: Future<Output = Result<bool, Error>>,
+{
     let waiting = async {
-        while !has_changed(&node.status().await?) {
+        while !has_changed().await? {
             sleep(POLL_EVERY).await;
         }
         Ok(())
     };
-    let overdue = |_| node.declined(format!("it has not seen the {office} change; run this again"));
+    let overdue = |_| successor.declined(format!("it has not become the {office}; run this again"));
     timeout(STEP_TIMEOUT, waiting).await.map_err(overdue)?
 }

@@ -133,7 +133,7 @@ async fn check(config: &Config) -> Result<bool, node::Error> {
         Err(_) => None,
     };
     let (word, verdicts) = match diagnosis {
-        Some(_) => ("fault", ["The cluster has no fault.", "Mend each fault."]),
+        Some(_) => ("fault", ["pgchorus can adopt this server, and the cluster has no fault.", "Mend each fault."]),
         None if config.is_witness => {
             return Err(node::Error::Refused("a witness has no server to check; start it first".into()));
         }
