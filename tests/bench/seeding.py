@@ -49,7 +49,9 @@ def seconds_to_fill(founder: Node, founders_port: int, is_physical: bool) -> flo
         last = "select max(aid) from pgbench_accounts"
         assert ask(url_of(node.port), last) == ask(url_of(founder.port), last)
         remove = lab.binary, "remove", "second", "--config", founder.config
-        eventually(lambda: subprocess.run(remove, check=False).returncode == 0, "the node is removed")
+        eventually(
+            lambda: subprocess.run(remove, check=False, capture_output=True).returncode == 0, "the node is removed"
+        )
     shutil.rmtree(node.folder)
     return seconds
 
