@@ -82,8 +82,11 @@ def install(servers: Servers) -> bool:
     servers.type(SPARE, f"{join} --from-backup {hosts(servers, SPARE)}")
     servers.type(SPARE, START)
     servers.await_serving(SPARE)
-    servers.shell(SPARE, "journalctl --unit pgchorus >log; grep serving log; if grep 'full copy' log; then exit 1; fi")
     is_clean = conclude(servers, bank, [*FOUNDERS, SPARE])
+    log = servers.shell(SPARE, "journalctl --unit pgchorus")
+    expect("is serving", log)
+    if "full copy" in log:
+        raise Failure(f"the backup was not used:\n{log}")
     servers.type(SPARE, "apt-get purge --yes pgchorus")
     expect("inactive", servers.shell(SPARE, "systemctl is-active pgchorus || true"))
     return is_clean
