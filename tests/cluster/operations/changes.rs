@@ -185,3 +185,14 @@ fn a_server_that_was_readied_for_an_upgrade_can_crash_and_go_on_as_it_is() {
     cluster.all_see(Load::COUNT, &load.stop().to_string());
     cluster.verify(3);
 }
+
+#[test]
+fn a_rebuild_that_takes_long_shows_how_far_it_has_got() {
+    let cluster = Cluster::start(Load::TABLE);
+    let mut obstacles = [1, 2].map(|donor| cluster.meddler(donor));
+    obstacles.iter_mut().for_each(|obstacle| drop(obstacle.run("begin; lock table entry")));
+    let mut rebuilding = cluster.sandbox.spawn(&mut cluster.command(3, &["rebuild"]), "rebuild.log");
+    eventually(|| cluster.sandbox.read("rebuild.log").find("copying rows: ").ok_or("it has shown no progress"));
+    drop(obstacles);
+    assert!(rebuilding.wait().unwrap().success(), "{}", cluster.sandbox.read("rebuild.log"));
+}
